@@ -1,0 +1,40 @@
+"""The package's errors and warnings."""
+
+import inspect
+import warnings
+
+
+class DataError(ValueError):
+    """The tables cannot be used as they are. The message gives the cause and a remedy."""
+
+
+class SarmCRMWarning(UserWarning):
+    """Base of every warning of this package."""
+
+
+class BoundaryWarning(SarmCRMWarning):
+    """An estimate lies on the edge of its range, where Wald inference fails."""
+
+
+class IdentificationWarning(SarmCRMWarning):
+    """The data do not pin a dependence parameter down, or misfit may be posing as dependence."""
+
+
+class CoherenceWarning(SarmCRMWarning):
+    """The thetas describe no model for any number of claims, so the nearest one is used."""
+
+
+class DataWarning(SarmCRMWarning):
+    """The tables can be fitted, but something in them weakens the result."""
+
+
+class AccuracyWarning(SarmCRMWarning):
+    """A numerical result may be less accurate than documented."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("sarmcrm._"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

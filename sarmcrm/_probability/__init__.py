@@ -1,0 +1,1 @@
+"""Layer 1: families, kernels and the probability law. No statsmodels here."""

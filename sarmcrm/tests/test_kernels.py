@@ -1,0 +1,103 @@
+"""Kernels and the latent law against their definitions."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from sarmcrm._probability.latent import Latent
+from sarmcrm.kernels import (
+    FGM,
+    CalibratedPair,
+    HuangKotz,
+    admissible_interval,
+    admissible_polygon,
+    latent_pmf,
+)
+
+powers = st.floats(0.3, 5)
+shares = st.floats(0, 1)
+U = np.linspace(0, 1, 201)
+
+
+@given(powers, st.booleans())
+def test_kernel_comes_from_a_calibrated_pair(p, mirrored):
+    kernel = HuangKotz(p).mirror() if mirrored else HuangKotz(p)
+    for cdf in (U - kernel.g(U), U + kernel.g(U) * (1 - kernel.pi) / kernel.pi):
+        assert_allclose(cdf[[0, -1]], [0, 1], atol=1e-12)
+        assert np.diff(cdf).min() > -1e-12
+    inner = U[1:-1]
+    numerical = (kernel.g(inner + 1e-7) - kernel.g(inner - 1e-7)) / 2e-7
+    assert_allclose(kernel.slope(inner), numerical, atol=1e-6)
+
+
+@pytest.mark.parametrize("closed", [False, True])
+def test_a_users_pair_reproduces_huang_kotz(closed):
+    densities = {"pdf1": lambda u: 3 * u**2, "pdf2": lambda u: 1.5 * (1 - u**2)} if closed else {}
+    pair = CalibratedPair(lambda u: u**3, lambda u: (3 * u - u**3) / 2, **densities)
+    assert pair.pi == pytest.approx(2 / 3)
+    assert_allclose(pair.g(U), HuangKotz(2).g(U), atol=1e-12)
+    assert_allclose(pair.slope(U), HuangKotz(2).slope(U), atol=1e-8)
+    assert_allclose(HuangKotz(1).mirror().g(U), FGM().g(U), atol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("cdf1", "cdf2", "message"),
+    [
+        (lambda u: u**2, np.sqrt, "not calibrated"),
+        (lambda u: u / 2, lambda u: u, "rise from 0"),
+        (lambda u: u, lambda u: u, "same law"),
+        (stats.uniform(0.3, 0.7).cdf, stats.uniform(0, 0.3).cdf, "not smooth"),
+    ],
+)
+def test_bad_pairs_are_refused(cdf1, cdf2, message):
+    with pytest.raises(ValueError, match=message):
+        CalibratedPair(cdf1, cdf2)
+
+
+@given(powers, powers, shares, st.booleans())
+def test_polygon_corners_are_laws_with_the_right_moments(p, q, share, coherent):
+    kernels = {"freq_kernel": HuangKotz(p), "sev_kernel": HuangKotz(q)}
+    low, high = admissible_interval(**kernels)
+    theta01 = low + share * (high - low)
+    z0, z1 = (np.array([-1, 1 / k.pi - 1]) for k in kernels.values())
+    for pair in admissible_polygon(theta01, **kernels, coherent=coherent):
+        pmf = latent_pmf(theta01, *pair, **kernels)
+        factors = [("abc->", ()), ("abc,a,b->", (z0, z1)), ("abc,b,c->", (z1, z1))]
+        moments = [
+            np.einsum(rule, pmf, *z) for rule, z in [*factors, ("abc,a,b,c->", (z0, z1, z1))]
+        ]
+        assert_allclose(moments, [1, theta01, *pair], atol=1e-9)
+        assert coherent or pmf.min() < 1e-12
+
+
+@given(st.floats(-1, 1), st.floats(-1, 1), st.floats(-1, 1))
+def test_fgm_coherence_is_the_stated_inequality(theta01, theta12, theta012):
+    latent, thetas = Latent(0.5, 0.5), [theta01, theta12, theta012]
+    margin = min(theta12 - abs(theta012) - theta01**2, 1 - theta12 - abs(theta012))
+    if abs(margin) > 1e-6:
+        assert latent.holds(thetas, np.inf) == (margin > 0)
+    assert latent.holds(latent.nearest(thetas), np.inf)
+
+
+def test_mixing_law_is_beta():
+    latent = Latent(0.5, 0.5)
+    thetas = np.array([0.2, 0.3, 0.05])
+    for (points, weights), (_, mean, second) in zip(
+        latent.mixing_law(thetas, 6), latent.q_moments(thetas)
+    ):
+        total = mean * (1 - mean) / (second - mean**2) - 1
+        beta = stats.beta(mean * total, (1 - mean) * total)
+        assert_allclose([weights @ points**k for k in range(9)], [beta.moment(k) for k in range(9)])
+
+
+@pytest.mark.parametrize(("claims", "corner"), list(product([3, 4, np.inf], range(4))))
+def test_each_step_leaves_room_for_the_next(claims, corner):
+    latent = Latent(0.4, 0.7)
+    thetas = [0.1, *latent.polygon([0.1], claims)[corner]]
+    for pair in latent.polygon(thetas, claims):
+        assert latent.pmf([*thetas, *pair]).min() > -1e-9
