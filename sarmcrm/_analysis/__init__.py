@@ -1,0 +1,1 @@
+"""Layer 4: what follows from a fit. Prediction, tests, resampling, diagnostics and plots."""

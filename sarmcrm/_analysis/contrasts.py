@@ -1,0 +1,165 @@
+"""Wald inference on linear combinations, and the other tests that need no resampling."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import patsy
+from scipy import linalg, stats
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from sarmcrm._estimation.fit import Fit, IndependentFit
+from sarmcrm._exceptions import BoundaryWarning, warn
+from sarmcrm._typing import Array
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+    null : str
+        The hypothesis.
+    reference : str
+        The law that the statistic was referred to.
+    n_failed : int
+        Replications that failed and were left out, for a bootstrap test.
+    """
+
+    statistic: float
+    pvalue: float
+    null: str
+    reference: str
+    n_failed: int = 0
+
+    def __repr__(self) -> str:
+        return (
+            f"H0: {self.null}\nstatistic = {self.statistic:.4g}, p-value = {self.pvalue:.4g}\n"
+            f"reference: {self.reference}"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """The hypothesis `rows @ params == values`, in the user's parameters."""
+
+    fit: Fit
+    rows: Array
+    values: Array
+
+    @classmethod
+    def parse(cls, fit: Fit, constraints: Any) -> Contrast:
+        names = fit.layout.names
+        if hasattr(constraints, "to_numpy"):
+            constraints = constraints.to_numpy()
+        try:
+            parsed = patsy.DesignInfo(names).linear_constraint(constraints)
+        except (patsy.PatsyError, ValueError) as error:
+            reason = getattr(error, "message", error)
+            raise ValueError(
+                f"The hypothesis {constraints!r} cannot be read: {reason}. "
+                f"The parameters are {names}."
+            ) from None
+        return cls(fit, parsed.coefs, parsed.constants.ravel())
+
+    @property
+    def effect(self) -> Array:
+        return self.rows @ self.fit.user_params
+
+    def touches(self, names: Any) -> Array:
+        """For each row, whether it involves any of the named parameters."""
+        return np.abs(self.rows) @ np.isin(self.fit.layout.names, list(names)) > 0
+
+    def invalid(self) -> Array:
+        """The rows for which no normal reference holds, with a warning if there are any."""
+        involved = [name for name in self.fit.boundary if self.touches([name]).any()]
+        if involved:
+            warn(
+                f"{', '.join(involved)}: on a boundary, where the Wald reference is invalid, so "
+                "the p-value is NaN. For a theta, use bootstrap_test().",
+                BoundaryWarning,
+            )
+        return self.touches(involved)
+
+    def _spread(self, cov: Array | None, released: bool) -> tuple[Array, Array]:
+        """The rows and their covariance, in the basis where they are best conditioned."""
+        if cov is not None:
+            return self.rows, np.asarray(cov)
+        fit = self.fit
+        rows = self.rows * ~np.isin(fit.layout.names, list(fit.fixed))
+        if not rows.any(axis=1).all():
+            raise ValueError(
+                f"A fixed parameter cannot be tested, and {list(fit.fixed)} are fixed."
+            )
+        return rows @ fit.layout.basis, fit.released_cov if released else fit.cov
+
+    def errors(self, cov: Array | None = None, released: bool = False) -> Array:
+        rows, cov = self._spread(cov, released)
+        return np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", rows, cov, rows), 0))
+
+    def wald(self, cov: Array | None = None, released: bool = False) -> tuple[float, int]:
+        """The statistic, or NaN if the covariance is singular, and its degrees of freedom."""
+        rows, cov = self._spread(cov, released)
+        kept = self._independent_rows()
+        scale = np.sqrt(np.abs(np.diag(cov))) + 1e-150
+        if not np.isfinite(cov).all():
+            return np.nan, len(kept)
+        # Orthonormal constraints on correlations: very unequal variances then lose nothing.
+        axes, triangle = np.linalg.qr((rows[kept] * scale).T)
+        spread = axes.T @ (cov / scale / scale[:, None]) @ axes
+        if np.abs(np.diag(triangle)).min() < 1e-140 or linalg.eigvalsh(spread)[0] < 1e-13:
+            return np.nan, len(kept)
+        gap = linalg.solve_triangular(triangle, (self.effect - self.values)[kept], trans="T")
+        return float(gap @ np.linalg.solve(spread, gap)), len(kept)
+
+    def _independent_rows(self) -> Array:
+        unit = self.rows / np.abs(self.rows).max(axis=1, keepdims=True)
+        rank = np.linalg.matrix_rank(unit)
+        if rank < len(unit):
+            if np.linalg.matrix_rank(np.column_stack([self.rows, self.values])) > rank:
+                raise ValueError("The constraints contradict each other.")
+            warn(f"Only {rank} of the {len(unit)} constraints are independent.", ValueWarning)
+        return np.sort(linalg.qr(unit.T, mode="r", pivoting=True)[1][:rank])
+
+
+def boundary_test(fit: Fit, name: str, value: float, alternative: str) -> HypothesisTest:
+    if name not in fit.layout.thetas:
+        raise ValueError(f"name must be one of {fit.layout.thetas}, not {name!r}.")
+    if alternative not in ("larger", "smaller"):
+        raise ValueError(f"alternative must be 'larger' or 'smaller', not {alternative!r}.")
+    contrast = Contrast.parse(fit, {name: value})
+    error = contrast.errors(released=True)[0]
+    if not error > 0:
+        raise ValueError(
+            f"{name} has no standard error: {fit.boundary.get(name, 'the fit failed')}."
+        )
+    z = (contrast.effect[0] - value) / error * (1 if alternative == "larger" else -1)
+    return HypothesisTest(
+        float(max(z, 0) ** 2),
+        float(stats.norm.sf(z)) if z > 1e-6 else 1.0,
+        f"{name} = {value:g}, against {alternative} values",
+        "an even mixture of zero and chi-squared(1)",
+    )
+
+
+def usable(independent: IndependentFit) -> IndependentFit:
+    if independent.failure:
+        raise ValueError(
+            f"The margins could not be fitted under independence: {independent.failure}."
+        )
+    return independent
+
+
+def independence_test(independent: IndependentFit) -> HypothesisTest:
+    z = usable(independent).z
+    if np.isnan(z):
+        raise ValueError(
+            "The test compares the claims of policies with different counts, but here all "
+            "policies with claims have the same count."
+        )
+    null = "claim sizes are independent of the count"
+    return HypothesisTest(z, float(2 * stats.norm.sf(abs(z))), null, "standard normal, two-sided")
