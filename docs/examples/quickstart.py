@@ -1,0 +1,22 @@
+"""Fit a simulated motor portfolio, and test whether a policy's claims depend on each other."""
+
+import sarmcrm
+
+policies, claims = sarmcrm.datasets.simulated_motor(rng=0)
+print(f"Simulated data: {len(policies):,} policies and {len(claims):,} claims.\n")
+
+model = sarmcrm.StepwiseCRM.from_formula(
+    "n ~ age + C(region)",
+    policies,
+    sev_formula="amount ~ age + C(region)",
+    claims=claims,
+    on="policy_id",
+    exposure="years",
+    freq_family="negbin",
+    sev_family="gamma",
+)
+results = model.fit()
+print(results.summary())
+
+test = results.wald_test("theta12 = 0, theta012 = 0")
+print(f"\nWald test of theta12 = theta012 = 0: chi2 = {test.statistic:.1f}, p = {test.pvalue:.2g}")

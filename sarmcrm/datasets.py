@@ -1,0 +1,95 @@
+"""Simulated portfolios, for examples and experiments. No real policy is in them."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from sarmcrm._probability.admissible import require_coherent
+from sarmcrm._probability.claim_sizes import ClaimSizes, FamilyShape
+from sarmcrm._probability.count_families import NegativeBinomial
+from sarmcrm._probability.counts import Counts
+from sarmcrm._probability.kernels import FGM
+from sarmcrm._probability.policies import Dependence
+from sarmcrm._probability.severity_families import Gamma
+from sarmcrm._typing import Seed
+
+__all__ = ["simulated_motor"]
+
+# Each region's share of the book, and its effects on the log count and the log severity.
+_REGIONS = {"city": (0.35, 0.0, 0.0), "rural": (0.25, -0.4, 0.15), "town": (0.4, -0.2, 0.05)}
+
+
+def simulated_motor(
+    size: int = 30_000,
+    rng: Seed = None,
+    *,
+    theta01: float = -0.4,
+    theta12: float = 0.5,
+    theta012: float = 0.0,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Simulate a motor portfolio from a coherent Sarmanov model with FGM kernels.
+
+    Counts are negative binomial and claims are gamma. The model that is right has
+    ``age + C(region)`` in both formulas, and ``exposure="years"``.
+
+    Parameters
+    ----------
+    size : int
+        The number of policies.
+    rng : int or numpy.random.Generator, optional
+    theta01, theta12, theta012 : float
+        The dependence, which must be coherent.
+
+    Returns
+    -------
+    policies : DataFrame
+        Columns policy_id, age, region, years and n. ``attrs["truth"]`` holds the true parameters
+        under their fitted names, and ``attrs["source"]`` says that the data are simulated.
+    claims : DataFrame
+        Columns policy_id and amount.
+
+    Examples
+    --------
+    >>> from sarmcrm.datasets import simulated_motor
+    >>> policies, claims = simulated_motor(1000, rng=0)
+    >>> bool(policies["n"].sum() == len(claims)), policies.attrs["truth"]["theta01"]
+    (True, -0.4)
+    """
+    dependence = Dependence(FGM(), FGM(), np.array([theta01, theta12, theta012], dtype=float))
+    require_coherent(dependence.latent, dependence.thetas, "be simulated")
+    rng = np.random.default_rng(rng)
+    share, count_effect, size_effect = np.array(list(_REGIONS.values())).T
+    region = rng.choice(len(share), size, p=share)
+    age = np.round(18 + 67 * rng.beta(2, 3, size)).astype(int)
+    years = np.round(np.clip(rng.uniform(0.1, 4, size), 0.1, 3), 2)
+
+    truth = {}
+    predictors = []
+    for part, intercept, slope, effect in (
+        ("freq", -0.4, -0.012, count_effect),
+        ("sev", 7.6, 0.004, size_effect),
+    ):
+        truth[f"{part}_Intercept"] = intercept
+        truth |= {
+            f"{part}_C(region)[T.{name}]": float(e) for name, e in list(zip(_REGIONS, effect))[1:]
+        }
+        truth[f"{part}_age"] = slope
+        predictors.append(np.exp(intercept + slope * age + effect[region]))
+    alpha, shape = 0.6, 1.5
+    truth |= {"freq_log_alpha": float(np.log(alpha)), "sev_log_shape": float(np.log(shape))}
+    truth |= {"theta01": theta01, "theta12": theta12, "theta012": theta012}
+
+    n, hazards = dependence.draw(
+        Counts(NegativeBinomial(), years * predictors[0], (alpha,)), size, rng
+    )
+    sizes = ClaimSizes(FamilyShape(Gamma(), (shape,)), np.repeat(predictors[1], n))
+    keys, names = np.arange(1, size + 1), np.array(list(_REGIONS), dtype=object)
+    policies = pd.DataFrame(
+        {"policy_id": keys, "age": age, "region": names[region], "years": years, "n": n}
+    )
+    amounts = np.maximum(np.round(sizes.at_hazard(hazards), 2), 0.01)
+    claims = pd.DataFrame({"policy_id": np.repeat(keys, n), "amount": amounts})
+    policies.attrs = {"source": "simulated", "truth": truth}
+    claims.attrs = {"source": "simulated"}
+    return policies, claims
