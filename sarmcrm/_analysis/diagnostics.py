@@ -29,6 +29,8 @@ def residuals(
     """Normal scores, and the policy ("count") or claim of each."""
     if kind not in KINDS:
         raise ValueError(f"kind must be one of {KINDS}, not {kind!r}.")
+    # A stream of its own, or data simulated from the same seed would be correlated with it.
+    rng = np.random.default_rng(rng.integers(2**63))
     if kind == "count":
         counts = count_law(layout, params, CountInputs(data.freq_design, data.freq_offset))
         tail = counts.sf(data.counts) + rng.random(len(data.counts)) * counts.pmf(data.counts)

@@ -67,9 +67,16 @@ def numbers_as_text(series: pd.Series) -> list[str]:
     if series.dtype.kind in "biufmM" or isinstance(series.dtype, pd.CategoricalDtype):
         return []
     values = series.iloc[:5000].unique()[:200]
-    found = [value for value in values if _NUMBER_AS_TEXT.fullmatch(str(value))]
-    found.sort(key=lambda value: not isinstance(value, str))
-    return found if 2 * len(found) > len(values) else []
+    numeric = [value for value in values if _NUMBER_AS_TEXT.fullmatch(str(value))]
+    if 2 * len(numeric) <= len(values):
+        return []
+    return _text_samples(series)
+
+
+def _text_samples(series: pd.Series) -> list[str]:
+    """A few of the strings in a column, led by those that are no numbers at all."""
+    texts = (value for value in series.unique()[:100_000] if isinstance(value, str))
+    return sorted(texts, key=lambda text: bool(_NUMBER_AS_TEXT.fullmatch(text)))[:3]
 
 
 def numbers(series: pd.Series, rows: Rows, label: str, *, allow_inf: bool = False) -> Array:
@@ -79,8 +86,8 @@ def numbers(series: pd.Series, rows: Rows, label: str, *, allow_inf: bool = Fals
     absent = is_missing(series)
     present = plain(series[~absent] if absent.any() else series)
     if len(present) and present.dtype.kind not in "bif":
-        samples = [value for value in present.iloc[:5000] if isinstance(value, str)]
-        held = f"text, such as {listed(samples[:3])}," if samples else f"{present.dtype} values"
+        samples = _text_samples(present)
+        held = f"text, such as {listed(samples)}," if samples else f"{present.dtype} values"
         raise DataError(
             f"{label} must be numeric, but holds {held} for {rows.describe(~absent)}. {TEXT_REMEDY}"
         )

@@ -60,8 +60,8 @@ class Factor:
                 return learnt, value, None
             if samples := numbers_as_text(value):
                 raise DataError(
-                    f"{self.code!r} holds numbers as text, such as {listed(samples[:3])}, in the "
-                    f"{rows.noun} table. {TEXT_REMEDY} If they are labels, write C({self.code})."
+                    f"{self.code!r} holds numbers as text, such as {listed(samples)}. "
+                    f"{TEXT_REMEDY} If they are labels, write C({self.code})."
                 )
             value = Categorical(value)
         codes, found = self._factorize(value.data, rows)
@@ -110,7 +110,7 @@ class Factor:
             cause = error.__cause__ or error
             text = {name: numbers_as_text(series) for name, series in data.items()}
             hints = (
-                f" {name!r} holds numbers as text, such as {listed(samples[:3])}. {TEXT_REMEDY}"
+                f" {name!r} holds numbers as text, such as {listed(samples)}. {TEXT_REMEDY}"
                 for name, samples in text.items()
                 if samples
             )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -69,38 +70,42 @@ def _comparable(policies: Rows, claims: Rows, key: Any) -> list[pd.Series]:
     return pair if pair[0].dtype == pair[1].dtype else [series.astype(object) for series in pair]
 
 
-def _as_text(value: Any) -> str:
-    if isinstance(value, pd.Timestamp):
-        return str(value).removesuffix(" 00:00:00")
-    return re.sub(r"^(\d+)\.0*$", r"\1", str(value))
-
-
-_SLIPS = {
-    "type (text in one table, numbers or dates in the other)": _as_text,
+_ZEROS = re.compile(r"(?<!\d)0+(?=\d)")
+_SLIPS: dict[str, Callable[[Any], Any]] = {
     "spaces": lambda text: "".join(text.split()),
     "case": str.casefold,
-    "leading zeros": lambda text: re.sub(r"(?<!\d)0+(?=\d)", "", text),
+    "leading zeros": lambda text: _ZEROS.sub("", text),
 }
+
+
+def _tidied(value: Any, unmended: str = "") -> str:
+    """A key as text, with every kind of slip mended but one."""
+    text = str(value).removesuffix(" 00:00:00").removesuffix(".0")
+    for slip, mend in _SLIPS.items():
+        text = text if slip == unmended else mend(text)
+    return text
 
 
 def _refuse_near_misses(pairs: list[list[pd.Series]], unmatched: Array, claims: Rows) -> None:
     """Claims that only look like orphans must not be dropped as orphans."""
     if all(series.dtype.kind in "if" for pair in pairs for series in pair):
         return
-    tidy = [[known, wanted[unmatched]] for known, wanted in pairs]
-    causes, found = [], np.zeros(unmatched.sum(), dtype=bool)
-    for cause, mend in _SLIPS.items():
-        tidy = [[series.map(mend).astype(object) for series in pair] for pair in tidy]
-        known, wanted = (_index(side) for side in zip(*tidy))
-        matched = wanted.isin(known)
-        if matched.sum() > found.sum():
-            causes.append(cause)
-            found = matched
-    if causes:
-        near = unmatched.copy()
-        near[unmatched] = found
-        raise DataError(
-            f"The key {listed(claims.keys)} of {claims.describe(near)} fails to match a policy "
-            f"only through {' and '.join(causes)}. Write the keys the same way in both tables; "
-            "orphans='drop' would throw real claims away."
-        )
+    known = _index([ours.map(_tidied) for ours, _ in pairs])
+    wanted = _index([theirs[unmatched].map(_tidied) for _, theirs in pairs])
+    near = unmatched.copy()
+    near[unmatched] = found = wanted.isin(known)
+    if not near.any():
+        return
+    firsts = np.flatnonzero(~known.duplicated())
+    partners = firsts[known[firsts].get_indexer(wanted[found][:1000])]
+    couples = [c for ours, theirs in pairs for c in zip(ours.iloc[partners], theirs[near])]
+    causes = [
+        slip for slip in _SLIPS if any(_tidied(a, slip) != _tidied(b, slip) for a, b in couples)
+    ]
+    if not causes or any(isinstance(a, str) != isinstance(b, str) for a, b in couples):
+        causes.insert(0, "type (text in one table, numbers or dates in the other)")
+    raise DataError(
+        f"The key {listed(claims.keys)} of {claims.describe(near)} fails to match a policy "
+        f"only through {' and '.join(causes)}. Write the keys the same way in both tables; "
+        "orphans='drop' would throw real claims away."
+    )

@@ -83,7 +83,11 @@ def fit(
     if not failed and np.isnan(bread).any():
         failed = ("the Jacobian is singular, so there are no standard errors",)
     misfit_z = np.nan
-    if not failed and layout.spec.estimator != "margin-first" and "theta01" not in options.fixed:
+    # The check reads theta01's own score, so it says nothing where the user has tied theta01 down.
+    tied = "theta01" in options.fixed or (
+        "theta01" in verdict.boundary and search.interval != layout.spec.latent.interval()
+    )
+    if not failed and not tied and layout.spec.estimator != "margin-first":
         steps = [step for step in equations.steps if step not in equations.tuples]
         misfit_z = MomentTest(equations, steps, params, bread, clustering).misfit()
     return Fit(

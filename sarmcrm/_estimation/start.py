@@ -13,11 +13,17 @@ from sarmcrm._typing import Array, Numeric
 _VANISHING = 30.0  # a rate of exp(-30) is zero to every printed digit
 
 
-def _least_squares(design: Array, *targets: Numeric) -> Array:
+def _scaled_gram(design: Array) -> tuple[Array, Array]:
     gram = design.T @ design
-    norms = np.sqrt(np.diag(gram)) + 1e-300
+    norms = np.sqrt(np.diag(gram))
+    norms[norms == 0] = 1
+    return gram / np.outer(norms, norms), norms
+
+
+def _least_squares(design: Array, *targets: Numeric) -> Array:
+    gram, norms = _scaled_gram(design)
     moments = np.array([np.broadcast_to(t, len(design)) @ design for t in targets]) / norms
-    return linalg.lstsq(gram / np.outer(norms, norms), moments.T, cond=1e-12)[0].T / norms
+    return linalg.lstsq(gram, moments.T, cond=1e-12)[0].T / norms
 
 
 def start_values(layout: Layout, data: Portfolio) -> Array:
@@ -80,10 +86,8 @@ def diverging_counts(data: Portfolio) -> tuple[Array, Array]:
 
 
 def _null_space(design: Array) -> Array:
-    gram = design.T @ design
-    norms = np.sqrt(np.diag(gram))
-    norms[norms == 0] = 1
-    values, vectors = linalg.eigh(gram / np.outer(norms, norms))
+    gram, norms = _scaled_gram(design)
+    values, vectors = linalg.eigh(gram)
     vectors[np.abs(vectors) < 1e-9] = 0
     return vectors[:, values < 1e-12] / norms[:, None]
 
@@ -94,7 +98,6 @@ def _separable(effects: Array) -> tuple[Array, Array]:
     while True:
         cost = effects[~lowered].sum(axis=0)
         found = optimize.linprog(cost, effects, np.zeros(len(effects)), bounds=(-1, 1))
-        new = ~lowered & (effects @ found.x < -1e-5) if found.success else ~lowered & False
-        if not new.any():
+        if not found.success or not (new := ~lowered & (effects @ found.x < -1e-5)).any():
             return lowered, move
         lowered, move = lowered | new, move + found.x

@@ -1,0 +1,84 @@
+"""The two public portfolios. Expected values are from an independent implementation."""
+
+import pytest
+from numpy.testing import assert_allclose
+
+import sarmcrm
+from sarmcrm.tests.helpers import ignoring
+
+# Estimate and standard error, stepwise and then composite.
+WISCONSIN = [
+    (-0.9534, 0.2566, -1.0605, 0.2545),
+    (0.8669, 0.0279, 0.8592, 0.0267),
+    (-0.2666, 0.0352, -0.2486, 0.0355),
+    (0.7483, 0.0702, 0.7510, 0.0726),
+    (10.2901, 0.4902, 10.7740, 0.4907),
+    (-0.1241, 0.0480, -0.1321, 0.0461),
+    (-0.1940, 0.0734, -0.2478, 0.0793),
+    (0.5265, 0.0302, 0.5308, 0.0319),
+    (-0.8818, 0.0301, -0.8928, 0.0379),
+]
+TREATED = {"orphans": "drop", "mismatch": "recount"}
+
+
+def wisconsin_model(
+    tables, estimator=sarmcrm.StepwiseCRM, terms="LnCoverage + lnDeduct", **options
+):
+    options = (
+        {"freq_family": "negbin", "sev_family": "lognormal", "on": ["PolicyNum", "Year"]}
+        | TREATED
+        | options
+    )
+    return estimator.from_formula(
+        f"Freq ~ {terms}", tables[0], sev_formula=f"Claim ~ {terms}", claims=tables[1], **options
+    )
+
+
+def test_wisconsin_matches_the_reference(wisconsin):
+    with ignoring():
+        stepwise, composite = (
+            wisconsin_model(wisconsin, e).fit() for e in (sarmcrm.StepwiseCRM, sarmcrm.CompositeCRM)
+        )
+    columns = list(zip(*WISCONSIN))
+    for results, estimates, errors in ((stepwise, *columns[:2]), (composite, *columns[2:])):
+        assert (results.nobs, results.n_claims) == (5639, 6257)
+        assert_allclose(results.params[:9], estimates, atol=1e-4)
+        assert_allclose(results.bse[:9], errors, rtol=0.01)
+    assert_allclose(
+        [*stepwise.llf_steps[:2], composite.llf],
+        [-5613.723, -58537.548, -64374.658],
+        rtol=0,
+        atol=0.01,
+    )
+    assert_allclose(stepwise.params[9:], [0.9943, 0.0058], atol=1e-4)
+    assert stepwise.on_boundary == ["theta12", "theta012"]
+
+
+def test_wisconsin_poisson_survives_its_count_of_263(wisconsin):
+    with ignoring():
+        results = wisconsin_model(
+            wisconsin, freq_family="poisson", freq_kernel=sarmcrm.kernels.HuangKotz(2)
+        ).fit()
+    assert results.converged
+
+
+def test_wisconsin_deductibles_disagree(wisconsin):
+    with pytest.raises(sarmcrm.DataError, match=r"'Deduct'.*26 claims"):
+        wisconsin_model(wisconsin, terms="np.log(Deduct)")
+
+
+@pytest.mark.parametrize(
+    ("family", "theta01", "z"), [("gamma", -0.96, 11.5), ("lognormal", 0.69, 5.8)]
+)
+def test_fremtpl2_misfit_is_caught(fremtpl2, family, theta01, z):
+    options = {"on": "IDpol", "exposure": "Exposure", "sev_family": family, "order": 1, **TREATED}
+    with pytest.warns(sarmcrm.DataWarning, match="heaped"):
+        model = sarmcrm.StepwiseCRM.from_formula(
+            "ClaimNb ~ 1", fremtpl2[0], sev_formula="ClaimAmount ~ 1", claims=fremtpl2[1], **options
+        )
+    with pytest.warns(sarmcrm.IdentificationWarning, match="misfit"):
+        results = model.fit()
+    assert results.params["theta01"] == pytest.approx(theta01, abs=0.01)
+    with ignoring():  # the reference z takes step 1 as known
+        known_counts = model.fit(fixed={"freq_Intercept": results.params["freq_Intercept"]})
+    assert abs(known_counts._fit.misfit_z) == pytest.approx(z, abs=0.1)
