@@ -161,8 +161,8 @@ def profile_theta01(fitted: Fitted, values: Array | None) -> pd.Series:
     if grid[0] < low or grid[-1] > high:
         raise ValueError(f"Values of theta01 must lie in [{low:g}, {high:g}].")
     step = next(step for step in equations.steps if "theta01" in step.estimated)
-    top = search.climb(step, fit.params, hold_theta01=True)
-    below = search.trace(step, top, grid[grid < estimate][::-1], 1e-4)
-    above = search.trace(step, top, grid[grid >= estimate], 1e-4)
+    top = search.climber.climb(step, fit.params, hold_theta01=True)
+    below = search.climber.trace(step, top, grid[grid < estimate][::-1], 1e-4)
+    above = search.climber.trace(step, top, grid[grid >= estimate], 1e-4)
     heights = [solution.total.value for solution in below[::-1] + above]
     return pd.Series(heights, pd.Index(grid, name="theta01"), name="objective")

@@ -71,11 +71,10 @@ class Formula:
             widths = [(value if c is None else c).shape[1] for value, c in parts]
             # As in patsy, the first factor varies fastest.
             for picks in product(*map(range, reversed(widths))):
-                columns = [
-                    value[:, j] if contrast is None else contrast[:, j].take(value)
-                    for (value, contrast), j in zip(parts, reversed(picks))
-                ]
-                next(targets)[:] = prod(columns[1:], start=columns[0]) if columns else 1.0
+                target = next(targets)
+                target[:] = 1.0
+                for (value, contrast), j in zip(parts, reversed(picks)):
+                    target *= value[:, j] if contrast is None else contrast[:, j].take(value)
         return matrix
 
 

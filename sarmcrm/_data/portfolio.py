@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,8 @@ from sarmcrm._typing import Array, Numeric
 
 def at_rows(values: Numeric, rows: Array | slice) -> Numeric:
     """Rows of an array; a scalar stands for all rows."""
+    if np.ndim(values) == 2 and not isinstance(rows, slice):
+        return values.T.take(rows, axis=1).T  # designs are stored by column
     return values[rows] if np.ndim(values) else values
 
 
@@ -56,7 +58,7 @@ class Portfolio:
 
     @cached_property
     def freq_design_by_claim(self) -> Array:
-        return self.freq_design.T.take(self.policy, axis=1).T
+        return at_rows(self.freq_design, self.policy)
 
     @cached_property
     def log_amounts(self) -> Array:
@@ -73,17 +75,17 @@ class Portfolio:
             digest.update(np.sort(np.broadcast_to(values, self.amounts.shape)).tobytes())
         return digest.hexdigest()[:16]
 
+    def with_claims(self, claims: Array) -> Portfolio:
+        """The same policies with only the given claims, in increasing order."""
+        by_claim = ("policy", "amounts", "sev_design", "sev_offset", "deductible", "limit")
+        return replace(self, **{name: at_rows(getattr(self, name), claims) for name in by_claim})
+
     def take(self, policies: Array) -> Portfolio:
         """The given policies, repeats allowed, each with all its claims."""
         claims, policy = members(self.sizes, policies)
-        by_claim = (self.amounts, self.sev_design, self.sev_offset, self.deductible, self.limit)
-        return Portfolio(
-            self.counts[policies],
-            self.freq_design[policies],
-            at_rows(self.freq_offset, policies),
-            policy,
-            *(at_rows(values, claims) for values in by_claim),
-        )
+        by_policy = ("counts", "freq_design", "freq_offset")
+        chosen = {name: at_rows(getattr(self, name), policies) for name in by_policy}
+        return replace(self.with_claims(claims), policy=policy, **chosen)
 
 
 def members(sizes: Array, chosen: Array) -> tuple[Array, Array]:

@@ -57,25 +57,24 @@ def total(terms: Iterable[Term], point: Point) -> Total:
     return Total(float(value), gradient, hessian)
 
 
-def row_scores(chunk: Chunk, point: Point) -> tuple[Array, Array]:
-    """Each row's score in the estimated parameters that it involves, and their indices."""
-    variables = [variable for variable in chunk.jet.first if variable.estimated]
-    indices = point.layout.indices([variable.name for variable in variables])
-    scores, start = np.empty((len(chunk.policy), len(indices)), order="F"), 0
-    for variable in variables:
+def row_scores(chunk: Chunk, point: Point) -> tuple[Array, slice]:
+    """Each row's score in the run of parameters that the term estimates, and that run."""
+    blocks = {v: point.layout.slices[v.name] for v in chunk.jet.first if v.estimated}
+    run = slice(min(at.start for at in blocks.values()), max(at.stop for at in blocks.values()))
+    scores = np.zeros((len(chunk.policy), run.stop - run.start), order="F")
+    for variable, at in blocks.items():
         design, d = chunk.design(variable), np.reshape(chunk.jet.first[variable], (-1, 1))
-        width = 1 if design is None else design.shape[1]
-        np.multiply(1.0 if design is None else design, d, out=scores[:, start : start + width])
-        start += width
-    return scores, indices
+        target = scores[:, at.start - run.start : at.stop - run.start]
+        np.multiply(1.0 if design is None else design, d, out=target)
+    return scores, run
 
 
-def add_by_unit(into: Array, unit: Array, scores: Array, indices: Array) -> None:
+def add_by_unit(into: Array, unit: Array, scores: Array, run: slice) -> None:
     """Add each row of scores to the row `unit` of a matrix."""
     present, place = np.unique(unit, return_inverse=True)
     rows = len(unit)
     adder = sparse.csc_array((np.ones(rows), place, np.arange(rows + 1)), (len(present), rows))
-    into[np.ix_(present, indices)] += adder @ scores
+    into[present, run] += adder @ scores
 
 
 @np.errstate(all="ignore")

@@ -61,6 +61,15 @@ def estimate(
     return search
 
 
+def _jacobian(search: Search) -> Array:
+    """The first step plugs nothing in, so the optimiser's last Hessian is its block."""
+    steps = [step for step, _ in search.outcomes]
+    _, jacobian = search.equations.stacked(search.params, steps[1:], steps[0].estimated)
+    first = search.layout.indices(steps[0].estimated)
+    jacobian[np.ix_(first, first)] = search.outcomes[0][1].total.hessian
+    return jacobian
+
+
 @np.errstate(all="ignore")  # a failed fit may have no finite covariance; `failures` says so
 def fit(
     layout: Layout,
@@ -73,7 +82,7 @@ def fit(
     progress("standard errors")
     equations, params = search.equations, search.params
     verdict = judge(search)
-    _, jacobian = equations.stacked(params)
+    jacobian = _jacobian(search)
     meat = sandwich.meat(equations, params, clustering)
     meat *= clustering.correction(len(portfolio.counts), len(params) - len(options.fixed))
     bread = sandwich.bread(jacobian, np.vstack([verdict.held, verdict.theta_edges]))
@@ -97,10 +106,13 @@ def fit(
         sandwich.sandwich(released, meat),
         dict(options.fixed),
         verdict.boundary,
-        equations.objectives(params),
+        tuple(
+            equations.objective(step, params) if step in equations.tuples else solution.total.value
+            for step, solution in search.outcomes
+        ),
         float(np.trace(bread @ meat)),
         failed,
-        search.iterations,
+        sum(solution.iterations for _, solution in search.outcomes),
         tuple(search.modes),
         misfit_z,
     )
@@ -124,12 +136,11 @@ def fit_independent(layout: Layout, portfolio: Portfolio, clustering: Clustering
     search = Search(equations, Options())
     steps = [equations.counts, equations.pooled_sizes]
     for step in steps:
-        search.finish(step, search.climb(step, search.params))
+        search.finish(step, search.climber.climb(step, search.params))
     verdict = judge(search)
     if verdict.failures:
         return IndependentFit(search.params, np.nan, verdict.failures[0])
     thetas = np.eye(len(search.params))[layout.indices(layout.thetas)]
-    _, jacobian = equations.stacked(search.params, steps)
-    bread = sandwich.bread(jacobian, np.vstack([verdict.held, thetas]))
+    bread = sandwich.bread(_jacobian(search), np.vstack([verdict.held, thetas]))
     z = MomentTest(equations, steps, search.params, bread, clustering).independence()
     return IndependentFit(search.params, z, "")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sarmcrm._data.portfolio import at_rows
 from sarmcrm._estimation import assembly
 from sarmcrm._estimation.newton import free_directions, natural_scale
 from sarmcrm._estimation.steps import Equations
@@ -49,16 +50,16 @@ def meat(equations: Equations, params: Array, clustering: Clustering) -> Array:
         point = equations.point(params, step)
         for term in step.terms:
             for chunk in term.chunks(point):
-                scores, indices = assembly.row_scores(chunk, point)
+                scores, run = assembly.row_scores(chunk, point)
                 if clustering.kind == "policy" and not isinstance(term, CountTerm):
-                    assembly.add_by_unit(sums, place[chunk.policy], scores, indices)
+                    assembly.add_by_unit(sums, place[chunk.policy], scores, run)
                     continue
-                outer[np.ix_(indices, indices)] += scores.T @ scores
+                outer[run, run] += scores.T @ scores
                 if clustering.kind == "policy":
                     claiming = np.flatnonzero(data.sizes[chunk.policy])
-                    shared = scores[claiming]
-                    sums[np.ix_(place[chunk.policy[claiming]], indices)] += shared
-                    outer[np.ix_(indices, indices)] -= shared.T @ shared
+                    shared = at_rows(scores, claiming)
+                    sums[place[chunk.policy[claiming]], run] += shared
+                    outer[run, run] -= shared.T @ shared
     return outer + sums.T @ sums
 
 

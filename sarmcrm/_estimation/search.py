@@ -1,23 +1,19 @@
-"""Running the steps: the constraints of each, and the search over the modes in theta01."""
+"""Running the steps: where each starts, and what constrains it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import interpolate, linalg
+from scipy import linalg
 
-from sarmcrm._estimation import assembly, newton
-from sarmcrm._estimation.assembly import Total
+from sarmcrm._estimation.climber import Climber
+from sarmcrm._estimation.modes import peak_starts
 from sarmcrm._estimation.newton import Constraints, Solution
 from sarmcrm._estimation.start import diverging_counts, start_values
 from sarmcrm._estimation.steps import Equations, Step
 from sarmcrm._typing import Array
-
-_GRID = np.array([0.2, 0.45, 0.72, 0.97])  # shares of the way from 0 to each end of the interval
-_ROUGH = 0.1  # the gain that may be left to a quadratic forecast on that grid
-_RIVAL = 10.0  # a mode whose rough height is this close to the best is climbed as well
 
 
 @dataclass(frozen=True)
@@ -41,7 +37,6 @@ class Search:
     ) -> None:
         self.equations, self.layout = equations, equations.layout
         self.options, self.progress = options, progress
-        self.iterations = 0
         self.modes: list[tuple[float, float]] = []
         self.outcomes: list[tuple[Step, Solution]] = []
         layout, fixed = self.layout, options.fixed
@@ -115,36 +110,12 @@ class Search:
         pulled = np.linalg.solve(metric, rows.T)
         return pulled @ np.linalg.solve(rows @ pulled, change)
 
-    def climb(
-        self,
-        step: Step,
-        params: Array,
-        tolerance: float = newton.TOLERANCE,
-        hold_theta01: bool = False,
-    ) -> Solution:
-        """Maximise one step from `params`. The solution's x is the whole parameter vector."""
-        own = self.layout.indices(step.estimated)
-        constraints = self.constraints
-        if hold_theta01:
-            constraints = constraints.holding(np.eye(len(params))[[self.theta01]])
-        constraints = constraints.on(own)
-
-        def whole(x: Array) -> Array:
-            moved = params.copy()
-            moved[own] = x
-            return moved
-
-        def objective(x: Array) -> Total:
-            self.progress(", ".join(step.estimated))
-            total = assembly.total(step.terms, self.equations.point(whole(x), step))
-            return Total(total.value, total.gradient[own], total.hessian[np.ix_(own, own)])
-
-        x, maxiter = params[own], self.options.maxiter
-        if self.options.method == "bfgs" and tolerance == newton.TOLERANCE:
-            x = newton.quasi_newton(objective, x, constraints, maxiter)
-        solution = newton.maximize(objective, x, constraints, maxiter, tolerance)
-        self.iterations += solution.iterations
-        return replace(solution, x=whole(solution.x))
+    @property
+    def climber(self) -> Climber:
+        options = self.options
+        return Climber(
+            self.layout, self.constraints, options.method, options.maxiter, self.progress
+        )
 
     def finish(self, step: Step, solution: Solution) -> None:
         self.params = solution.x
@@ -152,17 +123,24 @@ class Search:
 
     def run(self) -> None:
         equations = self.equations
-        counts = self.climb(equations.counts, self.params)
-        self.params = counts.x
+        self._warm_counts()
         for step in equations.steps:
-            if step is equations.counts:
-                self.finish(step, counts)
-            elif step in equations.tuples:
-                self.finish(step, self.climb(step, self._enter_polygon(step)))
-            elif "sev" in step.estimated and "theta01" in step.estimated:
+            if step in equations.tuples:
+                self.params = self._enter_polygon(step)
+            if "sev" in step.estimated and "theta01" in step.estimated:
                 self.finish(step, self._highest_mode(step))
             else:
-                self.finish(step, self.climb(step, self.params))
+                self.finish(step, self.climber.climb(step, self.params))
+
+    def _warm_counts(self) -> None:
+        """Take the first, rough Newton steps for the counts on a part of a large book."""
+        equations, data = self.equations, self.equations.portfolio
+        if len(data.counts) > 200_000 and not len(self.diverging):
+            part = data.take(np.arange(0, len(data.counts), 12))
+            # A level that is rare in the part could start far off.
+            if np.all(np.count_nonzero(part.freq_design_by_claim, axis=0) >= 20):
+                equations = Equations(self.layout, part)
+                self.params = self.climber.climb(equations.counts, self.params, 1.0).x
 
     def _enter_polygon(self, step: Step) -> Array:
         """Add a later step's admissible set to the constraints, and return a point inside it."""
@@ -182,74 +160,17 @@ class Search:
 
     def _highest_mode(self, step: Step) -> Solution:
         """Climb each promising peak of the profile in theta01, and keep the highest."""
-        claims = self.equations.claims
-        if "theta01" in self.options.fixed or np.ptp(self.interval) == 0:
-            starts = [self.params]
-        else:
-            starts = self._peaks()
-            if self.options.start is not None:
-                starts.append(self.params)
-        solutions = [
-            self.climb(claims, start, 1e-3 if step is not claims else newton.TOLERANCE)
-            for start in starts
-        ]
-        if step is not claims:
-            solutions = [self.climb(step, solution.x) for solution in solutions]
+        climber, equations = self.climber, self.equations
+        if step is not equations.claims:
+            self.params = climber.climb(equations.counts, self.params, 1.0).x
+        starts = [self.params]
+        if "theta01" not in self.options.fixed and np.ptp(self.interval) > 0:
+            given = starts if self.options.start is not None else []
+            starts = given + peak_starts(climber, equations, self.params, self.interval)
+        solutions = [climber.climb(step, start) for start in starts]
         solutions.sort(key=lambda solution: -solution.total.value)
         for solution in solutions:
             theta01 = float(solution.x[self.theta01])
             if all(abs(theta01 - other) > 0.05 for other, _ in self.modes):
                 self.modes.append((theta01, solution.total.value))
         return solutions[0]
-
-    def trace(self, step: Step, start: Solution, path: Array, tolerance: float) -> list[Solution]:
-        """Maximise a step at each theta01 on a path, following the ridge from one to the next."""
-        solutions: list[Solution] = []
-        last = start
-        for theta01 in path:
-            guess = self._along_ridge(step, last, theta01)
-            solutions.append(self.climb(step, guess, tolerance, hold_theta01=True))
-            if np.isfinite(solutions[-1].total.value):
-                last = solutions[-1]
-        return solutions
-
-    def _along_ridge(self, step: Step, solution: Solution, theta01: float) -> Array:
-        """Parameters at another theta01, the step's last, with the others' first-order response."""
-        own, total = self.layout.indices(step.estimated), solution.total
-        guess = solution.x.copy()
-        if np.isfinite(total.value):
-            constraints = self.constraints.holding(np.eye(len(guess))[[self.theta01]]).on(own)
-            pull = total.gradient + (theta01 - guess[self.theta01]) * total.hessian[-1]
-            move, _ = newton.ascent(total._replace(gradient=pull), guess[own], constraints)
-            guess[own] += move * min(1.0, constraints.reach(guess[own], move))
-        guess[self.theta01] = theta01
-        return guess
-
-    def _peaks(self) -> list[Array]:
-        """Start values near each local maximum of a coarse profile in theta01."""
-        claims, (low, high) = self.equations.claims, self.interval
-        start = self.params.copy()
-        start[self.theta01] = centre = 0.0 if low < 0 < high else (low + high) / 2
-        if centre == 0:
-            start = self.climb(self.equations.pooled_sizes, start, 1e-2).x
-        middle = self.climb(claims, start, _ROUGH, hold_theta01=True)
-        left, right = (
-            self.trace(claims, middle, centre + _GRID * (end - centre), _ROUGH)
-            for end in (low, high)
-        )
-        profile = [s for s in [*left[::-1], middle, *right] if np.isfinite(s.total.value)]
-        if len(profile) < 2:
-            return [start]
-        thetas = np.array([s.x[self.theta01] for s in profile])
-        heights = np.array([s.total.value + s.gain for s in profile])
-        slopes = np.array([s.total.gradient[-1] + s.total.hessian[-1] @ s.step for s in profile])
-        curve = interpolate.CubicHermiteSpline(thetas, heights, slopes)
-        peaks = [t for t in curve.derivative().roots(extrapolate=False) if curve(t, 2) < 0]
-        peaks += [t for t, rising in ((low, slopes[0] < 0), (high, slopes[-1] > 0)) if rising]
-        peaks = [t for t in peaks if curve(t) > max(curve(peaks)) - _RIVAL] or [
-            thetas[heights.argmax()]
-        ]
-        return [
-            self._along_ridge(claims, profile[np.abs(thetas - peak).argmin()], peak)
-            for peak in np.clip(peaks, thetas[0], thetas[-1])
-        ]

@@ -20,7 +20,7 @@ def _scaled_gram(design: Array) -> tuple[Array, Array]:
     return gram / np.outer(norms, norms), norms
 
 
-def _least_squares(design: Array, *targets: Numeric) -> Array:
+def least_squares(design: Array, *targets: Numeric) -> Array:
     gram, norms = _scaled_gram(design)
     moments = np.array([np.broadcast_to(t, len(design)) @ design for t in targets]) / norms
     return linalg.lstsq(gram, moments.T, cond=1e-12)[0].T / norms
@@ -32,9 +32,9 @@ def start_values(layout: Layout, data: Portfolio) -> Array:
     exposure = np.broadcast_to(np.exp(data.freq_offset), len(data.counts))
     rate = data.counts.sum() / exposure.sum()
     # Any rows of full rank give the constant; the claims' nearly always are, and are far fewer.
-    (constant,) = _least_squares(data.freq_design_by_claim, 1.0)
+    (constant,) = least_squares(data.freq_design_by_claim, 1.0)
     if np.ptp(data.freq_design @ constant) > 1e-6:
-        (constant,) = _least_squares(data.freq_design, 1.0)
+        (constant,) = least_squares(data.freq_design, 1.0)
     count_extras = spec.count_family._unbounded(
         spec.count_family.start(data.counts, rate * exposure)
     )
@@ -42,7 +42,7 @@ def start_values(layout: Layout, data: Portfolio) -> Array:
     params[layout.indices(layout.count_side)] = [*(constant * np.log(rate / share)), *count_extras]
 
     target = data.log_amounts - data.sev_offset
-    slopes, constant = _least_squares(data.sev_design, target, 1.0)
+    slopes, constant = least_squares(data.sev_design, target, 1.0)
     residuals = target - data.sev_design @ slopes
     family = spec.severity_family
     size_extras = family._unbounded(family.start(np.exp(residuals)))

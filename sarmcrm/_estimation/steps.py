@@ -50,18 +50,22 @@ class Equations:
     def point(self, params: Array, step: Step | None = None) -> Point:
         return Point(self.layout, params, step.estimated if step else ())
 
+    def objective(self, step: Step, params: Array) -> float:
+        return assembly.total(step.terms, self.point(params)).value
+
     def objectives(self, params: Array) -> tuple[float, ...]:
-        return tuple(assembly.total(step.terms, self.point(params)).value for step in self.steps)
+        return tuple(self.objective(step, params) for step in self.steps)
 
     def objective_by_policy(self, params: Array) -> Array:
         terms = [term for step in self.steps for term in step.terms]
         return assembly.values_by_policy(terms, self.point(params), len(self.portfolio.counts))
 
-    def stacked(self, params: Array, steps: list[Step] | None = None) -> tuple[Array, Array]:
-        """The estimating function and its block-triangular Jacobian."""
+    def stacked(
+        self, params: Array, steps: list[Step] | None = None, earlier: tuple[str, ...] = ()
+    ) -> tuple[Array, Array]:
+        """The estimating function and its block-triangular Jacobian, in the steps' rows."""
         score, jacobian = np.zeros(len(params)), np.zeros((len(params), len(params)))
-        earlier: tuple[str, ...] = ()
-        for step in steps or self.steps:
+        for step in self.steps if steps is None else steps:
             own = self.layout.indices(step.estimated)
             result = assembly.total(step.terms, Point(self.layout, params, step.estimated, earlier))
             score[own], jacobian[own] = result.gradient[own], result.hessian[own]

@@ -17,7 +17,7 @@ from sarmcrm._probability.counts import count_tilt, size_biased_tilt
 from sarmcrm._probability.jet import Jet, Variable
 from sarmcrm._typing import Array
 
-CHUNK = 16_384  # rows at a time: bounds memory, and keeps the jets in the processor's cache
+CHUNK = 12_000  # rows at a time: bounds memory, and keeps the jets in the processor's cache
 
 
 def slices(size: int) -> Iterator[slice]:
@@ -156,6 +156,7 @@ class ClaimTerm:
     margins: Margins
     tilt: str | None
     density: bool = True
+    weights: Array | None = None
 
     def chunks(self, point: Point) -> Iterator[Chunk]:
         margins = self.margins
@@ -167,7 +168,9 @@ class ClaimTerm:
                 value = Jet(np.zeros_like(value.value))
             if tilt:
                 value += log_bracket(theta01 * tilt.take(rows) * slope + 1.0)
-            yield margins.claim_chunk(value, rows)
+            yield margins.claim_chunk(
+                value if self.weights is None else value * self.weights[rows], rows
+            )
 
 
 def bracket(slopes: Sequence[Jet], tilt: Jet, thetas: Sequence[Jet]) -> Jet:
@@ -224,7 +227,7 @@ class TupleTerm:
     def _designs(self, members: Array) -> Callable[[Variable], Array | None]:
         data = self.margins.portfolio
         designs = {"freq": data.freq_design_by_claim, "sev": data.sev_design}
-        return lambda v: designs[v.name][members[v.slot]] if v.name in designs else None
+        return lambda v: at_rows(designs[v.name], members[v.slot]) if v.name in designs else None
 
 
 def _in_slot(slope: Jet, slot: int) -> Jet:

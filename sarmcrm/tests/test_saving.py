@@ -25,7 +25,7 @@ NEW = pd.DataFrame({"age": [30, 55], "region": ["town", "city"], "years": [1.0, 
 
 
 def rich_fit():
-    """A fit that uses most of what a file can hold. The files in saved/ were made from it."""
+    """Uses most of what a file can hold. The files in saved/ were made from this fit."""
     policies, claims = sarmcrm.datasets.simulated_motor(600, rng=1)
     policies = policies.assign(holder=policies.policy_id // 3, cap=9000.0).astype(
         {"region": "category"}
