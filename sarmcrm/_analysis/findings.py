@@ -11,9 +11,10 @@ from sarmcrm._analysis.fitted import is_coherent
 from sarmcrm._estimation.fit import Fit
 from sarmcrm._exceptions import BoundaryWarning, DataWarning, IdentificationWarning
 
-# Both keep false alarms near 1% or below; docs/benchmarks/inference.py measures them.
-MISFIT_Z = 3.5
-RIVAL_GAP = 1.0
+# docs/benchmarks/inference.py measures how often these thresholds raise a false alarm.
+_MISFIT_Z = 3.2
+_NEARLY_AS_HIGH = 2.0  # in log-likelihood
+_MISLEADING_GAP, _MISLEADING_ERRORS = 1.0, 6.0
 
 
 class Finding(NamedTuple):
@@ -67,7 +68,7 @@ def findings(fit: Fit, requested_order: int, cov_type: str) -> Iterator[Finding]
 
 
 def _identification(fit: Fit) -> Iterator[Finding]:
-    if abs(fit.misfit_z) > MISFIT_Z:
+    if abs(fit.misfit_z) > _MISFIT_Z:
         yield Finding(
             "The severity's shape and the contrast between counts disagree on theta01 "
             f"(z = {fit.misfit_z:.1f}), so misfit may be posing as dependence. Try other severity "
@@ -75,15 +76,15 @@ def _identification(fit: Fit) -> Iterator[Finding]:
             "holds under a wrong family.",
             IdentificationWarning,
         )
-    if len(fit.modes) > 1 and (gap := fit.modes[0][1] - fit.modes[1][1]) < RIVAL_GAP:
-        advice = (
-            "Try StepwiseCRM"
-            if fit.layout.spec.estimator == "composite"
-            else "Use test_independence()"
-        )
+    if len(fit.modes) > 1 and (gap := fit.modes[0][1] - fit.modes[1][1]) < _NEARLY_AS_HIGH:
+        (estimate, _), (rival, _) = fit.modes[:2]
+        composite = fit.layout.spec.estimator == "composite"
+        at = fit.layout.names.index("theta01")
+        # A stepwise rival that the standard error nearly reaches is worth a note, but no alarm.
+        far = (estimate - rival) ** 2 > _MISLEADING_ERRORS**2 * fit.released_cov[at, at]
+        advice = "Try StepwiseCRM" if composite else "Use test_independence()"
         yield Finding(
-            f"The objective has a second mode at theta01 = {fit.modes[1][0]:.2f}, only {gap:.2f} "
-            f"lower, so the interval for theta01 is too narrow. {advice}, and look at "
-            "plot_profile().",
-            IdentificationWarning,
+            f"The objective has a second mode at theta01 = {rival:.2f}, only {gap:.2f} lower, so "
+            f"the interval for theta01 is too narrow. {advice}, and look at plot_profile().",
+            IdentificationWarning if composite or (far and gap < _MISLEADING_GAP) else None,
         )

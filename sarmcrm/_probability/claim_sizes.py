@@ -16,13 +16,14 @@ import numpy as np
 
 from sarmcrm._probability.jet import Jet
 from sarmcrm._probability.kernels import FGM, Kernel
-from sarmcrm._probability.numerics import invert, tabulated
+from sarmcrm._probability.numerics import Table, invert
 from sarmcrm._probability.severity_families import SeverityFamily
 from sarmcrm._typing import Array, Numeric
 
 _PANELS = [0, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 0.4, 1, 2, 4, 8, 16, 32, 64, 128, 256, 690]
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
-_BLOCK = 16_384
+_BLOCK = 2048
+_LEAST_HAZARD = 1e-17
 
 
 class Shape(ABC):
@@ -32,32 +33,43 @@ class Shape(ABC):
     def logpdf(self, z: Numeric) -> Numeric: ...
 
     @abstractmethod
+    def _hazard_of_log(self, t: Array) -> Array: ...
+
     def hazard(self, z: Numeric) -> Numeric:
         """The cumulative hazard -log S(z)."""
-
-    @abstractmethod
-    def _solve(self, hazard: Array) -> Array:
-        """log(z) at the given cumulative hazards, point by point."""
-
-    def log_quantile(self, hazard: Numeric) -> Numeric:
+        inside = np.isfinite(z) & np.greater(z, 0)
         with np.errstate(all="ignore"):
-            at = np.log(np.maximum(hazard, 1e-20))
-            return tabulated(lambda x: [self._solve(np.exp(x))], at, width=0.5)[0]
+            hazard = self._hazard_of_log(np.log(np.where(inside, z, 1.0)))
+        return np.where(inside, hazard, np.maximum(z, 0.0))
+
+    def _solve(self, hazard: Array) -> Array:
+        """log(z) at the given cumulative hazards. Few laws have an inverse that reaches as far."""
+        # The search runs on asinh(log z), which spans every float yet resolves the body finely.
+        with np.errstate(all="ignore"):
+            return np.sinh(invert(lambda y: self._hazard_of_log(np.sinh(y)), hazard, -7.25, 7.25))
 
     @cached_property
-    def far_tail(self) -> tuple[float, float, float]:
-        """The deepest hazard that can be trusted, log(z) there, and 1 / the tail index there."""
+    def far_tail(self) -> tuple[float, float]:
+        """The deepest hazard that can be trusted, and 1 / the tail index there."""
         depths = np.array([680.0, 300.0, 100.0, 50.0, 30.0, 23.0, 12.0])
         with np.errstate(all="ignore"):
             at, before = self._solve(np.array([depths, depths - 1]))
             sound = np.abs(self.hazard(np.exp(at)) - depths) < 1e-5
         i = int(np.argmax(sound)) if sound.any() else -1
-        return float(depths[i]), float(at[i]), float(at[i] - before[i])
+        return float(depths[i]), float(at[i] - before[i])
 
-    def log_quantile_extended(self, hazard: Numeric) -> Numeric:
-        """`log_quantile`, continued as a power tail beyond the depth that can be trusted."""
-        depth, _, growth = self.far_tail
-        return self.log_quantile(np.minimum(hazard, depth)) + growth * np.maximum(hazard - depth, 0)
+    @cached_property
+    def _table(self) -> Table:
+        return Table(self._solve_in_logs, np.log(_LEAST_HAZARD), np.log(self.far_tail[0]), 0.4)
+
+    def _solve_in_logs(self, log_hazard: Array) -> list[Array]:
+        return [self._solve(np.exp(log_hazard))]
+
+    def log_quantile(self, hazard: Numeric) -> Numeric:
+        """log(z) at a cumulative hazard, as a power tail beyond the depth that can be trusted."""
+        depth, growth = self.far_tail
+        (within,) = self._table(np.log(np.clip(hazard, _LEAST_HAZARD, depth)))
+        return within + growth * np.maximum(hazard - depth, 0)
 
 
 class FamilyShape(Shape):
@@ -67,20 +79,9 @@ class FamilyShape(Shape):
     def logpdf(self, z: Numeric) -> Numeric:
         return self.family.logpdf(z, *self.shapes)
 
-    def hazard(self, z: Numeric) -> Numeric:
-        with np.errstate(divide="ignore"):
-            inside = np.isfinite(z) & np.greater(z, 0)
-            hazard = self._hazard_of_log(np.log(np.where(inside, z, 1.0)))
-        return np.where(inside, hazard, np.maximum(z, 0.0))
-
     def _hazard_of_log(self, t: Array) -> Array:
         extras = [Jet(np.log(shape)) for shape in self.shapes]
-        with np.errstate(over="ignore"):
-            return -self.family._log_survival(Jet(t), extras).value
-
-    def _solve(self, hazard: Array) -> Array:
-        # The search runs on asinh(log z), which spans every float yet resolves the body finely.
-        return np.sinh(invert(lambda y: self._hazard_of_log(np.sinh(y)), hazard, -7.25, 7.25))
+        return -self.family._log_survival(Jet(t), extras).value
 
 
 class FrozenShape(Shape):
@@ -90,15 +91,9 @@ class FrozenShape(Shape):
     def logpdf(self, z: Numeric) -> Numeric:
         return self.frozen.logpdf(z)
 
-    def hazard(self, z: Numeric) -> Numeric:
-        with np.errstate(divide="ignore", over="ignore"):
-            return -self.frozen.logsf(z)
-
-    def _solve(self, hazard: Array) -> Array:
-        z, low = np.empty(hazard.shape), hazard < 0.5
-        z[low] = self.frozen.ppf(-np.expm1(-hazard[low]))
-        z[~low] = self.frozen.isf(np.exp(-hazard[~low]))
-        return np.log(np.maximum(z, 1e-300))
+    def _hazard_of_log(self, t: Array) -> Array:
+        below = self.frozen.cdf(np.exp(t))
+        return -np.where(below < 0.5, np.log1p(-below), self.frozen.logsf(np.exp(t)))
 
 
 @dataclass(frozen=True)
@@ -131,7 +126,7 @@ class ClaimSizes:
 
     def at_hazard(self, hazard: Numeric) -> Numeric:
         with np.errstate(over="ignore", invalid="ignore"):
-            z = np.exp(self.shape.log_quantile_extended(hazard + self._entry_hazard))
+            z = np.exp(self.shape.log_quantile(hazard + self._entry_hazard))
         return np.clip(self.scale * z, self.deductible, self.limit) - self.retained
 
     def pdf(self, x: Numeric) -> Numeric:
@@ -175,13 +170,13 @@ class ClaimSizes:
 
     def _integrate(self, power: int, kernel: Kernel) -> Array:
         """Gauss panels over the hazard, then the atom at the limit or a power tail."""
-        depth, _, growth = self.shape.far_tail
+        depth, growth = self.shape.far_tail
         capped = np.isfinite(self.limit) & (self.scale > 0)
         end = np.minimum(np.where(capped, self.hazard(self.limit), depth), _PANELS[-1])
         total = np.zeros((2, len(self.scale)))
 
         def weighted(hazard: Array) -> Array:
-            log_z = self.shape.log_quantile_extended(hazard + self._entry_hazard)
+            log_z = self.shape.log_quantile(hazard + self._entry_hazard)
             with np.errstate(over="ignore"):
                 log_z = np.minimum(log_z, np.log(self.limit))
                 share = np.maximum(1 - self.retained * np.exp(-np.maximum(log_z, -700)), 0)

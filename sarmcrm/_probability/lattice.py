@@ -51,6 +51,22 @@ class ClaimLattice:
         return fft.rfft(survival * damping[:cells], 2 * len(damping))
 
 
+def _polynomial(coefficients: Array, point: Array) -> Array:
+    """A long real polynomial at complex points: matrix products inside Horner's rule."""
+    run = int(np.clip(np.sqrt(2 * len(coefficients)), 1, max(2**21 // point.size, 1)))
+    powers = np.empty((run + 1, point.size), dtype=complex)
+    powers[0] = 1
+    for k in range(run):
+        np.multiply(powers[k], point.ravel(), out=powers[k + 1])
+    runs = np.append(coefficients, np.zeros(-len(coefficients) % run)).reshape(-1, run)[::-1]
+    result = np.zeros(point.size, dtype=complex)
+    for start in range(0, len(runs), run):
+        for part in (runs[start : start + run] @ powers[:-1].view(float)).view(complex):
+            result *= powers[-1]
+            result += part
+    return result.reshape(point.shape)
+
+
 class Cell:
     """`copies` identical policies. Each branch is one value of I_0, with its law of N and of W."""
 
@@ -85,10 +101,7 @@ class Cell:
             claim = plain + w[:, None] * tilted
             point = claim + 1
             decay = -np.log(np.clip(np.abs(point).max(), 1e-16, 1 - 1e-12))
-            series = np.zeros_like(point)
-            for coefficient in tail[: int(36 / decay) + 1][::-1]:
-                series *= point
-                series += coefficient
+            series = _polynomial(tail[: int(36 / decay) + 1], point)
             total += np.einsum("i,ij->j", weights, claim * series)
         return self.copies * special.log1p(np.where(total == -1, 1e-16 - 1, total))
 

@@ -8,40 +8,54 @@ from scipy import special
 
 from sarmcrm._typing import Array, Numeric
 
+Functions = Callable[[Array], Sequence[Array]]
+
 _DEGREE = 7
 _NODES = (chebyshev.chebpts1(_DEGREE + 1) + 1) / 2
 _TO_POWERS = np.linalg.inv(np.vander(_NODES - 0.5))
 _TO_LAST_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, _DEGREE))[-1]
 
 
-def tabulated(
-    function: Callable[[Array], Sequence[Array]], x: Numeric, width: float = 0.25
-) -> list[Array]:
-    """Evaluate smooth, costly functions at many points through piecewise polynomials.
+class Table:
+    """Smooth, costly functions on [low, high], as polynomials on panels of a given width.
 
-    Panels start at `width` and are halved until the first function is right to about 1e-10.
-    Where that would save nothing, the functions are evaluated directly.
+    On a panel where the first function would be off by more than about 1e-10, it calls them.
     """
-    shape = np.shape(x)
-    x = np.ravel(x)
-    low, high = (x.min(), x.max()) if x.size else (0.0, np.inf)
+
+    def __init__(self, function: Functions, low: float, high: float, width: float) -> None:
+        self.function, self.width, self.first = function, width, np.floor(low / width)
+        nodes = (np.arange(self.first, np.floor(high / width) + 1) + _NODES[:, None]) * width
+        values = np.reshape(function(nodes.ravel()), (-1, *nodes.shape))
+        finite = np.isfinite(values).all(axis=(0, 1))
+        values = np.where(finite, values, 0.0)
+        size = np.abs(values[0]).max(axis=0) + 1e-2
+        self.rough = ~finite | (np.abs(_TO_LAST_CHEBYSHEV @ values[0]) > 3e-9 * size)
+        self.coefficients = _TO_POWERS @ values
+
+    def __call__(self, x: Numeric) -> list[Array]:
+        shape, x = np.shape(x), np.ravel(x)
+        position = x / self.width - self.first
+        panel = np.minimum(position.astype(np.intp), len(self.rough) - 1)
+        position -= panel + 0.5
+        results = [_horner(table, panel, position) for table in self.coefficients]
+        if self.rough.any() and (rows := self.rough[panel]).any():
+            for result, exact in zip(results, self.function(x[rows])):
+                result[rows] = exact
+        return [result.reshape(shape) for result in results]
+
+
+def tabulated(function: Functions, x: Numeric, width: float = 0.25) -> list[Array]:
+    """Evaluate functions at many points, through a `Table` where that saves work."""
+    low, high = (np.min(x), np.max(x)) if np.size(x) else (0.0, np.inf)
     if low == high:
-        return [np.full(shape, column[0]) for column in function(x[:1])]
-    while ((high - low) / width + 2) * len(_NODES) < x.size / 2:
-        first = np.floor(low / width)
-        panels = np.arange(first, np.floor(high / width) + 1)
-        nodes = (panels + _NODES[:, None]) * width
-        tables = [np.reshape(column, nodes.shape) for column in function(nodes.ravel())]
-        if not all(np.isfinite(table).all() for table in tables):
+        return [np.full(np.shape(x), column[0]) for column in function(np.ravel(x)[:1])]
+    table = None
+    while ((high - low) / width + 2) * len(_NODES) < np.size(x) / 2:
+        table = Table(function, low, high, width)
+        if not table.rough.any():
             break
-        size = np.abs(tables[0]).max(axis=0) + 1e-2
-        if np.all(np.abs(_TO_LAST_CHEBYSHEV @ tables[0]) < 3e-9 * size):
-            position = x / width - first
-            panel = np.minimum(position.astype(np.intp), len(panels) - 1)
-            position -= panel + 0.5
-            return [_horner(_TO_POWERS @ t, panel, position).reshape(shape) for t in tables]
         width /= 2
-    return [np.reshape(column, shape) for column in function(x)]
+    return table(x) if table else [np.reshape(c, np.shape(x)) for c in function(np.ravel(x))]
 
 
 def _horner(coefficients: Array, panel: Array, position: Array) -> Array:
