@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sarmcrm._data.columns import column, is_missing, plain
-from sarmcrm._data.formula import Formula, ParsedFormula
+from sarmcrm._data.formula import Formula
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.report import Entry, Rows, counted, listed
 from sarmcrm._exceptions import DataError
@@ -38,15 +37,12 @@ def refuse_conflicts(policies: Rows, claims: Rows, policy: Array, names: Collect
 
 
 def refuse_claimless_levels(
-    formula: ParsedFormula, policies: Rows, claims: Rows, claim_columns: Collection[Any]
+    formula: Formula, policies: Rows, claim_columns: Collection[Any]
 ) -> None:
+    """The severity formula has learnt its levels from the claims, and must cover every policy."""
     for factor in formula.factors.values():
-        if any(name in claim_columns for name in factor.columns.values()):
-            continue
-        learnt, codes, _ = factor.learn(claims)
-        if learnt.levels is not None:
-            seen = tuple(learnt.levels[code] for code in np.unique(codes))
-            replace(learnt, levels=seen).values(
+        if factor.levels is not None and not {*factor.columns.values()} & {*claim_columns}:
+            factor.values(
                 policies,
                 "but no claims there, so its severity cannot be estimated. Merge it with another "
                 "level, or leave the factor out of sev_formula.",

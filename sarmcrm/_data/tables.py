@@ -92,9 +92,9 @@ def prepare(
     policies, claims = policies.where(kept), replace(claims, frame=claims.frame.iloc[claim_rows])
     joined = join_columns(policies, claims, policy, size_columns, claim_columns)
 
-    checks.refuse_claimless_levels(sev, policies, joined, claim_columns)
     freq_formula, freq_design, freq_values = freq.learn(policies, "count")
     sev_formula, sev_design, _ = sev.learn(joined, "severity")
+    checks.refuse_claimless_levels(sev_formula, policies, claim_columns)
     portfolio = Portfolio(
         counts[kept],
         freq_design,
