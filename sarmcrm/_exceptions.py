@@ -32,6 +32,11 @@ class AccuracyWarning(SarmCRMWarning):
     """A numerical result may be less accurate than documented."""
 
 
+# Tracebacks and warning filters should show the public name.
+for _public in (DataError, SarmCRMWarning, *SarmCRMWarning.__subclasses__()):
+    _public.__module__ = "sarmcrm"
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the first caller outside the package."""
     frame, level = inspect.currentframe(), 1
