@@ -29,6 +29,7 @@ from sarmcrm._references import Reference
 from sarmcrm._version import __version__
 
 FORMAT = 1
+# By name, because that module sits above this layer.
 _OPENER = Reference("sarmcrm._saved", "open_results")
 
 # Saved keys that are also the names of attributes.
@@ -138,7 +139,9 @@ def _kernel_state(kernel: Kernel) -> dict[str, Any]:
         return {"kind": "huang-kotz", "p": kernel.p}
     if isinstance(kernel, CalibratedPair):
         return {"kind": "table", "pi": kernel.pi, "table": kernel._table}
-    return {"kind": "fgm"}
+    if isinstance(kernel, FGM):
+        return {"kind": "fgm"}
+    raise TypeError(f"{kernel!r} cannot be saved. Define your own kernel as a CalibratedPair.")
 
 
 def _kernel_from(state: dict[str, Any]) -> Kernel:

@@ -25,18 +25,19 @@ NEW = pd.DataFrame({"age": [30, 55], "region": ["town", "city"], "years": [1.0, 
 
 
 def rich_fit():
-    """Uses most of what a file can hold. The files in saved/ were made from this fit."""
+    """Uses most of what a file can hold; the files in saved/ come from it."""
     policies, claims = sarmcrm.datasets.simulated_motor(600, rng=1)
     policies = policies.assign(holder=policies.policy_id // 3, cap=9000.0).astype(
         {"region": "category"}
     )
     policies.loc[5, "age"] = np.nan
+    spline = "cr(age, df=3, constraints='center')"
     with ignoring():
         return motor_model(
             policies,
             claims.assign(amount=np.minimum(claims.amount, 9000)),
             formula="n ~ bs(age, df=4) + C(region, Sum) + center(np.log(years))",
-            sev_formula="amount ~ cr(age, df=3, constraints='center') + region + standardize(years)",
+            sev_formula=f"amount ~ {spline} + region + standardize(years)",
             limit="cap",
             freq_kernel=HuangKotz(2).mirror(),
             sev_kernel=CalibratedPair(lambda u: u**3, lambda u: (3 * u - u**3) / 2),
