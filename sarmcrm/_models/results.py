@@ -147,6 +147,11 @@ class CRMResults(WaldResults):
         target, index = self._target(exog, which, payment, inputs, strict=False)
         return target.labelled(target.values(target.at(self._fitted.usable_params())), index)
 
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """E[S] for each fitted policy, the same as ``predict()``."""
+        return self.predict()
+
     def get_prediction(
         self,
         exog: Any = None,

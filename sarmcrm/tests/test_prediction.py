@@ -55,7 +55,7 @@ def test_many_rows_agree_with_single_ones(motor, results):
             results.predict(which=which)[:5], results.predict(motor[0][:5], which), rtol=1e-8
         )
     assert results.get_distribution(3).mean() == pytest.approx(results.predict().iloc[3])
-    assert results.predict().sum() == pytest.approx(motor[1].amount.sum(), rel=0.005)
+    assert results.fittedvalues.sum() == pytest.approx(motor[1].amount.sum(), rel=0.005)
 
 
 def test_new_rows_bring_their_own_exposure(motor, results):
