@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
@@ -84,6 +85,24 @@ def heaped_amounts(portfolio: Portfolio, name: str) -> Iterator[Entry]:
             "dependence; consider pricing fixed amounts apart"
         )
         yield Entry("found", "claim", total, reason, f"amounts {listed(values[heaps])}")
+
+
+def lookalike_levels(
+    formula: Formula, values: Mapping[str, Array], unit: str, checked: Collection[str] = ()
+) -> Iterator[Entry]:
+    """Only a warning, since codes such as 'a' and 'A' can truly differ."""
+    for code, factor in formula.factors.items():
+        if factor.levels is None or code in checked:
+            continue
+        texts = (unicodedata.normalize("NFKC", str(level)) for level in factor.levels)
+        alike = pd.Index(["".join(text.casefold().split()) for text in texts]).duplicated(False)
+        if alike.any():
+            reason = (
+                f"the levels {listed(pd.Index(factor.levels, dtype=object)[alike])} of {code!r} "
+                "differ only in case, spaces or encoding, and are fitted apart. If they mean the "
+                "same, write them the same way"
+            )
+            yield Entry("found", unit, int(alike[values[code]].sum()), reason)
 
 
 def claimless_count_levels(

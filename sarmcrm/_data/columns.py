@@ -23,7 +23,9 @@ TEXT_REMEDY = (
 
 def no_such_column(name: Any, where: str, available: Any) -> DataError:
     close = difflib.get_close_matches(str(name), [str(column) for column in available], 1)
-    hint = f"Did you mean {close[0]!r}?" if close else "Add it, or correct the name."
+    hint = f"Add it, or correct the name. The columns are [{listed(available)}]."
+    if close:
+        hint = f"Did you mean {close[0]!r}?"
     return DataError(f"There is no column {name!r} in {where}. {hint}")
 
 

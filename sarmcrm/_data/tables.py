@@ -93,7 +93,7 @@ def prepare(
     joined = join_columns(policies, claims, policy, size_columns, claim_columns)
 
     freq_formula, freq_design, freq_values = freq.learn(policies, "count")
-    sev_formula, sev_design, _ = sev.learn(joined, "severity")
+    sev_formula, sev_design, sev_values = sev.learn(joined, "severity")
     checks.refuse_claimless_levels(sev_formula, policies, claim_columns)
     portfolio = Portfolio(
         counts[kept],
@@ -106,6 +106,8 @@ def prepare(
     )
     checks.refuse_impossible_amounts(portfolio, claims, amount)
     findings = [
+        *checks.lookalike_levels(freq_formula, freq_values, "policy"),
+        *checks.lookalike_levels(sev_formula, sev_values, "claim", checked=freq_values),
         *checks.claimless_count_levels(freq_formula, freq_values, portfolio.counts),
         *checks.heaped_amounts(portfolio, amount),
     ]

@@ -158,6 +158,15 @@ def test_a_claimless_count_level_warns_and_spoils_nothing_else(level, estimator)
     assert results.predict(which="count")[policies.region == level].max() < 1e-9
 
 
+@pytest.mark.parametrize("slip", ["TOWN", " town", "\uff54own"])
+@pytest.mark.parametrize("formula", ["n ~ age + C(region)", "n ~ age"])
+def test_levels_that_look_alike_warn_once(slip, formula):
+    slipped = P.region.mask((P.region == "town") & (P.index % 2 == 0), slip)
+    with pytest.warns(DataWarning, match="'town'.*differ only in case") as caught:
+        motor_model(P.assign(region=slipped), C, formula=formula)
+    assert len(caught) == 1 and repr(slip) in str(caught[0].message)
+
+
 def test_heaped_amounts_warn():
     with pytest.warns(DataWarning, match=r"heaped.*1204"):
         motor_model(P, C.assign(amount=C.amount.mask(C.index % 3 == 0, 1204.0)))
