@@ -40,6 +40,14 @@ def _axes(ax: Any) -> Any:
     return _figure((6.4, 4)).add_subplot() if ax is None else ax
 
 
+def _legend_above(ax: Any) -> None:
+    """Makes room for the legend, as heaps and error bars can reach any corner."""
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(np.array(ax.get_ylim()))
+    ax.set_ylim(scale.inverted().transform(np.array([low, high + 0.3 * (high - low)])))
+    ax.legend(frameon=False, loc="upper right", fontsize="small")
+
+
 def diagnostics_panel(
     fitted: Fitted, diagnostics: Diagnostics | None, rng: np.random.Generator, fig: Any
 ) -> Any:
@@ -77,7 +85,7 @@ def densities(fitted: Fitted, ax: Any) -> Any:
     ax.plot(x, margin.mean(axis=1), "--", color=_MARGIN, label="$f_X$, the severity margin")
     ax.plot(x, (margin * (1 + tilt)).mean(axis=1), color=_MODEL, label="$f_Y$, the pooled claims")
     ax.set(xscale="log", xlabel=fitted.recipe.amount, ylabel="density per decade")
-    ax.legend(frameon=False)
+    _legend_above(ax)
     return ax.figure
 
 
@@ -115,8 +123,8 @@ def severity_by_count(fitted: Fitted, ax: Any) -> Any:
         xlabel="claims on the policy",
         ylabel=f"geometric mean of {fitted.recipe.amount}",
     )
-    ax.tick_params(axis="x", labelsize="small")
-    ax.legend(frameon=False)
+    ax.tick_params(axis="x", labelsize="small", labelrotation=45 if len(x) > 7 else 0)
+    _legend_above(ax)
     return ax.figure
 
 

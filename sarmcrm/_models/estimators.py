@@ -70,7 +70,9 @@ class CompositeCRM(CRMModel):
 class MarginFirstCRM(CRMModel):
     __doc__ = f"""The naive baseline: the severity from the pooled claims, then `theta01` alone.
 
-    Under dependence it is biased. Use it to see what the correction changes.
+    Under dependence it is biased. Use it to see what the correction changes. Its predictions of
+    E[Y] and E[S] apply `theta01` to a margin that has already absorbed it; the usual naive
+    premium is ``predict(which="count") * predict(which="severity")``.
     {PARAMETERS}"""
     _estimator = "margin-first"
 
