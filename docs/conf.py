@@ -1,5 +1,7 @@
 """Sphinx settings."""
 
+import doctest
+
 import sarmcrm
 
 project = "sarmcrm"
@@ -22,6 +24,7 @@ autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False
 numpydoc_show_class_members = False
 
+doctest_default_flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
 # Every page may take the simulated book and its fit from "Getting started" for granted.
 doctest_global_setup = """
 import numpy as np
