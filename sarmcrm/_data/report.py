@@ -14,6 +14,7 @@ from sarmcrm._exceptions import DataError
 from sarmcrm._typing import Array
 
 _SHOWN = 4
+_SEARCHED = 1000  # rows looked through for distinct keys, as claims share theirs
 
 
 def counted(number: int, noun: str) -> str:
@@ -50,11 +51,13 @@ class Rows:
 
     def examples(self, mask: Array) -> str:
         positions = np.flatnonzero(mask)
-        some = self.frame.iloc[positions[:_SHOWN]]
+        some = self.frame.iloc[positions[:_SEARCHED]]
         if not self.keys:
             return f"index {listed(some.index, len(positions))}"
-        keys = (key if len(key) > 1 else key[0] for key in zip(*(some[k] for k in self.keys)))
-        return f"{'/'.join(map(str, self.keys))} {listed(keys, len(positions))}"
+        distinct = dict.fromkeys(zip(*(some[name] for name in self.keys)))
+        keys = [key if len(key) > 1 else key[0] for key in distinct]
+        unsearched = len(positions) - len(some)
+        return f"{'/'.join(map(str, self.keys))} {listed(keys, len(keys) + unsearched)}"
 
     def describe(self, mask: Array) -> str:
         return f"{counted(int(mask.sum()), self.noun)} ({self.examples(mask)})"

@@ -33,6 +33,12 @@ EUROPEAN = C.amount.map("{:,.2f}".format).str.translate(str.maketrans(",.", ".,"
 DROP = {"orphans": "drop", "mismatch": "recount"}
 CASES = {
     "orphans": (P, ORPHANED, {}, "'policy_id'.*2 claims.*9001, 9002.*orphans='drop'"),
+    "orphans of one key": (
+        P,
+        pd.concat([C, pd.DataFrame({"policy_id": [9001] * 9 + [9002], "amount": 5.0})]),
+        {},
+        r"10 claims \(policy_id 9001, 9002\)",
+    ),
     "mismatch": (changed(P, "n", 5), C, {}, f"'n'.*1 policy.*{CLAIMANT}.*mismatch='recount'"),
     "too many rows": (changed(P, "n", 1), C, {"mismatch": "keep"}, "below the number.*recount"),
     "nonpositive": (
