@@ -134,6 +134,9 @@ class Prediction:
             table, self.predicted.index, ["predicted", "se", "ci_lower", "ci_upper"]
         )
 
+    def __repr__(self) -> str:
+        return repr(self.summary_frame())
+
 
 def predict_with_errors(
     fit: Fit, params: Array, target: Target, index: pd.Index, average: bool
