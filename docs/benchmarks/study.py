@@ -35,9 +35,11 @@ TABLE_4 = {
     "cover alpha": (0.927, 0.943, 0.951, 0.954),
     "cover beta": (0.949, 0.955, 0.949, 0.949),
     "cover theta01": (0.940, 0.976, 0.963, 0.978),
+    "cover theta01, atanh scale": (0.940, 0.976, 0.963, 0.978),
     "cover theta12, first": (0.951, 0.954, 0.951, 0.947),
     "cover theta12, all": None,
     "size T012, first": (0.048, 0.049, 0.049, 0.049),
+    "size T012, first, unconstrained": (0.048, 0.049, 0.049, 0.049),
     "size T012, all": None,
     "power T12, first": (0.740, 1.0, 1.0, 1.0),
     "power T12, all": None,
@@ -86,6 +88,21 @@ def grid(rng, mean, size, theta01):
     return row
 
 
+def unconstrained_statistic(fit):
+    """The Wald statistic of theta012 = 0 at the root of the scores, admissible or not."""
+    model = fit.model
+    root = optimize.root(model.score, fit.params.to_numpy(), jac=model.hessian)
+    influence = np.linalg.solve(model.hessian(root.x), model.score_obs(root.x).T)[-1]
+    return root.x[-1] ** 2 / (influence @ influence) if root.success else np.nan
+
+
+def atanh_statistic(fit):
+    """The Wald statistic of the true theta01, had the fit been in terms of atanh(theta01)."""
+    estimate = np.clip(fit.params["theta01"], -1 + 1e-12, 1 - 1e-12)
+    stretch = (np.arctanh(estimate) - np.arctanh(THETA)) * (1 - estimate**2) / (estimate - THETA)
+    return fit.wald_test({"theta01": THETA}).statistic * stretch**2
+
+
 def coherent(rng, mean, size):
     _, build = simulate(rng, mean, size, THETA)
     fits = {pairs: build(sarmcrm.StepwiseCRM, pairs=pairs).fit() for pairs in ("first", "all")}
@@ -103,6 +120,9 @@ def coherent(rng, mean, size):
         for name, truth in {"lambda": mean, **TRUTH}.items()
     }
     row["cover theta01"] = not rejects("composite", "theta01", THETA)
+    row["cover theta01, atanh scale"] = atanh_statistic(fits["composite"]) < CRITICAL
+    unconstrained = unconstrained_statistic(fits["first"])
+    row["size T012, first, unconstrained"] = unconstrained > CRITICAL
     for pairs in ("first", "all"):
         row[f"cover theta12, {pairs}"] = not rejects(pairs, "theta12", THETA)
         row[f"size T012, {pairs}"] = rejects(pairs, "theta012", 0)
@@ -111,7 +131,7 @@ def coherent(rng, mean, size):
         "cover theta01, policy": not rejects("first", "theta01", THETA),
         "cover theta01, claim": not rejects("claim", "theta01", THETA),
         "error ratio": fits["claim"].bse["theta01"] / fits["first"].bse["theta01"],
-        "failed": not all(fit.converged for fit in fits.values()),
+        "failed": np.isnan(unconstrained) or not all(fit.converged for fit in fits.values()),
         "on a boundary": any(fit.on_boundary for fit in fits.values()),
     }
 
