@@ -11,10 +11,14 @@ from sarmcrm._analysis.fitted import is_coherent
 from sarmcrm._estimation.fit import Fit
 from sarmcrm._exceptions import BoundaryWarning, DataWarning, IdentificationWarning
 
-# docs/benchmarks/inference.py measures how often these thresholds raise a false alarm.
+# docs/benchmarks/inference.py measures the false alarms and the coverage behind these thresholds.
 _MISFIT_Z = 3.2
 _NEARLY_AS_HIGH = 2.0  # in log-likelihood
 _MISLEADING_GAP, _MISLEADING_ERRORS = 1.0, 6.0
+_FEW_REPEATS, _RARE_REPEATS = (
+    200,
+    0.25,
+)  # policies with several claims, and their share of claimants
 
 
 class Finding(NamedTuple):
@@ -24,7 +28,9 @@ class Finding(NamedTuple):
     category: type[Warning] | None = None
 
 
-def findings(fit: Fit, requested_order: int, cov_type: str) -> Iterator[Finding]:
+def findings(
+    fit: Fit, requested_order: int, claimants: tuple[int, int], cov_type: str
+) -> Iterator[Finding]:
     spec = fit.layout.spec
     if fit.failures:
         yield Finding(
@@ -59,6 +65,14 @@ def findings(fit: Fit, requested_order: int, cov_type: str) -> Iterator[Finding]
             BoundaryWarning,
         )
     yield from _identification(fit)
+    everyone, repeats = claimants
+    thin = repeats < min(_FEW_REPEATS, _RARE_REPEATS * everyone)
+    if thin and spec.estimator == "stepwise" and "theta01" not in fit.fixed:
+        yield Finding(
+            f"Policies with more than one claim are few ({repeats} of {everyone:,} claimants), so "
+            "theta01 rests on the severity's shape, and its interval is likely too narrow. Use "
+            "test_independence(), and look at plot_profile()."
+        )
     if not is_coherent(fit):
         yield Finding(
             "The thetas are not coherent: they extend to no model for any number of claims. "

@@ -123,6 +123,7 @@ class CRMModel(GenericLikelihoodModel):
             spec.order,
             len(data.counts),
             len(data.amounts),
+            (len(data.claimants), int(np.sum(data.counts[data.claimants] > 1))),
             data.fingerprint(),
         )
         self._attach(description, book)

@@ -12,7 +12,10 @@ from sarmcrm._estimation.parameters import Layout, Specification
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    """`spec.order` falls short of `requested_order` where no policy has that many claims."""
+    """`spec.order` falls short of `requested_order` where no policy has that many claims.
+
+    `claimants` are the numbers of policies with amounts: all, and those with a count above one.
+    """
 
     spec: Specification
     recipe: Recipe
@@ -20,6 +23,7 @@ class Description:
     requested_order: int
     policies: int
     claims: int
+    claimants: tuple[int, int]
     fingerprint: str
 
     @cached_property

@@ -63,7 +63,8 @@ class CRMResults(WaldResults):
         self.data_report: DataReport = model.data_report
 
     def _findings(self) -> list[Finding]:
-        return list(findings(self._fit, self.model._description.requested_order, self.cov_type))
+        about = self.model._description
+        return list(findings(self._fit, about.requested_order, about.claimants, self.cov_type))
 
     def _give_warnings(self) -> None:
         for text, category in self._findings():

@@ -34,7 +34,7 @@ _OPENER = Reference("sarmcrm._saved", "open_results")
 
 # Saved keys that are also the names of attributes.
 _SPEC = "estimator order pairs coherent"
-_DESCRIPTION = "requested_order policies claims fingerprint"
+_DESCRIPTION = "requested_order policies claims claimants fingerprint"
 _RECIPE = "keys count amount computed inputs claim_columns from_arrays"
 _FORMULA = "text names basis"
 _FACTOR = "code columns scope memory levels"

@@ -49,6 +49,20 @@ def test_independence_statistic_is_standard_normal_under_a_wrong_family_with_cov
     assert stats.kstest(statistics, "norm").pvalue > 0.01
 
 
+def test_a_thin_contrast_between_counts_is_noted():
+    def notes(fixed=None, **design):
+        policies, claims = paper_book(**design)
+        with ignoring():
+            text = plain_model(policies, claims, order=1).fit(fixed=fixed).summary().extra_txt
+        return " ".join((text or "").split()), policies.n
+
+    text, n = notes(mu=0.1, size=5000)
+    assert f"are few ({sum(n > 1)} of {sum(n > 0)} claimants)" in text
+    assert "are few" not in notes({"theta01": 0}, mu=0.1, size=5000)[0]
+    assert "are few" not in notes(mu=0.3, size=10_000)[0]
+    assert "are few" not in notes(mu=2, size=100)[0]
+
+
 def test_a_rival_mode_is_reported():
     """At low frequency the composite profile is often two-humped; each report must be real."""
     reported = 0
