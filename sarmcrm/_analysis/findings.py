@@ -70,8 +70,8 @@ def findings(
     if thin and spec.estimator == "stepwise" and "theta01" not in fit.fixed:
         yield Finding(
             f"Policies with more than one claim are few ({repeats} of {everyone:,} claimants), so "
-            "theta01 rests on the severity's shape, and its interval is likely too narrow. Use "
-            "test_independence(), and look at plot_profile()."
+            "theta01 rests on the severity's shape, and its interval is likely too narrow. "
+            "Compare severity families, and look at plot_profile()."
         )
     if not is_coherent(fit):
         yield Finding(

@@ -63,6 +63,8 @@ class MomentTest:
 
     def misfit(self) -> float:
         """Of the score for a second tilt beside theta01's, which a right model does not need."""
+        if np.ptp(self.tilt.value) == 0:  # the two tilts are then one, and z would be 0 / 0
+            return np.nan
         (theta01,) = self.point.scalars(["theta01"])
         score = self.slope / (theta01 * self.tilt * self.slope + 1.0)
         # The composite fit has used the shape alone, so there the contrast is what is left to ask.

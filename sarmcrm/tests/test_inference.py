@@ -63,6 +63,16 @@ def test_a_thin_contrast_between_counts_is_noted():
     assert "are few" not in notes(mu=2, size=100)[0]
 
 
+@pytest.mark.parametrize("estimator", [sarmcrm.StepwiseCRM, sarmcrm.CompositeCRM])
+@pytest.mark.parametrize("seed", range(4))
+def test_without_a_contrast_between_counts_none_is_said_to_disagree(estimator, seed):
+    policies, claims = paper_book(mu=0.3, rng=seed)
+    single = policies[policies.n < 2]
+    with ignoring():
+        results = plain_model(single, claims, estimator, orphans="drop").fit()
+    assert "disagree" not in results.summary().extra_txt
+
+
 def test_a_rival_mode_is_reported():
     """At low frequency the composite profile is often two-humped; each report must be real."""
     reported = 0
