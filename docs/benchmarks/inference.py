@@ -20,6 +20,7 @@ DESIGNS = [
     ("gamma", 2.0, 3_000, 0.36, False),
     ("gamma", 0.3, 3_000, 0.36, False),
     ("gamma", 0.3, 3_000, 0.0, False),
+    ("gamma", 0.05, 100_000, 0.0, False),
     ("gamma", 0.1, 3_000, 0.0, False),
 ]
 KEYS = ("truth", "mean", "policies", "theta01", "covariates")
@@ -52,6 +53,7 @@ def one_book(rng, truth, mean, policies, theta01, covariates):
         "Wald covers theta01": results.wald_test({"theta01": theta01}).statistic
         < stats.chi2.isf(0.05, 1),
         "warning fires": any(w.category is sarmcrm.IdentificationWarning for w in caught),
+        "summary has a note": bool(results.summary().extra_txt),
         "failed": not results.converged,
     }
 
