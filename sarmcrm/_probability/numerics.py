@@ -12,8 +12,12 @@ Functions = Callable[[Array], Sequence[Array]]
 
 _DEGREE = 7
 _NODES = (chebyshev.chebpts1(_DEGREE + 1) + 1) / 2
-_TO_POWERS = np.linalg.inv(np.vander(_NODES - 0.5))
-_TO_LAST_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, _DEGREE))[-1]
+# Closed forms, since LAPACK's inverses round differently in workers with fewer threads.
+_OTHERS = np.array([np.delete(_NODES, j) for j in range(len(_NODES))])
+_TO_POWERS = np.transpose(
+    [np.poly(x - 0.5) / np.prod(node - x) for node, x in zip(_NODES, _OTHERS)]
+)
+_TO_LAST_CHEBYSHEV = chebyshev.chebvander(2 * _NODES - 1, _DEGREE)[:, -1] * 2 / len(_NODES)
 
 
 class Table:
