@@ -15,10 +15,8 @@ from sarmcrm._exceptions import BoundaryWarning, DataWarning, IdentificationWarn
 _MISFIT_Z = 3.2
 _NEARLY_AS_HIGH = 2.0  # in log-likelihood
 _MISLEADING_GAP, _MISLEADING_ERRORS = 1.0, 6.0
-_FEW_REPEATS, _RARE_REPEATS = (
-    200,
-    0.25,
-)  # policies with several claims, and their share of claimants
+_FEW_REPEATS = 200  # policies with several claims
+_RARE_REPEATS = 0.25  # their share of the claimants
 
 
 class Finding(NamedTuple):
@@ -64,15 +62,7 @@ def findings(
             f"p-value there, and the other errors treat the value as known.{advice}",
             BoundaryWarning,
         )
-    yield from _identification(fit)
-    everyone, repeats = claimants
-    thin = repeats < min(_FEW_REPEATS, _RARE_REPEATS * everyone)
-    if thin and spec.estimator == "stepwise" and "theta01" not in fit.fixed:
-        yield Finding(
-            f"Policies with more than one claim are few ({repeats} of {everyone:,} claimants), so "
-            "theta01 rests on the severity's shape, and its interval is likely too narrow. "
-            "Compare severity families, and look at plot_profile()."
-        )
+    yield from _identification(fit, claimants)
     if not is_coherent(fit):
         yield Finding(
             "The thetas are not coherent: they extend to no model for any number of claims. "
@@ -81,7 +71,7 @@ def findings(
         )
 
 
-def _identification(fit: Fit) -> Iterator[Finding]:
+def _identification(fit: Fit, claimants: tuple[int, int]) -> Iterator[Finding]:
     if abs(fit.misfit_z) > _MISFIT_Z:
         yield Finding(
             "The severity's shape and the contrast between counts disagree on theta01 "
@@ -101,4 +91,12 @@ def _identification(fit: Fit) -> Iterator[Finding]:
             f"The objective has a second mode at theta01 = {rival:.2f}, only {gap:.2f} lower, so "
             f"the interval for theta01 is too narrow. {advice}, and look at plot_profile().",
             IdentificationWarning if composite or (far and gap < _MISLEADING_GAP) else None,
+        )
+    everyone, repeats = claimants
+    thin = repeats < min(_FEW_REPEATS, _RARE_REPEATS * everyone)
+    if thin and fit.layout.spec.estimator == "stepwise" and "theta01" not in fit.fixed:
+        yield Finding(
+            f"Policies with more than one claim are few ({repeats} of {everyone:,} claimants), so "
+            "theta01 rests on the severity's shape, and its interval is likely too narrow. "
+            "Compare severity families, and look at plot_profile()."
         )
