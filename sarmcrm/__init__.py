@@ -1,10 +1,11 @@
 """Dependent insurance claim counts and sizes: the Sarmanov collective risk model."""
 
 from sarmcrm import datasets, families, kernels
-from sarmcrm._analysis.bootstrap import BootstrapResult
 from sarmcrm._analysis.contrasts import HypothesisTest
-from sarmcrm._analysis.diagnostics import Diagnostics
-from sarmcrm._analysis.prediction import Prediction
+from sarmcrm._analysis.judging.diagnostics import Diagnostics
+from sarmcrm._analysis.judging.validation import Validation
+from sarmcrm._analysis.pricing.prediction import Prediction
+from sarmcrm._analysis.resampling.bootstrap import BootstrapResult
 from sarmcrm._data.report import DataReport
 from sarmcrm._exceptions import (
     AccuracyWarning,
@@ -12,14 +13,16 @@ from sarmcrm._exceptions import (
     CoherenceWarning,
     DataError,
     DataWarning,
+    ExtrapolationWarning,
     IdentificationWarning,
     SarmCRMWarning,
 )
+from sarmcrm._models.classes import CompositeCRM, FullLikelihoodCRM, MarginFirstCRM, StepwiseCRM
 from sarmcrm._models.comparison import compare_fits, rank_fits
-from sarmcrm._models.estimators import CompositeCRM, MarginFirstCRM, StepwiseCRM
-from sarmcrm._models.results import CRMResults
-from sarmcrm._probability.aggregate import Aggregate
-from sarmcrm._probability.law import ClaimLaw, SarmanovCRM
+from sarmcrm._models.results.crm import CRMResults
+from sarmcrm._probability.laws.claim import ClaimLaw
+from sarmcrm._probability.laws.collective import GaussianCRM, SarmanovCRM
+from sarmcrm._probability.totals.aggregate import Aggregate
 from sarmcrm._version import __version__ as __version__
 
 __all__ = [
@@ -35,6 +38,9 @@ __all__ = [
     "DataReport",
     "DataWarning",
     "Diagnostics",
+    "ExtrapolationWarning",
+    "FullLikelihoodCRM",
+    "GaussianCRM",
     "HypothesisTest",
     "IdentificationWarning",
     "MarginFirstCRM",
@@ -42,6 +48,7 @@ __all__ = [
     "SarmCRMWarning",
     "SarmanovCRM",
     "StepwiseCRM",
+    "Validation",
     "compare_fits",
     "datasets",
     "families",

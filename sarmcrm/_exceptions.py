@@ -2,6 +2,9 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class DataError(ValueError):
@@ -28,6 +31,10 @@ class DataWarning(SarmCRMWarning):
     """The tables can be fitted, but something in them weakens the result."""
 
 
+class ExtrapolationWarning(SarmCRMWarning):
+    """A figure rests on the fitted law where the data cannot check it, or contradict it."""
+
+
 class AccuracyWarning(SarmCRMWarning):
     """A numerical result may be less accurate than documented."""
 
@@ -37,8 +44,23 @@ for _public in (DataError, SarmCRMWarning, *SarmCRMWarning.__subclasses__()):
     _public.__module__ = "sarmcrm"
 
 
+_SILENCED: ContextVar[bool] = ContextVar("silenced", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Keep this package's warnings back, in this thread alone: the process's filters are shared."""
+    token = _SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the first caller outside the package."""
+    if _SILENCED.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("sarmcrm._"):
         frame, level = frame.f_back, level + 1

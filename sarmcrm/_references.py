@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import importlib
+import sys
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from types import ModuleType
 from typing import Any
 
-import numpy as np
+# Where a function that does not know its own home is most often found.
+_LIBRARIES = ("numpy", "scipy.special", "scipy.stats", "patsy", "pandas", "builtins")
 
 
 @dataclass(frozen=True)
@@ -20,12 +23,20 @@ class Reference:
 
     @classmethod
     def to(cls, target: Any) -> Reference:
+        """A name that resolves to this very object, or else one that resolves to nothing."""
         if isinstance(target, ModuleType):
             return cls(target.__name__)
-        name = getattr(target, "__qualname__", getattr(target, "__name__", "<an object>"))
-        if isinstance(target, np.ufunc):
-            return cls("numpy" if hasattr(np, name) else "scipy.special", name)
-        return cls(getattr(target, "__module__", None) or type(target).__module__, name)
+        for reference in _candidates(target):
+            if reference._leads_to(target):
+                return reference
+        home = getattr(target, "__module__", None) or type(target).__module__
+        return cls(home, f"<{getattr(target, '__name__', type(target).__name__)}>")
+
+    def _leads_to(self, target: object) -> bool:
+        try:
+            return self.module in sys.modules and self.resolve() is target
+        except ImportError:
+            return False
 
     @property
     def is_portable(self) -> bool:
@@ -44,3 +55,20 @@ class Reference:
 
     def __str__(self) -> str:
         return f"{self.module}.{self.name}".rstrip(".")
+
+
+def _candidates(target: Any) -> Iterator[Reference]:
+    """The object's own claim to a name, which a decorator can make false, and then a search."""
+    home, name = str(getattr(target, "__module__", "")), getattr(target, "__qualname__", None)
+    if isinstance(name, str):
+        yield from (Reference(module, name) for module in (*_LIBRARIES, home))
+    others = sorted(sys.modules, key=lambda module: (module == "__main__", module != home))
+    for module in (*_LIBRARIES, *others):
+        if not module.startswith(("sarmcrm._", "__mp_main__")):
+            for attribute, value in list(getattr(sys.modules.get(module), "__dict__", {}).items()):
+                if value is target:
+                    yield Reference(module, attribute)
+
+
+def resolved(value: Any) -> Any:
+    return value.resolve() if isinstance(value, Reference) else value

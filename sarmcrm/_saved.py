@@ -2,15 +2,11 @@
 
 from typing import Any
 
-from sarmcrm._models import saving
-from sarmcrm._models.estimators import MODELS
-from sarmcrm._models.results import CRMResults
+from sarmcrm._models.classes import model_of
+from sarmcrm._models.results.crm import CRMResults
+from sarmcrm._models.saving import schema
 
 
 def open_results(file_format: int, version: str, state: Any, *later: Any) -> CRMResults:
-    saved = saving.read(file_format, version, state)
-    description = saved.description
-    model = MODELS[description.spec.estimator]._from_parts(description, saved.fitted.rows)
-    results = CRMResults(model, saved.fitted, saved.independent)
-    results.use_t = saved.use_t
-    return results
+    fitted, use_t = schema.read(file_format, version, state)
+    return CRMResults(model_of(fitted), fitted, use_t)

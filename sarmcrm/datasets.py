@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from sarmcrm._probability.admissible import require_coherent
-from sarmcrm._probability.claim_sizes import ClaimSizes, FamilyShape
-from sarmcrm._probability.count_families import NegativeBinomial
-from sarmcrm._probability.counts import Counts
-from sarmcrm._probability.kernels import FGM
-from sarmcrm._probability.policies import Dependence
-from sarmcrm._probability.severity_families import Gamma
+from sarmcrm._probability.copulas.base import Dependence
+from sarmcrm._probability.copulas.kernels import FGM
+from sarmcrm._probability.copulas.sarmanov import Sarmanov
+from sarmcrm._probability.families.count_forms import NegativeBinomialForm
+from sarmcrm._probability.families.severity_forms import GammaForm
+from sarmcrm._probability.laws.count import CountLaw
+from sarmcrm._probability.laws.policies import draw_hazards
+from sarmcrm._probability.laws.severity import SeverityLaw
+from sarmcrm._probability.laws.unit_severity import FamilySeverity
 from sarmcrm._typing import Seed
 
 __all__ = ["simulated_motor"]
@@ -56,8 +58,9 @@ def simulated_motor(
     >>> bool(policies["n"].sum() == len(claims)), policies.attrs["truth"]["theta01"]
     (True, -0.4)
     """
-    dependence = Dependence(FGM(), FGM(), np.array([theta01, theta12, theta012], dtype=float))
-    require_coherent(dependence.latent, dependence.thetas, "be simulated")
+    thetas = np.array([theta01, theta12, theta012], dtype=float)
+    dependence = Dependence(Sarmanov(FGM(), FGM()), thetas)
+    dependence.require_coherent("be simulated")
     rng = np.random.default_rng(rng)
     share, count_effect, size_effect = np.array(list(_REGIONS.values())).T
     region = rng.choice(len(share), size, p=share)
@@ -80,15 +83,16 @@ def simulated_motor(
     truth |= {"freq_log_alpha": float(np.log(alpha)), "sev_log_shape": float(np.log(shape))}
     truth |= {"theta01": theta01, "theta12": theta12, "theta012": theta012}
 
-    n, hazards = dependence.draw(
-        Counts(NegativeBinomial(), years * predictors[0], (alpha,)), size, rng
+    count = CountLaw(NegativeBinomialForm(), years * predictors[0], (alpha,))
+    n, hazards = draw_hazards(count, dependence, size, rng)
+    severity = SeverityLaw(
+        FamilySeverity(GammaForm(), np.log([shape])), np.repeat(predictors[1], n)
     )
-    sizes = ClaimSizes(FamilyShape(Gamma(), (shape,)), np.repeat(predictors[1], n))
     keys, names = np.arange(1, size + 1), np.array(list(_REGIONS), dtype=object)
     policies = pd.DataFrame(
         {"policy_id": keys, "age": age, "region": names[region], "years": years, "n": n}
     )
-    amounts = np.maximum(np.round(sizes.at_hazard(hazards), 2), 0.01)
+    amounts = np.maximum(np.round(severity.loss_at(hazards), 2), 0.01)
     claims = pd.DataFrame({"policy_id": np.repeat(keys, n), "amount": amounts})
     policies.attrs = {"source": "simulated", "truth": truth}
     claims.attrs = {"source": "simulated"}

@@ -1,19 +1,20 @@
 """Count and severity families, and the base classes for your own."""
 
-from sarmcrm._probability.count_families import (
+from sarmcrm._probability.families.count import (
     CountFamily,
     NegativeBinomial,
     Poisson,
     ZeroInflatedNegativeBinomial,
     ZeroInflatedPoisson,
 )
-from sarmcrm._probability.severity_families import (
+from sarmcrm._probability.families.severity import (
     GB2,
     Burr,
     Exponential,
     Gamma,
     Lognormal,
     Lomax,
+    Mixture,
     SeverityFamily,
     Weibull,
 )
@@ -26,6 +27,7 @@ __all__ = [
     "Gamma",
     "Lognormal",
     "Lomax",
+    "Mixture",
     "NegativeBinomial",
     "Poisson",
     "SeverityFamily",

@@ -1,7 +1,11 @@
 """Sarmanov kernels, and the dependence parameters that they admit."""
 
-from sarmcrm._probability.admissible import admissible_interval, admissible_polygon, latent_pmf
-from sarmcrm._probability.kernels import FGM, CalibratedPair, HuangKotz, Kernel
+from sarmcrm._probability.copulas.admissible import (
+    admissible_interval,
+    admissible_polygon,
+    latent_pmf,
+)
+from sarmcrm._probability.copulas.kernels import FGM, CalibratedPair, HuangKotz, Kernel
 
 __all__ = [
     "FGM",

@@ -10,7 +10,9 @@ import patsy
 from scipy import linalg, stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from sarmcrm._estimation.fit import Fit, IndependentFit
+from sarmcrm._data.rows import listed
+from sarmcrm._estimation.fit import Estimates
+from sarmcrm._estimation.independent import IndependentFit
 from sarmcrm._exceptions import BoundaryWarning, warn
 from sarmcrm._typing import Array
 
@@ -47,13 +49,13 @@ class HypothesisTest:
 class Contrast:
     """The hypothesis `rows @ params == values`, in the user's parameters."""
 
-    fit: Fit
+    estimates: Estimates
     rows: Array
     values: Array
 
     @classmethod
-    def parse(cls, fit: Fit, constraints: Any) -> Contrast:
-        names = fit.layout.names
+    def parse(cls, estimates: Estimates, constraints: Any) -> Contrast:
+        names = estimates.layout.names
         if hasattr(constraints, "to_numpy"):
             constraints = constraints.to_numpy()
         try:
@@ -62,44 +64,48 @@ class Contrast:
             reason = getattr(error, "message", error)
             raise ValueError(
                 f"The hypothesis {constraints!r} cannot be read: {reason}. "
-                f"The parameters are {names}."
+                f"The parameters are {estimates.layout.described()}."
             ) from None
-        return cls(fit, parsed.coefs, parsed.constants.ravel())
+        return cls(estimates, parsed.coefs, parsed.constants.ravel())
 
     @property
     def effect(self) -> Array:
-        return self.rows @ self.fit.user_params
+        return self.rows @ self.estimates.user_params
 
     def touches(self, names: Any) -> Array:
         """For each row, whether it involves any of the named parameters."""
-        return np.abs(self.rows) @ np.isin(self.fit.layout.names, list(names)) > 0
+        named = np.flatnonzero(np.isin(self.estimates.layout.names, list(names)))
+        return np.count_nonzero(self.rows[:, named], axis=1) > 0
 
     def invalid(self) -> Array:
         """The rows for which no normal reference holds, with a warning if there are any."""
-        involved = [name for name in self.fit.boundary if self.touches([name]).any()]
+        involved = [name for name in self.estimates.boundary if np.any(self.touches([name]))]
         if involved:
             warn(
-                f"{', '.join(involved)}: on a boundary, where the Wald reference is invalid, so "
-                "the p-value is NaN. For a theta, use bootstrap_test().",
+                f"{listed(involved)}: on a boundary, where the Wald reference is invalid, so "
+                "the p-value is NaN. For the dependence, use bootstrap_test().",
                 BoundaryWarning,
             )
         return self.touches(involved)
 
     def _spread(self, cov: Array | None, released: bool) -> tuple[Array, Array]:
         """The rows and their covariance, in the basis where they are best conditioned."""
-        if cov is not None:
-            return self.rows, np.asarray(cov)
-        fit = self.fit
-        rows = self.rows * ~np.isin(fit.layout.names, list(fit.fixed))
+        if cov is not None:  # a NaN there spoils only the hypotheses that use its parameter
+            used = self.rows.any(axis=0)
+            return self.rows, np.where(used & used[:, None], np.asarray(cov), 0.0)
+        estimates = self.estimates
+        rows = self.rows * ~np.isin(estimates.layout.names, list(estimates.fixed))
         if not rows.any(axis=1).all():
             raise ValueError(
-                f"A fixed parameter cannot be tested, and {list(fit.fixed)} are fixed."
+                f"A fixed parameter cannot be tested, and {list(estimates.fixed)} are fixed."
             )
-        return rows @ fit.layout.basis, fit.released_cov if released else fit.cov
+        return rows @ estimates.layout.basis, estimates.released_cov if released else estimates.cov
 
     def errors(self, cov: Array | None = None, released: bool = False) -> Array:
         rows, cov = self._spread(cov, released)
-        return np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", rows, cov, rows), 0))
+        return np.sqrt(np.maximum(np.sum(rows @ np.nan_to_num(cov) * rows, axis=1), 0)) + np.where(
+            np.abs(rows) @ np.isnan(np.diag(cov)) > 0, np.nan, 0.0
+        )
 
     def wald(self, cov: Array | None = None, released: bool = False) -> tuple[float, int]:
         """The statistic, or NaN if the covariance is singular, and its degrees of freedom."""
@@ -126,21 +132,23 @@ class Contrast:
         return np.sort(linalg.qr(unit.T, mode="r", pivoting=True)[1][:rank])
 
 
-def boundary_test(fit: Fit, name: str, value: float, alternative: str) -> HypothesisTest:
-    if name not in fit.layout.thetas:
-        raise ValueError(f"name must be one of {fit.layout.thetas}, not {name!r}.")
+def boundary_test(
+    estimates: Estimates, name: str, value: float, alternative: str, reference: Any
+) -> HypothesisTest:
+    if name not in estimates.layout.dependence:
+        raise ValueError(f"name must be one of {estimates.layout.dependence}, not {name!r}.")
     if alternative not in ("larger", "smaller"):
         raise ValueError(f"alternative must be 'larger' or 'smaller', not {alternative!r}.")
-    contrast = Contrast.parse(fit, {name: value})
+    contrast = Contrast.parse(estimates, {name: value})
     error = contrast.errors(released=True)[0]
     if not error > 0:
         raise ValueError(
-            f"{name} has no standard error: {fit.boundary.get(name, 'the fit failed')}."
+            f"{name} has no standard error: {estimates.boundary.get(name, 'the fit failed')}."
         )
     z = (contrast.effect[0] - value) / error * (1 if alternative == "larger" else -1)
     return HypothesisTest(
         float(max(z, 0) ** 2),
-        float(stats.norm.sf(z)) if z > 1e-6 else 1.0,
+        float(reference.sf(z)) if z > 1e-6 else 1.0,
         f"{name} = {value:g}, against {alternative} values",
         "an even mixture of zero and chi-squared(1)",
     )
@@ -154,7 +162,7 @@ def usable(independent: IndependentFit) -> IndependentFit:
     return independent
 
 
-def independence_test(independent: IndependentFit) -> HypothesisTest:
+def independence_test(independent: IndependentFit, reference: Any) -> HypothesisTest:
     z = usable(independent).z
     if np.isnan(z):
         raise ValueError(
@@ -162,4 +170,5 @@ def independence_test(independent: IndependentFit) -> HypothesisTest:
             "policies with claims have the same count."
         )
     null = "claim sizes are independent of the count"
-    return HypothesisTest(z, float(2 * stats.norm.sf(abs(z))), null, "standard normal, two-sided")
+    law = "standard normal" if reference is stats.norm else f"Student's t({reference.args[0]})"
+    return HypothesisTest(z, float(2 * reference.sf(abs(z))), null, f"{law}, two-sided")

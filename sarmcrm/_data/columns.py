@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import datetime
 import difflib
 import re
+from numbers import Number
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from sarmcrm._data.report import Rows, counted, listed
+from sarmcrm._data.rows import Rows, counted, listed
 from sarmcrm._exceptions import DataError
 from sarmcrm._typing import Array
 
@@ -45,30 +47,57 @@ def is_missing(series: pd.Series) -> Array:
 
 
 def plain(series: pd.Series) -> pd.Series:
-    """A column with no missing values, as bool, int64, float64, categorical or text."""
+    """A column as bool, int64, float64, nanosecond dates or durations, categorical or text.
+
+    Missing values turn integers into floats, and booleans into objects.
+    """
     series = series.reset_index(drop=True)
-    dtype = series.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
+    if isinstance(series.dtype, pd.ArrowDtype):
+        series = _from_arrow(series)
+    if isinstance(series.dtype, pd.CategoricalDtype):
         return series
-    if isinstance(dtype, pd.ArrowDtype):
-        series = pd.Series(series.to_numpy(), name=series.name)
-    kind = series.dtype.kind
-    if series.dtype == object:
-        numeric = {"floating": "f", "decimal": "f", "mixed-integer-float": "f", "integer": "i"}
-        kind = {**numeric, "boolean": "b"}.get(types.infer_dtype(series), "O")
+    kind = _kind_of_objects(series) if series.dtype == object else series.dtype.kind
+    if kind in "mM":
+        return (pd.to_datetime if kind == "M" else pd.to_timedelta)(series).dt.as_unit("ns")
     if kind not in "biuf":
         return series
+    if kind == "f" or series.hasnans:
+        if kind == "b":
+            return series.astype(object).where(series.notna(), np.nan)
+        if series.dtype == object:
+            series = series.where(series.notna(), np.nan)
+        return pd.Series(series.to_numpy(float, na_value=np.nan), name=series.name, copy=False)
     if kind in "iu" and len(series) and int(series.max()) >= 2**63:
         return series.astype(object)
-    values = series.to_numpy({"b": bool, "f": np.float64}.get(kind, np.int64))
+    values = series.to_numpy(bool if kind == "b" else np.int64)
     return pd.Series(values, name=series.name, copy=False)
+
+
+def _from_arrow(series: pd.Series) -> pd.Series:
+    """Arrow's own conversion keeps a dictionary's order and a time zone."""
+    if str(series.dtype).startswith(("string", "large_string")):
+        return series.astype(pd.StringDtype("pyarrow"))
+    return series.array.__arrow_array__().to_pandas().rename(series.name)
+
+
+def _kind_of_objects(series: pd.Series) -> str:
+    """NumPy's letter for what a column of Python objects holds."""
+    inferred = types.infer_dtype(series, skipna=True)
+    if inferred in ("mixed", "mixed-integer"):  # such as Decimals beside floats
+        present = series.dropna()
+        if all(isinstance(value, Number) for value in present):
+            return "f"
+        return "M" if all(isinstance(value, datetime.date) for value in present) else "O"
+    kinds = dict.fromkeys(("floating", "decimal", "mixed-integer-float", "integer-na"), "f")
+    kinds |= {"integer": "i", "boolean": "b", "date": "M", "datetime": "M", "timedelta": "m"}
+    return kinds.get(inferred, "O")
 
 
 def numbers_as_text(series: pd.Series) -> list[str]:
     """Samples of a text column if most of its values look like numbers, and else nothing."""
     if series.dtype.kind in "biufmM" or isinstance(series.dtype, pd.CategoricalDtype):
         return []
-    values = series.iloc[:5000].unique()[:200]
+    values = series.iloc[:5000].dropna().unique()[:200]
     numeric = [value for value in values if _NUMBER_AS_TEXT.fullmatch(str(value))]
     if 2 * len(numeric) <= len(values):
         return []
@@ -83,21 +112,34 @@ def _text_samples(series: pd.Series) -> list[str]:
 
 def numbers(series: pd.Series, rows: Rows, label: str, *, allow_inf: bool = False) -> Array:
     """A column that must be numeric, as floats with NaN where it is missing."""
+    if isinstance(series.dtype, pd.ArrowDtype):
+        series = _from_arrow(series)
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series.astype(object)
     absent = is_missing(series)
     present = plain(series[~absent] if absent.any() else series)
     if len(present) and present.dtype.kind not in "bif":
-        samples = _text_samples(present)
-        held = f"text, such as {listed(samples)}," if samples else f"{present.dtype} values"
-        raise DataError(
-            f"{label} must be numeric, but holds {held} for {rows.describe(~absent)}. {TEXT_REMEDY}"
-        )
+        _refuse_other_than_numbers(present, rows.where(~absent), label)
     values = np.full(len(series), np.nan)
     values[~absent] = present.to_numpy(float)
     if not allow_inf:
         refuse_infinite(values, rows, label)
     return values
+
+
+def _refuse_other_than_numbers(series: pd.Series, rows: Rows, label: str) -> None:
+    if series.dtype.kind in "mM":
+        raise DataError(
+            f"{label} must be numeric, but holds dates or durations. Turn it into a number, for "
+            "instance by dividing by pd.Timedelta(days=365.25)."
+        )
+    bad = pd.to_numeric(series.astype(object), errors="coerce").isna().to_numpy()
+    remedy = "Correct those cells or set them to NaN, and convert the column to numbers."
+    if not bad.any() or all(map(_NUMBER_AS_TEXT.fullmatch, series[bad][:200].astype(str))):
+        bad, remedy = np.ones(len(series), bool), TEXT_REMEDY
+    samples = _text_samples(series[bad])
+    held = f"text, such as {listed(samples)}," if samples else f"{listed(series[bad][:3])}"
+    rows.refuse(bad, f"{label} must be numeric, but holds {held}", remedy)
 
 
 def refuse_infinite(values: Array, rows: Rows, label: str) -> None:
@@ -126,7 +168,11 @@ def private_copy(frame: Any, keyword: str) -> pd.DataFrame:
     """A copy that later edits by the user cannot reach, and that we may add columns to."""
     if isinstance(frame, dict):
         frame = pd.DataFrame(frame)
+    elif not isinstance(frame, pd.DataFrame) and hasattr(type(frame), "to_pandas"):
+        frame = frame.to_pandas()
     if not isinstance(frame, pd.DataFrame):
-        raise TypeError(f"{keyword} must be a pandas DataFrame, not {type(frame).__name__}.")
+        kind = f"{type(frame).__module__.split('.')[0]}.{type(frame).__name__}"
+        lazy = " Call its .collect() first." if hasattr(frame, "collect") else ""
+        raise TypeError(f"{keyword} must be a pandas, polars or Arrow table, not {kind}.{lazy}")
     copy_on_write = int(pd.__version__.split(".")[0]) >= 3
     return frame.copy(deep=not copy_on_write)

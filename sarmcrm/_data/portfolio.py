@@ -8,14 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
+from sarmcrm._arrays import at_rows, group_members, group_starts
+from sarmcrm._data.design.matrix import Design
 from sarmcrm._typing import Array, Numeric
-
-
-def at_rows(values: Numeric, rows: Array | slice) -> Numeric:
-    """Rows of an array; a scalar stands for all rows."""
-    if np.ndim(values) == 2 and not isinstance(rows, slice):
-        return values.T.take(rows, axis=1).T  # designs are stored by column
-    return values[rows] if np.ndim(values) else values
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,18 +18,20 @@ class Portfolio:
     """Policies and their claims.
 
     `policy` is each claim's row among the policies. Claims are sorted by it, and within a policy
-    keep the user's order. Offsets and policy terms are scalars where they are not in use.
+    keep the user's order. A policy stands for `weights` identical ones. Offsets, weights and
+    policy terms are scalars where they are not in use.
     """
 
     counts: Array
-    freq_design: Array
-    freq_offset: Numeric
+    count_design: Design
+    count_offset: Numeric
     policy: Array
     amounts: Array
-    sev_design: Array
-    sev_offset: Numeric = 0.0
+    severity_design: Design
+    severity_offset: Numeric = 0.0
     deductible: Numeric = 0.0
     limit: Numeric = np.inf
+    weights: Numeric = 1.0
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -42,23 +39,55 @@ class Portfolio:
                 value.flags.writeable = False
 
     @cached_property
-    def sizes(self) -> Array:
+    def claim_rows(self) -> Array:
         """The number of claim rows of each policy, which can fall short of its count."""
         return np.bincount(self.policy, minlength=len(self.counts))
 
     @cached_property
     def claimants(self) -> Array:
         """The policies that have claim rows."""
-        return np.flatnonzero(self.sizes)
+        return np.flatnonzero(self.claim_rows)
 
     @cached_property
     def claimant(self) -> Array:
         """Each claim's position in `claimants`."""
-        return np.repeat(np.arange(len(self.claimants)), self.sizes[self.claimants])
+        return np.repeat(np.arange(len(self.claimants)), self.claim_rows[self.claimants])
 
     @cached_property
-    def freq_design_by_claim(self) -> Array:
-        return at_rows(self.freq_design, self.policy)
+    def first_claims(self) -> Array:
+        """Each claimant's first claim."""
+        return group_starts(self.claim_rows[self.claimants])
+
+    @cached_property
+    def claim_weights(self) -> Numeric:
+        return at_rows(self.weights, self.policy)
+
+    @cached_property
+    def policy_total(self) -> int:
+        return int(np.sum(np.broadcast_to(self.weights, self.counts.shape)))
+
+    @cached_property
+    def claim_total(self) -> int:
+        return int(np.sum(self.weights * self.claim_rows))
+
+    @cached_property
+    def count_design_by_claim(self) -> Design:
+        return self.count_design.take(self.policy)
+
+    @cached_property
+    def count_design_by_claimant(self) -> Design:
+        return self.count_design.take(self.claimants)
+
+    @cached_property
+    def claim_level_columns(self) -> Array:
+        """The columns of the severity design that vary within some policy."""
+        of_first = self.severity_design.take(self.first_claims[self.claimant])
+        return self.severity_design.differing_columns(of_first)
+
+    @cached_property
+    def severity_design_by_claimant(self) -> Design:
+        """It is zero in the `claim_level_columns`."""
+        return self.severity_design.take(self.first_claims).without(self.claim_level_columns)
 
     @cached_property
     def log_amounts(self) -> Array:
@@ -70,26 +99,22 @@ class Portfolio:
 
     def fingerprint(self) -> str:
         """A digest of the responses that ignores row order, to tell if two fits share data."""
-        digest = hashlib.sha256(np.bincount(self.counts).tobytes())
+        weights = np.broadcast_to(self.weights, self.counts.shape)
+        digest = hashlib.sha256(np.bincount(self.counts, weights).astype(np.int64).tobytes())
         for values in (self.amounts, self.deductible, np.where(self.censored, self.limit, 0.0)):
             digest.update(np.sort(np.broadcast_to(values, self.amounts.shape)).tobytes())
         return digest.hexdigest()[:16]
 
     def with_claims(self, claims: Array) -> Portfolio:
         """The same policies with only the given claims, in increasing order."""
-        by_claim = ("policy", "amounts", "sev_design", "sev_offset", "deductible", "limit")
-        return replace(self, **{name: at_rows(getattr(self, name), claims) for name in by_claim})
+        by_claim = ("policy", "amounts", "severity_offset", "deductible", "limit")
+        chosen = {name: at_rows(getattr(self, name), claims) for name in by_claim}
+        return replace(self, severity_design=self.severity_design.take(claims), **chosen)
 
     def take(self, policies: Array) -> Portfolio:
         """The given policies, repeats allowed, each with all its claims."""
-        claims, policy = members(self.sizes, policies)
-        by_policy = ("counts", "freq_design", "freq_offset")
+        claims, policy = group_members(self.claim_rows, policies)
+        by_policy = ("counts", "count_offset", "weights")
         chosen = {name: at_rows(getattr(self, name), policies) for name in by_policy}
-        return replace(self.with_claims(claims), policy=policy, **chosen)
-
-
-def members(sizes: Array, chosen: Array) -> tuple[Array, Array]:
-    """The chosen groups' rows in a table sorted by group, and each row's place in `chosen`."""
-    owner = np.repeat(np.arange(len(chosen)), sizes[chosen])
-    jump = np.cumsum(sizes)[chosen] - np.cumsum(sizes[chosen])
-    return np.arange(len(owner)) + jump[owner], owner
+        design = self.count_design.take(policies)
+        return replace(self.with_claims(claims), policy=policy, count_design=design, **chosen)

@@ -1,46 +1,60 @@
-"""A whole fit: estimates, covariance and findings. It warns of nothing; its caller does."""
+"""A whole fit: estimates, covariance and checks. It warns of nothing; its caller does."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from sarmcrm._data.portfolio import Portfolio
-from sarmcrm._estimation import sandwich
-from sarmcrm._estimation.moment_tests import MomentTest
-from sarmcrm._estimation.parameters import Layout
-from sarmcrm._estimation.sandwich import Clustering
-from sarmcrm._estimation.search import Options, Search
-from sarmcrm._estimation.steps import Equations
-from sarmcrm._estimation.verdict import judge
+from sarmcrm._estimation.estimators import Equations
+from sarmcrm._estimation.inference import sandwich
+from sarmcrm._estimation.inference.moment_tests import MomentTest, contrast_information
+from sarmcrm._estimation.inference.sandwich import Clustering
+from sarmcrm._estimation.optimisation.boundaries import Ending, judge
+from sarmcrm._estimation.optimisation.run import run
+from sarmcrm._estimation.optimisation.search import Options, Progress, Search
+from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout
+from sarmcrm._probability.copulas.sarmanov import Sarmanov
 from sarmcrm._typing import Array
 
 
+class Shrinkage(NamedTuple):
+    """A shrunk term's penalty, its levels' prior standard deviation, and their effective number."""
+
+    precision: float
+    spread: float
+    effective_levels: float
+
+
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Estimates:
     """Everything is in working parameters.
 
-    `cov` holds the estimates that are on a boundary there; `released_cov` lets the thetas go, as
-    tests on them need. `modes` are the (theta01, objective) of the local maxima found, the
-    highest first.
+    `cov` holds the estimates that are on a boundary there; `released_cov` lets the dependence go,
+    as tests on it need. `effective_parameters` is the penalty of an information criterion. `modes`
+    are the (first dependence parameter, objective) of the local maxima found, the highest first.
+    `contrast_share` is the part of that parameter's precision that rests on no severity family.
     """
 
-    layout: Layout
+    layout: ParameterLayout
     params: Array
     cov: Array
     released_cov: Array
     fixed: dict[str, float]
     boundary: dict[str, str]
     objectives: tuple[float, ...]
-    penalty: float
+    effective_parameters: float
     failures: tuple[str, ...]
     iterations: int
     modes: tuple[tuple[float, float], ...]
-    misfit_z: float
+    misfit_z: float = np.nan
+    contrast_share: float = np.nan
+    shrinkage: dict[str, Shrinkage] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def user_params(self) -> Array:
         params = self.layout.basis @ self.params
         for name, value in self.fixed.items():
@@ -48,99 +62,140 @@ class Fit:
         return params
 
     @property
-    def thetas(self) -> Array:
-        return self.user_params[self.layout.indices(self.layout.thetas)]
+    def dependence_values(self) -> Array:
+        return self.user_params[self.layout.indices(self.layout.dependence)]
+
+    @property
+    def precisions(self) -> dict[str, float]:
+        return {name: term.precision for name, term in self.shrinkage.items()}
 
 
-def estimate(
-    layout: Layout, portfolio: Portfolio, options: Options, progress: Callable[[str], object] = str
-) -> Search:
-    """The estimates alone."""
-    search = Search(Equations(layout, portfolio), options, progress)
-    search.run()
-    return search
-
-
-def _jacobian(search: Search) -> Array:
+def penalised_jacobian(search: Search) -> Array:
     """The first step plugs nothing in, so the optimiser's last Hessian is its block."""
-    steps = [step for step, _ in search.outcomes]
-    _, jacobian = search.equations.stacked(search.params, steps[1:], steps[0].estimated)
-    first = search.layout.indices(steps[0].estimated)
-    jacobian[np.ix_(first, first)] = search.outcomes[0][1].total.hessian
+    (first, solution), *later = search.outcomes
+    _, jacobian = search.equations.stacked(search.params, [s for s, _ in later], first.estimated)
+    jacobian[np.diag_indices(len(jacobian))] -= search.layout.precisions(search.precisions)
+    end = len(solution.objective.gradient)
+    jacobian[:end, :end] = solution.objective.hessian
     return jacobian
 
 
 @np.errstate(all="ignore")  # a failed fit may have no finite covariance; `failures` says so
 def fit(
-    layout: Layout,
+    layout: ParameterLayout,
     portfolio: Portfolio,
     options: Options,
     clustering: Clustering,
-    progress: Callable[[str], object] = str,
-) -> Fit:
-    search = estimate(layout, portfolio, options, progress)
+    progress: Progress = str,
+) -> Estimates:
+    equations, estimator = Equations(layout, portfolio), layout.spec.estimator
+    search = run(equations, options, progress)
     progress("standard errors")
-    equations, params = search.equations, search.params
-    verdict = judge(search)
-    jacobian = _jacobian(search)
-    meat = sandwich.meat(equations, params, clustering)
-    meat *= clustering.correction(len(portfolio.counts), len(params) - len(options.fixed))
-    bread = sandwich.bread(jacobian, np.vstack([verdict.held, verdict.theta_edges]))
-    released = sandwich.bread(jacobian, verdict.held)
+    params, ending = search.params, judge(search)
+    jacobian = penalised_jacobian(search)
+    released_bread = sandwich.bread(jacobian, ending.held)
+    scores = equations.score_parts(params)
+    shrinkage = _shrinkage(search, released_bread)
+    meat = sandwich.meat(scores, layout, portfolio, clustering)
+    free = len(params) - len(options.fixed) - sum(len(term.columns) for term in layout.shrunk_terms)
+    meat *= clustering.correction(portfolio.policy_total, free)
+    progress("standard errors")
 
-    failed = verdict.failures
-    if not failed and np.isnan(bread).any():
-        failed = ("the Jacobian is singular, so there are no standard errors",)
-    misfit_z = np.nan
-    # The check reads theta01's own score, so it says nothing where the user has tied theta01 down.
-    tied = "theta01" in options.fixed or (
-        "theta01" in verdict.boundary and search.interval != layout.spec.latent.interval()
+    bread, edges = released_bread, ending.dependence_edges
+    if len(edges):
+        is_released = not np.isnan(released_bread[0, 0])
+        if is_released:
+            pulls, edges = sandwich.held_on(edges, released_bread)
+            bread = released_bread - pulls @ (edges @ released_bread)
+        else:
+            bread = sandwich.bread(jacobian, np.vstack([ending.held, edges]))
+    effective = float(np.einsum("ij,ij->", bread, meat))  # tr(J^-1 M), as M is symmetric
+    if estimator.is_likelihood:
+        effective = free + sum(term.effective_levels for term in shrinkage.values())
+
+    _add_priors(meat, search, jacobian, released_bread)
+    nonrobust = clustering.kind == "nonrobust"
+    cov = released_cov = released_bread if nonrobust else sandwich.sandwich(released_bread, meat)
+    if len(edges) and is_released:
+        cov = released_cov - pulls @ (edges @ released_cov)
+        cov -= (cov @ edges.T) @ pulls.T
+    elif len(edges):
+        cov = bread if nonrobust else sandwich.sandwich(bread, meat)
+
+    failures = ending.failures
+    if not failures and np.isnan(bread[0, 0]):
+        failures = ("the Jacobian is singular, so there are no standard errors",)
+    misfit_z = contrast_share = np.nan
+    if not failures and _may_rest_on_shape(search, ending):
+        variance = released_cov[search.first, search.first]
+        contrast_share = contrast_information(equations, params) * variance
+        if estimator.misfit_check and isinstance(layout.spec.copula, Sarmanov):
+            earlier = [part for part in scores if part.at.start <= search.first]
+            test = MomentTest(equations, params, bread, earlier, clustering)
+            misfit_z = test.misfit(estimator.misfit_check)
+    return Estimates(
+        layout=layout,
+        params=params,
+        cov=cov,
+        released_cov=released_cov,
+        fixed=dict(options.fixed),
+        boundary=ending.boundary,
+        objectives=_objectives(search),
+        effective_parameters=effective,
+        failures=failures,
+        iterations=sum(solution.iterations for _, solution in search.outcomes),
+        modes=tuple(search.modes),
+        misfit_z=misfit_z,
+        contrast_share=contrast_share,
+        shrinkage=shrinkage,
     )
-    if not failed and not tied and layout.spec.estimator != "margin-first":
-        steps = [step for step in equations.steps if step not in equations.tuples]
-        misfit_z = MomentTest(equations, steps, params, bread, clustering).misfit()
-    return Fit(
-        layout,
-        params,
-        sandwich.sandwich(bread, meat),
-        sandwich.sandwich(released, meat),
-        dict(options.fixed),
-        verdict.boundary,
-        tuple(
-            equations.objective(step, params) if step in equations.tuples else solution.total.value
-            for step, solution in search.outcomes
-        ),
-        float(np.trace(bread @ meat)),
-        failed,
-        sum(solution.iterations for _, solution in search.outcomes),
-        tuple(search.modes),
-        misfit_z,
-    )
 
 
-@dataclass(frozen=True, eq=False)
-class IndependentFit:
-    """The two margins fitted apart, as analysts do today, and the z statistic of that assumption.
+def _objectives(search: Search) -> tuple[float, ...]:
+    """Without the priors, and with the parts of a tuple's density that its own step leaves out."""
+    values = []
+    for step, solution in search.outcomes:
+        whole = (
+            not search.layout.shrunk_terms and step.estimated[0] not in search.layout.dependence[1:]
+        )
+        values.append(
+            solution.objective.value if whole else search.equations.objective(step, search.params)
+        )
+    return tuple(values)
 
-    Where `failure` gives a reason, neither is usable.
+
+def _may_rest_on_shape(search: Search, ending: Ending) -> bool:
+    """The checks read the first parameter's own score, so it must not be tied down by the user."""
+    spec, first = search.layout.spec, search.layout.dependence[0]
+    narrowed = search.interval != spec.copula.first_interval({}, spec.claims_allowed)
+    tied = first in search.options.fixed or (first in ending.boundary and narrowed)
+    return spec.estimator.rests_on_shape and spec.among == "policies" and not tied
+
+
+def _shrinkage(search: Search, bread: Array) -> dict[str, Shrinkage]:
+    found = {}
+    for term in search.layout.shrunk_terms:
+        precision = search.precisions[term.name]
+        effective = max(float(np.sum(1 - precision * np.diag(bread)[term.columns])), 0.0)
+        spread = float(np.sqrt(search.dispersions[term.name] / precision))
+        found[term.name] = Shrinkage(precision, spread, effective)
+    return found
+
+
+def _add_priors(meat: Array, search: Search, jacobian: Array, bread: Array) -> None:
+    """A level's true value varies too, which gives its penalty's score the variance d p.
+
+    The residuals of a level that is fitted on m policies are also too small, by its e / m.
     """
-
-    params: Array
-    z: float
-    failure: str
-
-
-@np.errstate(all="ignore")
-def fit_independent(layout: Layout, portfolio: Portfolio, clustering: Clustering) -> IndependentFit:
-    equations = Equations(layout, portfolio)
-    search = Search(equations, Options())
-    steps = [equations.counts, equations.pooled_sizes]
-    for step in steps:
-        search.finish(step, search.climber.climb(step, search.params))
-    verdict = judge(search)
-    if verdict.failures:
-        return IndependentFit(search.params, np.nan, verdict.failures[0])
-    thetas = np.eye(len(search.params))[layout.indices(layout.thetas)]
-    bread = sandwich.bread(_jacobian(search), np.vstack([verdict.held, thetas]))
-    z = MomentTest(equations, steps, search.params, bread, clustering).independence()
-    return IndependentFit(search.params, z, "")
+    layout, data = search.layout, search.equations.portfolio
+    if not layout.shrunk_terms:
+        return
+    members = np.zeros(len(meat))
+    members[layout.slices[COUNT]] = data.count_design.sums(data.weights)
+    share_of_policy = data.claim_weights / data.claim_rows[data.policy]
+    members[layout.slices[SEVERITY]] = data.severity_design.sums(share_of_policy)
+    for term in layout.shrunk_terms:
+        at, precision = term.columns, search.precisions[term.name]
+        information, effective = -jacobian[at, at] - precision, 1 - precision * bread[at, at]
+        lost = np.maximum(information, 0) * effective / np.maximum(members[at], 1)
+        meat[at, at] += search.dispersions[term.name] * (precision + lost)

@@ -2,149 +2,250 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
-from sarmcrm._probability.count_families import CountFamily
-from sarmcrm._probability.family import Extra
-from sarmcrm._probability.jet import Jet, Variable
-from sarmcrm._probability.kernels import Kernel
-from sarmcrm._probability.latent import Latent, theta_names
-from sarmcrm._probability.severity_families import SeverityFamily
+from sarmcrm._data.formulas.formula import Formula, ShrunkTerm
+from sarmcrm._data.rows import listed
+from sarmcrm._probability.calculus.jet import Jet, Variable
+from sarmcrm._probability.copulas.base import Copula
+from sarmcrm._probability.families.base import ShapeParameter
+from sarmcrm._probability.families.count import CountFamily, count_form
+from sarmcrm._probability.families.count_forms import CountForm
+from sarmcrm._probability.families.severity import SeverityFamily, severity_form
+from sarmcrm._probability.families.severity_forms import SeverityForm
 from sarmcrm._typing import Array, Numeric
 
+if TYPE_CHECKING:
+    from sarmcrm._estimation.estimators import Estimator
 
-@dataclass(frozen=True)
+# The two sides, which are also the names of their blocks of coefficients.
+COUNT, SEVERITY, DEPENDENCE = "count", "severity", "dependence"
+PREFIXES = {COUNT: "freq_", SEVERITY: "sev_"}
+
+
+@dataclass(frozen=True, eq=False)
 class Specification:
-    """The model and the estimator. `order` is the largest number of claims that a step joins."""
+    """The model and the estimator. `order` is the most claims that a parameter ties together."""
 
-    estimator: str
+    estimator: Estimator
     count_family: CountFamily
     severity_family: SeverityFamily
-    count_kernel: Kernel
-    claim_kernel: Kernel
+    copula: Copula
+    among: str = "policies"
+    fixed_amounts: tuple[float, ...] = ()
     order: int = 1
     pairs: str = "all"
     coherent: bool = False
 
-    @property
-    def latent(self) -> Latent:
-        return Latent(self.count_kernel.pi, self.claim_kernel.pi)
+    @cached_property
+    def count_form(self) -> CountForm:
+        return count_form(self.count_family)
+
+    @cached_property
+    def severity_form(self) -> SeverityForm:
+        return severity_form(self.severity_family)
 
     @property
     def claims_allowed(self) -> float:
-        """The number of claims for which the thetas must describe a law."""
+        """The number of claims for which the dependence must describe a law."""
         return np.inf if self.coherent else self.order
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    """The parameter vector, as blocks that each belong to one predictor.
+class Block:
+    """Parameters that act through one predictor.
 
-    "freq" and "sev" have a coefficient for each design column; every other predictor is a single
-    parameter. Estimation runs in the designs' working bases, and `basis` maps back.
+    A `formula` gives it a design, a rotation and priors. Without one it is a single parameter,
+    which a `shape` gives a link and bounds. The copula bounds its own.
     """
 
+    name: str
+    side: str
+    labels: tuple[str, ...]
+    formula: Formula | None = None
+    shape: ShapeParameter | None = None
+
+
+def _side_blocks(side: str, formula: Formula, shapes: Sequence[ShapeParameter]) -> Iterator[Block]:
+    prefix, taken = PREFIXES[side], {shape.label for shape in shapes}
+    names = (f'Q("{name}")' if name in taken else name for name in formula.names)
+    yield Block(side, side, tuple(prefix + name for name in names), formula)
+    for shape in shapes:
+        yield Block(prefix + shape.label, side, (prefix + shape.label,), shape=shape)
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterLayout:
+    """The parameter vector. Estimation runs in the designs' working columns; `basis` maps back."""
+
     spec: Specification
-    freq_names: Sequence[str]
-    sev_names: Sequence[str]
-    freq_basis: Array | None = None
-    sev_basis: Array | None = None
+    count: Formula
+    severity: Formula
+
+    def with_spec(self, **changes: object) -> ParameterLayout:
+        return replace(self, spec=replace(self.spec, **changes))  # type: ignore[arg-type]
 
     @cached_property
-    def extras(self) -> dict[str, Extra]:
-        families = {"freq": self.spec.count_family, "sev": self.spec.severity_family}
-        return {f"{part}_{e.label}": e for part, family in families.items() for e in family._extras}
+    def blocks(self) -> dict[str, Block]:
+        spec = self.spec
+        # A fixed amount's odds are against the continuous family.
+        ends = "a law without that fixed amount", "a law with fixed amounts alone"
+        odds = [ShapeParameter(f"odds[{a:.15g}]", 1e-10, 1e10, *ends) for a in spec.fixed_amounts]
+        blocks = [
+            *_side_blocks(COUNT, self.count, spec.count_form.parameters),
+            *_side_blocks(SEVERITY, self.severity, [*spec.severity_form.parameters, *odds]),
+            *(Block(name, DEPENDENCE, (name,)) for name in spec.copula.names(spec.order)),
+        ]
+        return {block.name: block for block in blocks}
+
+    def side(self, side: str) -> tuple[str, ...]:
+        return tuple(name for name, block in self.blocks.items() if block.side == side)
 
     @cached_property
-    def count_side(self) -> tuple[str, ...]:
-        return ("freq", *(name for name in self.extras if name.startswith("freq")))
+    def count_shapes(self) -> tuple[str, ...]:
+        return self.side(COUNT)[1:]
 
     @cached_property
-    def size_side(self) -> tuple[str, ...]:
-        return ("sev", *(name for name in self.extras if name.startswith("sev")))
+    def severity_shapes(self) -> tuple[str, ...]:
+        return self.side(SEVERITY)[1 : 1 + len(self.spec.severity_form.parameters)]
 
     @cached_property
-    def thetas(self) -> tuple[str, ...]:
-        return tuple(theta_names(self.spec.order))
+    def fixed_odds(self) -> tuple[str, ...]:
+        return self.side(SEVERITY)[1 + len(self.severity_shapes) :]
 
     @cached_property
-    def _blocks(self) -> dict[str, list[str]]:
-        designs = {"freq": self.freq_names, "sev": self.sev_names}
-        return {
-            name: [f"{name}_{column}" for column in designs[name]] if name in designs else [name]
-            for name in (*self.count_side, *self.size_side, *self.thetas)
-        }
+    def dependence(self) -> tuple[str, ...]:
+        return self.side(DEPENDENCE)
+
+    @cached_property
+    def shapes(self) -> dict[str, ShapeParameter]:
+        return {name: block.shape for name, block in self.blocks.items() if block.shape}
+
+    @cached_property
+    def formulas(self) -> dict[str, Formula]:
+        return {name: block.formula for name, block in self.blocks.items() if block.formula}
 
     @cached_property
     def names(self) -> list[str]:
-        return [name for block in self._blocks.values() for name in block]
+        return [label for block in self.blocks.values() for label in block.labels]
 
     @cached_property
     def slices(self) -> dict[str, slice]:
-        ends = np.cumsum([len(block) for block in self._blocks.values()])
-        blocks = self._blocks.items()
-        return {name: slice(end - len(block), end) for (name, block), end in zip(blocks, ends)}
+        return _consecutive(self.blocks.values())
 
-    def indices(self, predictors: Collection[str]) -> Array:
-        return np.r_[tuple(self.slices[name] for name in predictors)]
+    def indices(self, blocks: Collection[str]) -> Array:
+        return np.r_[(slice(0, 0), *(self.slices[name] for name in blocks))].astype(np.intp)
+
+    def position(self, scalar: str) -> int:
+        return self.slices[scalar].start
 
     @cached_property
-    def basis(self) -> Array:
-        """The upper triangular matrix that maps working parameters to the user's."""
-        basis = np.eye(len(self.names))
-        for name, block in (("freq", self.freq_basis), ("sev", self.sev_basis)):
-            if block is not None:
-                basis[self.slices[name], self.slices[name]] = block
-        return basis
+    def shrunk_terms(self) -> list[ShrunkTerm]:
+        """Each with its prefix, and its positions in the whole vector."""
+        return [
+            ShrunkTerm(PREFIXES[side] + term.name, self.slices[side].start + term.columns)
+            for side, formula in self.formulas.items()
+            for term in formula.shrunk_terms
+        ]
+
+    def precisions(self, by_term: Mapping[str, float]) -> Array:
+        """The diagonal of the penalty."""
+        diagonal = np.zeros(len(self.names))
+        for term in self.shrunk_terms:
+            diagonal[term.columns] = by_term[term.name]
+        return diagonal
+
+    @cached_property
+    def basis(self) -> sparse.csr_array:
+        """The matrix that maps working parameters to the user's."""
+        parts = []
+        for block in self.blocks.values():
+            rotation = block.formula and block.formula.rotation
+            parts.append(rotation.basis() if rotation else sparse.identity(len(block.labels)))
+        return sparse.csr_array(sparse.block_diag(parts))
+
+    def to_working(self, params: Array) -> Array:
+        basis = sparse.csc_matrix(self.basis)
+        basis.indices, basis.indptr = basis.indices.astype(np.intc), basis.indptr.astype(np.intc)
+        return splu(basis, permc_spec="NATURAL", diag_pivot_thresh=0).solve(params)
+
+    def rows_of(self, names: Collection[str]) -> Array:
+        """The user's parameters as linear functions of the working ones."""
+        positions = np.array([self.names.index(name) for name in names], dtype=np.intp)
+        return self.basis[positions].toarray()
+
+    def described(self) -> str:
+        return str(self.names) if len(self.names) <= 60 else f"[{listed(self.names)}]"
 
     def checked(self, values: Mapping[str, float], keyword: str) -> dict[str, float]:
         """Named parameter values from the user, refused if a name or a value is unusable."""
         for name, value in dict(values).items():
             if name not in self.names:
-                raise ValueError(f"{keyword} names {name!r}, but the parameters are {self.names}.")
+                raise ValueError(
+                    f"{keyword} names {name!r}, but the parameters are {self.described()}."
+                )
             if not np.isfinite(value):
                 raise ValueError(
                     f"{keyword} gives {name!r} the value {value}, which is not finite."
                 )
         return {name: float(value) for name, value in dict(values).items()}
 
-    def to_working(self, params: Array) -> Array:
-        return linalg.solve_triangular(self.basis, params)
+    def carried_over(self, other: ParameterLayout, params: Array) -> Array:
+        """Another layout's parameters in this one. Blocks that it lacks are zero."""
+        carried = np.zeros(len(self.names))
+        for name, block in self.blocks.items():
+            if name in other.blocks and other.blocks[name].labels == block.labels:
+                carried[self.slices[name]] = params[other.slices[name]]
+        return carried
 
-    def shapes(self, params: Array, side: Sequence[str]) -> tuple[float, ...]:
-        """One family's extras on their natural scale."""
-        return tuple(self.extras[n].natural(params[self.slices[n].start]) for n in side[1:])
+
+def _consecutive(blocks: Collection[Block]) -> dict[str, slice]:
+    ends = np.cumsum([len(block.labels) for block in blocks], dtype=int).tolist()
+    return {block.name: slice(end - len(block.labels), end) for block, end in zip(blocks, ends)}
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Parameter values, and the predictors that terms should differentiate in.
+    """Parameter values, and the blocks that terms should differentiate in.
 
     The `estimated` ones get a score and rows of the Jacobian; the `plugged` ones only columns.
+    Derivatives come in those blocks alone, at the positions `active`.
     """
 
-    layout: Layout
+    layout: ParameterLayout
     params: Array
     estimated: Collection[str] = ()
     plugged: Collection[str] = ()
 
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        names = {*self.estimated, *self.plugged}
+        return _consecutive([block for name, block in self.layout.blocks.items() if name in names])
+
+    @cached_property
+    def active(self) -> Array:
+        return self.layout.indices(self.slices)
+
     def seed(self, name: str, value: Numeric) -> Jet:
-        if name in self.estimated or name in self.plugged:
+        if name in self.slices:
             return Jet(value, {Variable(name, name in self.estimated): 1.0})
         return Jet(value)
 
     def scalars(self, names: Sequence[str]) -> list[Jet]:
-        return [self.seed(n, float(self.params[self.layout.slices[n].start])) for n in names]
+        return [self.seed(name, float(self.params[self.layout.position(name)])) for name in names]
 
     def coefficients(self, name: str) -> Array:
         return self.params[self.layout.slices[name]]
 
-    def signature(self, side: Sequence[str]) -> tuple[object, ...]:
+    def signature(self, side: str) -> tuple[object, ...]:
         """Equal for two points at which one side's jets are the same."""
-        roles = [(name in self.estimated, name in self.plugged) for name in side]
-        return self.params[self.layout.indices(side)].tobytes(), roles
+        names = self.layout.side(side)
+        roles = [(name in self.estimated, name in self.plugged) for name in names]
+        return self.params[self.layout.indices(names)].tobytes(), roles

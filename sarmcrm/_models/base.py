@@ -1,221 +1,266 @@
-"""What the three model classes share."""
+"""What the model classes share."""
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 import patsy
+from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
-from tqdm import tqdm
 
-from sarmcrm._analysis.fitted import Fitted, require_book
-from sarmcrm._analysis.prediction import Target
-from sarmcrm._data.arrays import request_from_arrays
-from sarmcrm._data.book import Book
-from sarmcrm._data.cleaning import Treatments
+from sarmcrm._analysis.fitted import DataSummary, FittedModel, require_tables
+from sarmcrm._analysis.judging.findings import findings
+from sarmcrm._analysis.pricing.perils import peril_mix
+from sarmcrm._analysis.pricing.priced_rows import Question, read_priced_rows
+from sarmcrm._data.fixed_amounts import choose_fixed_amounts, on_fixed_amounts
 from sarmcrm._data.new_rows import read_new_rows
-from sarmcrm._data.tables import Request, prepare, request_from_formulas
+from sarmcrm._data.reader import RowReader
+from sarmcrm._data.report import DataReport
+from sarmcrm._data.tables.arrays import from_arrays
+from sarmcrm._data.tables.cleaning import Treatments
+from sarmcrm._data.tables.fitted import FittedTables
+from sarmcrm._data.tables.mistakes import heaped_amounts
+from sarmcrm._data.tables.preparation import prepare
+from sarmcrm._data.tables.raw import Keys, RawTables, from_formulas
+from sarmcrm._estimation.estimators import Equations, Estimator
 from sarmcrm._estimation.fit import fit
-from sarmcrm._estimation.parameters import Specification
-from sarmcrm._estimation.sandwich import Clustering
-from sarmcrm._estimation.search import Options
-from sarmcrm._estimation.steps import Equations
-from sarmcrm._models.description import Description
-from sarmcrm._models.results import CRMResults
-from sarmcrm._probability.count_families import COUNT_FAMILIES, CountFamily
-from sarmcrm._probability.family import choose
-from sarmcrm._probability.kernels import Kernel, as_kernel
-from sarmcrm._probability.severity_families import SEVERITY_FAMILIES, SeverityFamily
+from sarmcrm._estimation.independent import choose_mixture
+from sarmcrm._estimation.likelihood.scores import by_unit
+from sarmcrm._estimation.optimisation.search import Options
+from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout, Specification
+from sarmcrm._exceptions import DataWarning, warn
+from sarmcrm._models import keywords
+from sarmcrm._models.results.crm import CRMResults
+from sarmcrm._models.results.wald import constant_names
+from sarmcrm._probability.copulas.base import checked_among
+from sarmcrm._probability.copulas.kernels import Kernel, as_kernel
+from sarmcrm._probability.families.base import choose
+from sarmcrm._probability.families.count import COUNT_FAMILIES, CountFamily
+from sarmcrm._probability.families.severity import SEVERITY_FAMILIES, Mixture, SeverityFamily
+from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array
 
-PARAMETERS = """
-    Parameters
-    ----------
-    endog : array_like
-        Each policy's number of claims. To work from tables, use `from_formula`.
-    exog : array_like, optional
-        The count design, one row a policy. The default is an intercept.
-    amounts : array_like
-        Each claim's loss: not the payment, so before any deductible.
-    policy_index : array_like of int
-        Each claim's row in `endog`, from 0.
-    exog_sev : array_like, optional
-        The severity design, one row a claim. The default is an intercept.
-    freq_family : str or CountFamily
-        "poisson", "negbin", "zip" or "zinb".
-    sev_family : str or SeverityFamily
-        "exponential", "gamma", "lognormal", "weibull", "lomax", "burr" or "gb2".
-    freq_kernel, sev_kernel : "fgm" or Kernel
-    exposure, offset : str, float or array_like, optional
-        The count predictor gains ``log(exposure) + offset``. A string names a column.
-    sev_offset : str, float or array_like, optional
-        Added to the severity predictor. One value a policy, or one a claim.
-    deductible, limit : str, float or array_like, optional
-        Only losses above the deductible are seen and counted, and an amount at the limit is
-        right-censored. Both are on the scale of the loss. Use 0 and ``inf`` for none.
-    orphans : {"raise", "drop"}
-        For claims with no policy.
-    mismatch : {"raise", "recount", "keep"}
-        For a count that differs from its number of claim rows. With "keep" the count stands, and
-        absent amounts are missing at random.
-    nonpositive : {"raise", "drop"}
-        For an amount of zero or less. With "drop" it is no claim, and the count falls with it.
-    missing : {"drop", "raise"}
-        For NaN in a column in use. A dropped policy takes its claims along; a dropped claim
-        leaves the count as it is.
-"""
+# A column's name, one number for all rows, or one number a row.
+RowValues: TypeAlias = "str | float | ArrayLike | None"
+Model = TypeVar("Model", bound="CRMModel")
 
 
 class CRMModel(GenericLikelihoodModel):
     """Base of the estimators."""
 
-    _estimator: ClassVar[str]
+    _estimator: ClassVar[Estimator]
     _later_steps: Mapping[str, Any] = {}
+    _parts_were_chosen = False
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike | None,
+        exog: ArrayLike | None = None,
         *,
-        amounts: Any = None,
-        policy_index: Any = None,
-        exog_sev: Any = None,
+        amounts: ArrayLike | None = None,
+        policy_index: ArrayLike | None = None,
+        exog_sev: ArrayLike | None = None,
         freq_family: str | CountFamily = "poisson",
         sev_family: str | SeverityFamily = "gamma",
+        fixed_amounts: str | Sequence[float] | None = None,
+        among: str = "policies",
+        copula: str = "sarmanov",
         freq_kernel: str | Kernel = "fgm",
         sev_kernel: str | Kernel = "fgm",
-        exposure: Any = None,
-        offset: Any = None,
-        sev_offset: Any = None,
-        deductible: Any = None,
-        limit: Any = None,
+        exposure: RowValues = None,
+        offset: RowValues = None,
+        sev_offset: RowValues = None,
+        deductible: RowValues = None,
+        limit: RowValues = None,
+        freq_weights: RowValues = None,
         orphans: str = "raise",
         mismatch: str = "raise",
         nonpositive: str = "raise",
         missing: str = "drop",
+        **others: Any,
     ) -> None:
+        raw: RawTables | None = others.pop("_raw_tables", None)  # how from_formula calls
+        keywords.refuse_unknown(others, type(self).__name__)
+        families = {**SEVERITY_FAMILIES, "mixture": lambda: Mixture("lognormal")}
+        kernels = as_kernel(freq_kernel, "freq_kernel"), as_kernel(sev_kernel, "sev_kernel")
         spec = Specification(
-            self._estimator,
-            choose(freq_family, COUNT_FAMILIES, CountFamily, "freq_family"),
-            choose(sev_family, SEVERITY_FAMILIES, SeverityFamily, "sev_family"),
-            as_kernel(freq_kernel, "freq_kernel"),
-            as_kernel(sev_kernel, "sev_kernel"),
+            estimator=self._estimator,
+            count_family=choose(freq_family, COUNT_FAMILIES, CountFamily, "freq_family"),
+            severity_family=choose(sev_family, families, SeverityFamily, "sev_family"),
+            copula=keywords.copula_from(copula, *kernels),
+            among=checked_among(among),
             **self._later_steps,
         )
+        self._estimator.check(spec)
+        if spec.order > spec.copula.max_order:
+            raise ValueError(
+                f"The {spec.copula.title} copula has no parameters beyond "
+                f"order={spec.copula.max_order}."
+            )
         treatments = Treatments(orphans, mismatch, nonpositive, missing)
-        if not isinstance(request := endog, Request):
+        if raw is None:
             if amounts is None or policy_index is None:
                 raise TypeError("Pass amounts= and policy_index=, or use from_formula.")
-            request = request_from_arrays(endog, exog, amounts, policy_index, exog_sev)
+            raw = from_arrays(endog, exog, amounts, policy_index, exog_sev)
         given = {"exposure": exposure, "offset": offset, "sev_offset": sev_offset}
-        given |= {"deductible": deductible, "limit": limit}
-        recipe, book, report = prepare(request, given, treatments)
-        data = book.portfolio
-        description = Description(
-            replace(spec, order=min(spec.order, int(data.sizes.max()))),
-            recipe,
-            report,
-            spec.order,
-            len(data.counts),
-            len(data.amounts),
-            (len(data.claimants), int(np.sum(data.counts[data.claimants] > 1))),
-            data.fingerprint(),
+        given |= {"deductible": deductible, "limit": limit, "freq_weights": freq_weights}
+        reader, tables, report = prepare(raw, given, treatments)
+
+        fixed = choose_fixed_amounts(fixed_amounts, tables.portfolio)
+        data = on_fixed_amounts(tables.portfolio, fixed)
+        for entry in heaped_amounts(data, reader.amount_name, np.array(fixed)):
+            warn(str(entry), DataWarning)
+            report.append(entry)
+        order = min(spec.order, int(data.claim_rows.max()))
+        layout = ParameterLayout(
+            replace(spec, order=order, fixed_amounts=fixed), reader.count, reader.severity
         )
-        self._attach(description, book)
+        if isinstance(sev_family, str) and sev_family.lower() == "mixture":
+            with slow_progress("choosing the mixture's parts") as progress:
+                layout = layout.with_spec(severity_family=choose_mixture(layout, data, progress))
+            self._parts_were_chosen = True
+        summary = DataSummary(
+            data.policy_total, data.claim_total, data.fingerprint(), spec.order, tuple(report)
+        )
+        self._attach(layout, reader, summary, replace(tables, portfolio=data))
 
     @classmethod
-    def _from_parts(cls, description: Description, book: Book | None) -> Any:
+    def _of_fit(cls: type[Model], fitted: FittedModel) -> Model:
         model = cls.__new__(cls)
-        model._attach(description, book)
+        model._attach(fitted.layout, fitted.reader, fitted.summary, fitted.rows)
         return model
 
-    def _attach(self, description: Description, book: Book | None) -> None:
-        self._description, self._book = description, book
-        self._layout = layout = description.layout
-        counts = np.zeros(2) if book is None else book.portfolio.counts
-        super().__init__(counts)
+    def _attach(
+        self,
+        layout: ParameterLayout,
+        reader: RowReader,
+        summary: DataSummary,
+        tables: FittedTables | None,
+    ) -> None:
+        self._layout, self._reader, self._summary, self._tables = layout, reader, summary, tables
+        super().__init__(np.zeros(2))
         del self.exog  # the property below builds it on demand
-        if book is None:
-            self.endog = None
-        recipe, spec = description.recipe, layout.spec
-        self.data.xnames, self.data.ynames = list(layout.names), recipe.count or "n"
-        self.nobs, self.n_claims = description.policies, description.claims
-        self.data_report = description.report
+        self.endog = self.data.endog = tables and tables.portfolio.counts
+        spec = layout.spec
+        self.data.xnames, self.data.ynames = list(layout.names), reader.count_name or "n"
+        self.nobs, self.n_claims = summary.policies, summary.claims
+        self.data_report = DataReport(summary.report)
         self.freq_family, self.sev_family = spec.count_family, spec.severity_family
-        self.freq_kernel, self.sev_kernel = spec.count_kernel, spec.claim_kernel
-        if not recipe.from_arrays:
-            self.formula, self.sev_formula = recipe.freq.text, recipe.sev.text
+        self.among, self.copula = spec.among, spec.copula.name
+        self.freq_kernel = getattr(spec.copula, "count_kernel", None)
+        self.sev_kernel = getattr(spec.copula, "claim_kernel", None)
+        if not reader.from_arrays:
+            self.formula, self.sev_formula = reader.count.text, reader.severity.text
         self.nparams = len(layout.names)
-        self.k_extra = len(layout.extras) + len(layout.thetas)
-        self.k_constant = len(description.constants)
+        self.k_extra = len(layout.blocks) - len(layout.formulas)
+        self.k_constant = len(constant_names(layout))
         self.df_model = self.nparams - self.k_extra - self.k_constant
         self.df_resid = self.nobs - self.nparams
 
     @classmethod
     def from_formula(
-        cls,
+        cls: type[Model],
         formula: str,
         data: pd.DataFrame,
         *,
         sev_formula: str,
         claims: pd.DataFrame,
-        on: str | Sequence[str],
-        eval_env: Any = 0,
+        on: Keys,
+        eval_env: int | patsy.EvalEnvironment = 0,
+        freq_family: str | CountFamily = "poisson",
+        sev_family: str | SeverityFamily = "gamma",
+        fixed_amounts: str | Sequence[float] | None = None,
+        among: str = "policies",
+        copula: str = "sarmanov",
+        freq_kernel: str | Kernel = "fgm",
+        sev_kernel: str | Kernel = "fgm",
+        exposure: RowValues = None,
+        offset: RowValues = None,
+        sev_offset: RowValues = None,
+        deductible: RowValues = None,
+        limit: RowValues = None,
+        freq_weights: RowValues = None,
+        orphans: str = "raise",
+        mismatch: str = "raise",
+        nonpositive: str = "raise",
+        missing: str = "drop",
         **options: Any,
-    ) -> Any:
+    ) -> Model:
         """Build the model from a table of policies and a table of claims.
 
         Parameters
         ----------
         formula : str
-            The count equation, such as ``"n ~ age + C(region)"``. Without a left-hand side the
-            claim rows are counted.
+            The count equation, such as ``"n ~ age + C(region) + shrink(make)"``. Without a
+            left-hand side the claim rows are counted.
         data : DataFrame
-            One row a policy.
+            One row a policy. A polars or an Arrow table serves too.
         sev_formula : str
             The severity equation, such as ``"amount ~ age"``. It sees both tables' columns.
         claims : DataFrame
             One row a claim.
-        on : str or list of str
-            The key column or columns, in both tables.
+        on : str, list of str or dict
+            The key column or columns, or index levels. A dict maps the policies' names for them
+            to the claims'.
         eval_env : int or patsy.EvalEnvironment
             Where the formulas find functions and constants. The default is the caller.
+        freq_family, sev_family, fixed_amounts, among, copula, freq_kernel, sev_kernel
+            The model, as in the class.
+        exposure, offset, sev_offset, deductible, limit, freq_weights
+            Each a column's name, a number or an array, as in the class.
+        orphans, mismatch, nonpositive, missing
+            How to treat defects in the tables, as in the class.
         **options
-            Any keyword of the class from `freq_family` onwards.
+            The class's own keywords, such as `order`.
 
         Returns
         -------
         model
+            An instance of this class.
 
         Raises
         ------
         DataError
             If the tables are defective and no keyword says how to treat them.
         """
-        if refused := {"subset", "drop_cols", "exog", "amounts", "policy_index", "exog_sev"} & {
-            *options
-        }:
+        given = locals()
+        if refused := {"exog", "amounts", "policy_index", "exog_sev"} & {*options}:
             raise TypeError(
-                f"from_formula does not take {sorted(refused)}. Select the rows of both tables, "
-                "and name the columns in the formulas."
+                f"from_formula does not take {sorted(refused)}. Name the columns in the formulas."
             )
+        # Only what the caller chose is passed on, so that a subclass keeps its own defaults.
+        for name, keyword in inspect.signature(CRMModel.__init__).parameters.items():
+            if (
+                keyword.kind is keyword.KEYWORD_ONLY
+                and given.get(name, keyword.default) is not keyword.default
+            ):
+                options[name] = given[name]
         caller = patsy.EvalEnvironment.capture(eval_env, reference=1).namespace
-        return cls(request_from_formulas(formula, data, sev_formula, claims, on, caller), **options)
+        return cls(
+            None,
+            _raw_tables=from_formulas(formula, data, sev_formula, claims, on, caller),
+            **options,
+        )
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: ArrayLike | None = None,
         method: str = "newton",
         maxiter: int = 200,
         disp: bool = False,
         cov_type: str = "policy",
         cov_kwds: Mapping[str, Any] | None = None,
         fixed: Mapping[str, float] | None = None,
+        *,
+        use_t: bool | None = None,
+        full_output: bool = True,
+        **others: Any,
     ) -> CRMResults:
         """Estimate the parameters and their sandwich covariance.
 
@@ -229,14 +274,19 @@ class CRMModel(GenericLikelihoodModel):
         maxiter : int
             The most iterations of each maximisation.
         disp : bool
-            Show progress on standard error.
-        cov_type : {"policy", "cluster", "claim"}
+            Show progress on standard error at once, and not only after a few seconds.
+        cov_type : {"policy", "cluster", "claim", "nonrobust"}
             The unit taken as independent. "claim" is invalid, and for comparison only.
+            "nonrobust", the inverse Hessian, is for `FullLikelihoodCRM` alone.
         cov_kwds : dict, optional
             For "cluster": ``groups``, a column of the policies or one value a policy, and
             ``use_correction``, statsmodels' small-sample factor (True by default).
         fixed : dict, optional
             Parameters to hold, such as ``{"theta01": 0}``.
+        use_t : bool, optional
+            Refer every test and interval to Student's law, and not to the normal.
+        full_output : bool
+            Ignored: `mle_retvals` is always there.
 
         Returns
         -------
@@ -247,77 +297,87 @@ class CRMModel(GenericLikelihoodModel):
         BoundaryWarning, IdentificationWarning, ConvergenceWarning
             Each is repeated in the summary.
         """
+        keywords.refuse_unknown(others, "fit")
         if method not in ("newton", "bfgs"):
             raise ValueError(
                 f"method must be 'newton' or 'bfgs', not {method!r}: other optimisers cannot keep "
-                "the thetas in their admissible set."
+                "the dependence in its admissible set."
             )
         if maxiter < 0:
             raise ValueError(f"maxiter cannot be negative, but is {maxiter}.")
-        layout, book = self._layout, require_book(self._book)
-        clustering = _clustering(book, cov_type, dict(cov_kwds or {}))
+        layout, tables = self._layout, require_tables(self._tables)
+        clustering = keywords.clustering_from(tables, self._estimator, cov_type, cov_kwds or {})
         options = Options(
             layout.checked({} if fixed is None else fixed, "fixed"), None, method, maxiter
         )
         start = None if start_params is None else self._working(start_params)
-        with tqdm(disable=not disp, bar_format="{elapsed}, {n} evaluations: {desc}") as bar:
-
-            def progress(stage: str) -> None:
-                bar.set_description_str(stage, refresh=False)
-                bar.update()
-
-            outcome = fit(
-                layout, book.portfolio, replace(options, start=start), clustering, progress
+        with slow_progress("fitting", at_once=bool(disp)) as progress:
+            estimates = fit(
+                layout, tables.portfolio, replace(options, start=start), clustering, progress
             )
-        results = CRMResults(
-            self, Fitted(outcome, self._description.recipe, book, clustering, options)
+        known = {"spare part": ""} if self._parts_were_chosen else {}
+        fitted = FittedModel(
+            estimates, self._reader, self._summary, tables, clustering, options, known
         )
-        results._give_warnings()
-        return results
+        for text, category in findings(fitted):
+            if category is not None:
+                warn(text, category)
+        return CRMResults(self, fitted, bool(use_t))
 
     @cached_property
     def exog(self) -> Array | None:
-        """The count design, one row a fitted policy."""
-        if self._book is None:
+        """The count design as a dense array, one row a fitted policy."""
+        if self._tables is None:
             return None
-        return replace(self._description.recipe.freq, basis=None).matrix(self._book.policies)
+        formula = self._reader.count
+        if formula.rotation and all(factor.by_row for factor in formula.factors.values()):
+            return replace(formula, rotation=None).design(self._tables.policies).to_array()
+        at = slice(len(formula.names))
+        return self._tables.portfolio.count_design.to_array() @ self._from_user[at, at]
 
     @cached_property
     def _equations(self) -> Equations:
-        return Equations(self._layout, require_book(self._book).portfolio)
+        return Equations(self._layout, require_tables(self._tables).portfolio)
 
-    def _working(self, params: Any) -> Array:
+    def _working(self, params: ArrayLike) -> Array:
         names = self._layout.names
         if isinstance(params, pd.Series) and set(names) <= set(params.index):
             params = params[names]
-        params = np.asarray(params, dtype=float)
-        if params.shape != (len(names),) or not np.isfinite(params).all():
-            raise ValueError(f"Give one finite value for each of the parameters {names}.")
-        return self._layout.to_working(params)
+        values = np.asarray(params, dtype=float)
+        if values.shape != (len(names),) or not np.isfinite(values).all():
+            raise ValueError(
+                f"Give one finite value for each of the parameters {self._layout.described()}."
+            )
+        return self._layout.to_working(values)
 
-    def loglike(self, params: Any) -> float:
-        """The composite log-likelihood: the sum of the steps' objectives."""
+    def loglike(self, params: ArrayLike) -> float:
+        """The sum of the steps' objectives, without the priors of ``shrink()``."""
         return sum(self._equations.objectives(self._working(params)))
 
-    def loglikeobs(self, params: Any) -> Array:
+    def loglikeobs(self, params: ArrayLike) -> Array:
         """Each policy's share of `loglike`."""
-        return self._equations.objective_by_policy(self._working(params))
+        weights = self._equations.portfolio.weights
+        return weights * self._equations.objective_by_policy(self._working(params))
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: ArrayLike) -> Array:
         """The estimating function: each step's gradient in its own parameters, stacked."""
         return self._equations.stacked(self._working(params))[0] @ self._from_user
 
-    def score_obs(self, params: Any) -> Array:
+    def score_obs(self, params: ArrayLike) -> Array:
         """Each policy's share of `score`, one row a policy."""
-        return self._equations.scores(self._working(params), np.arange(self.nobs)) @ self._from_user
+        data, parts = self._equations.portfolio, self._equations.score_parts(self._working(params))
+        return (
+            by_unit(parts, np.arange(len(data.counts)), data.weights, self.nparams)
+            @ self._from_user
+        )
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: ArrayLike) -> Array:
         """The Jacobian of `score`. With several steps it is block lower triangular."""
         return (
             self._from_user.T @ self._equations.stacked(self._working(params))[1] @ self._from_user
         )
 
-    def information(self, params: Any) -> Array:
+    def information(self, params: ArrayLike) -> Array:
         """Minus `hessian`. Its inverse is not the covariance, which needs the sandwich."""
         return -self.hessian(params)
 
@@ -327,18 +387,25 @@ class CRMModel(GenericLikelihoodModel):
 
     def predict(
         self,
-        params: Any,
+        params: ArrayLike,
         exog: Any = None,
         which: str = "mean",
         *,
         payment: bool = False,
+        unseen: str = "raise",
         **inputs: Any,
     ) -> Array:
         """Predictions at any `params`, as an array. See `CRMResults.predict`."""
-        new = read_new_rows(self._description.recipe, self._book, exog, inputs)
-        target = Target.read(self._layout, new, which, payment, strict=False)
-        values = target.values(target.at(self._working(params)))
-        return target.labelled(values, new.rows.frame.index).to_numpy()
+        layout, reader, working = self._layout, self._reader, self._working(params)
+        priced = read_priced_rows(
+            layout,
+            read_new_rows(reader, self._tables, exog, inputs),
+            Question(which, payment, unseen, strict=False),
+            lambda: peril_mix(
+                reader, require_tables(self._tables), working[layout.slices[SEVERITY]]
+            ),
+        )
+        return priced.labelled(priced.values(priced.at(working))).to_numpy()
 
     def initialize(self) -> None:
         """Do nothing: a model is complete when it is built, and cannot be changed."""
@@ -355,21 +422,10 @@ class CRMModel(GenericLikelihoodModel):
 
     reduceparams = expandparams
 
+    def fit_regularized(self, *args: Any, **kwargs: Any) -> CRMResults:
+        """Not available."""
+        raise NotImplementedError("Write shrink(column) in a formula, and call fit().")
 
-def _clustering(book: Book, cov_type: str, keywords: dict[str, Any]) -> Clustering:
-    if cov_type not in ("policy", "cluster", "claim"):
-        raise ValueError(
-            f"cov_type must be 'policy', 'cluster' or 'claim', not {cov_type!r}. The inverse "
-            "Hessian is not valid for a composite likelihood."
-        )
-    known = {"groups", "use_correction"} if cov_type == "cluster" else set()
-    if unknown := sorted(set(keywords) - known):
-        raise ValueError(f"cov_type={cov_type!r} does not take the cov_kwds {unknown}.")
-    if cov_type != "cluster":
-        return Clustering(cov_type)
-    if keywords.get("groups") is None:
-        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or an array}.")
-    codes = book.cluster_codes(keywords["groups"])
-    return Clustering(
-        cov_type, codes, bool(keywords.get("use_correction", True)), int(codes.max()) + 1
-    )
+    def fit_constrained(self, *args: Any, **kwargs: Any) -> CRMResults:
+        """Not available."""
+        raise NotImplementedError("Use fit(fixed=...).")

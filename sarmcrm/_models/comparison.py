@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
-from sarmcrm._models.results import CRMResults
+from sarmcrm._models.results.crm import CRMResults
 
 Fits = Mapping[str, CRMResults] | Sequence[CRMResults]
 _AVERAGES = {"count": "E[N]", "severity": "E[X]", "observed": "E[Y]", "mean": "E[S]"}
+
+
+def _traits(results: CRMResults) -> list[str]:
+    model = results.model
+    kernels = [repr(kernel) if kernel else "" for kernel in (model.freq_kernel, model.sev_kernel)]
+    families = [model.freq_family.name, model.sev_family.name]
+    return [type(model).__name__, *families, model.copula, *kernels, f"among {model.among}"]
 
 
 def _labelled(fits: Fits) -> dict[str, CRMResults]:
@@ -19,18 +27,9 @@ def _labelled(fits: Fits) -> dict[str, CRMResults]:
         raise ValueError("Give at least one fit.")
     if isinstance(fits, Mapping):
         return dict(fits)
-    traits = [
-        [
-            type(m).__name__,
-            m.freq_family.name,
-            m.sev_family.name,
-            repr(m.freq_kernel),
-            repr(m.sev_kernel),
-        ]
-        for m in (results.model for results in fits)
-    ]
+    traits = [_traits(results) for results in fits]
     varying = [j for j, values in enumerate(zip(*traits)) if len(set(values)) > 1] or [0]
-    labels = [" ".join(trait[j] for j in varying) for trait in traits]
+    labels = [" ".join(filter(None, (trait[j] for j in varying))) for trait in traits]
     if len(set(labels)) < len(labels):
         labels = [f"{label} ({i})" for i, label in enumerate(labels, 1)]
     return dict(zip(labels, fits))
@@ -49,34 +48,36 @@ def compare_fits(fits: Fits) -> pd.DataFrame:
     DataFrame
         An `estimate` and a `std_err` column for each fit, and a row for each parameter. Then
         come E[N], E[X], E[Y] and E[S], averaged over the fitted policies, for fits that have
-        their data and use no claim-level column. A cell that does not apply is NaN.
+        their data. A cell that does not apply is NaN.
     """
     tables = {}
     for label, results in _labelled(fits).items():
         table = pd.DataFrame({"estimate": results.params, "std_err": results.bse})
-        if results._fitted.rows is not None and not results._fitted.recipe.claim_columns:
+        with suppress(ValueError):  # the rows are gone, or a policy has no price of its own
             for which, name in _AVERAGES.items():
                 table.loc[name] = [results.predict(which=which).mean(), np.nan]
         tables[label] = table
     combined = pd.concat(tables, axis=1, sort=False)
-    parts = ("freq", "sev", "theta", "E[")
+    parts = ("freq", "sev", "theta", "rho", "E[")
     return combined.loc[
         [name for part in parts for name in combined.index if name.startswith(part)]
     ]
 
 
 def rank_fits(fits: Fits) -> pd.DataFrame:
-    """Rank fits by the composite likelihood information criterion, the best first.
+    """Rank fits by their information criterion, the best first.
+
+    It is the AIC for `FullLikelihoodCRM`, and its composite counterpart for the others.
 
     Parameters
     ----------
     fits : list or dict of CRMResults
-        They may differ in families, kernels, formulas and fixed parameters.
+        They may differ in families, copulas, kernels, `among`, formulas and fixed parameters.
 
     Returns
     -------
     DataFrame
-        Columns clic, delta (the gap to the best), llf, penalty and theta01.
+        Columns clic, delta (the gap to the best), llf, penalty, theta01 or rho01, and balance.
 
     Raises
     ------
@@ -97,21 +98,25 @@ def rank_fits(fits: Fits) -> pd.DataFrame:
         if not results.converged:
             raise ValueError(f"{label!r} did not converge, so it cannot be ranked. Leave it out.")
         try:
-            rows[label] = [results.clic, results.llf, results.df_modelwc, results.params["theta01"]]
+            rows[label] = {"clic": results.clic, "llf": results.llf, "penalty": results.df_modelwc}
         except NotImplementedError as error:
             raise ValueError(f"{label!r} cannot be ranked. {error}") from None
-    table = pd.DataFrame(rows, ["clic", "llf", "penalty", "theta01"]).T.sort_values("clic")
+        rows[label] |= results.params.filter(["theta01", "rho01"]).to_dict()
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    table["balance"] = [getattr(labelled[label], "balance", np.nan) for label in table.index]
+    table = table.sort_values("clic")
     table.insert(1, "delta", table["clic"] - table["clic"].min())
     return table
 
 
 def _objective(results: CRMResults) -> dict[str, object]:
-    description = results.model._description
-    spec = description.spec
+    fitted = results._fitted
+    spec, is_composite = fitted.layout.spec, not fitted.layout.spec.estimator.is_likelihood
     return {
-        "the estimator": spec.estimator,
-        "the counts, amounts or policy terms": description.fingerprint,
+        "the estimator": spec.estimator.key,
+        "their fixed amounts": repr(spec.fixed_amounts),
+        "the counts, amounts or policy terms": fitted.summary.fingerprint,
         "the order": spec.order,
         "the choice of pairs": spec.pairs if spec.order > 1 else "",
-        "the clustering": results.cov_kwds["description"],
+        "the clustering": fitted.clustering.description if is_composite else "",
     }

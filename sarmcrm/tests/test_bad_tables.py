@@ -108,7 +108,12 @@ CASES = {
     "dates": (P.assign(age=pd.Timestamp("2020-01-01")), C, {}, "dates"),
     "short array": (P, C, {"exposure": np.ones(3)}, "2,500 policies"),
     "foreign index": (P, C, {"exposure": P.years[::-1]}, "index differs"),
-    "oversize": (P, C, {"formula": "n ~ C(policy_id)"}, "2,501 columns.*limit is 2,000"),
+    "oversize": (
+        P,
+        C,
+        {"formula": "n ~ C(policy_id)"},
+        "2,501 columns.*fewer columns than its 2,500 rows",
+    ),
 }
 
 

@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import sarmcrm
 from sarmcrm import CompositeCRM, MarginFirstCRM, StepwiseCRM
-from sarmcrm._estimation.tuples import TUPLES_PER_CLAIM, claim_tuples
+from sarmcrm._estimation.likelihood.tuples import TUPLES_PER_CLAIM, claim_tuples
 from sarmcrm.kernels import HuangKotz, latent_pmf
 from sarmcrm.tests.helpers import (
     central_differences,
@@ -316,11 +316,11 @@ def test_a_huge_policy_costs_linear_time_and_ignores_row_order(order):
             for c in (claims, claims.sort_values("amount"))
         )
     assert_allclose(a.params, b.params, atol=1e-6)
-    data = a.model._book.portfolio
+    data = a.model._tables.portfolio
     members, weights = claim_tuples(data, order, "all")
     assert len(weights) <= TUPLES_PER_CLAIM * len(claims)
     per_claim = np.bincount(members.ravel(), np.tile(weights, order), len(claims))
-    assert_allclose(per_claim, data.sizes[data.policy] >= order)
+    assert_allclose(per_claim, data.claim_rows[data.policy] >= order)
 
 
 class TestPolicyTerms:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sarmcrm._probability.latent import Latent
+from sarmcrm._probability.copulas.latent import Latent
 from sarmcrm.kernels import (
     FGM,
     CalibratedPair,

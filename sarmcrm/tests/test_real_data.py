@@ -81,4 +81,4 @@ def test_fremtpl2_misfit_is_caught(fremtpl2, family, theta01, z):
     assert results.params["theta01"] == pytest.approx(theta01, abs=0.01)
     with ignoring():  # the reference z takes step 1 as known
         known_counts = model.fit(fixed={"freq_Intercept": results.params["freq_Intercept"]})
-    assert abs(known_counts._fit.misfit_z) == pytest.approx(z, abs=0.1)
+    assert abs(known_counts._estimates.misfit_z) == pytest.approx(z, abs=0.1)

@@ -15,7 +15,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import sarmcrm
-from sarmcrm._models.saving import FORMAT
+from sarmcrm._models.saving.schema import FORMAT
 from sarmcrm.kernels import CalibratedPair, HuangKotz
 from sarmcrm.tests.helpers import ignoring, motor_model, paper_book, plain_model
 from sarmcrm.tests.test_families import LogLogistic

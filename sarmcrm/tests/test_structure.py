@@ -10,7 +10,7 @@ import sarmcrm
 
 ROOT = Path(sarmcrm.__file__).parent
 LAYERS = [
-    {"_exceptions", "_references", "_typing", "_version"},
+    {"_arrays", "_exceptions", "_progress", "_references", "_typing", "_version"},
     {"_probability"},
     {"_data"},
     {"_estimation"},

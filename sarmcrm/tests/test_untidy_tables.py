@@ -21,7 +21,7 @@ seeds = st.integers(0, 2**32 - 1)
 
 def fit(policies=POLICIES, claims=CLAIMS, fit_options=None, **changes):
     before = policies.copy(), claims.copy()
-    with ignoring(sarmcrm.BoundaryWarning):
+    with ignoring(sarmcrm.BoundaryWarning, sarmcrm.IdentificationWarning):
         results = motor_model(policies, claims, **FORMULAS | changes).fit(**fit_options or {})
     pd.testing.assert_frame_equal(policies, before[0])
     pd.testing.assert_frame_equal(claims, before[1])

@@ -1,0 +1,1 @@
+"""Judging a fit: its findings, residuals, balance and validation."""

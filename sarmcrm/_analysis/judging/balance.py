@@ -1,0 +1,111 @@
+"""Expected against actual cost on the fitted policies: in all, and by layer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sarmcrm._analysis.annotated import annotated
+from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.laws import laws_by_claim
+from sarmcrm._analysis.pricing.prediction import beyond_the_data, price
+from sarmcrm._analysis.pricing.priced_rows import Question, limited_mean
+from sarmcrm._data.new_rows import read_new_rows
+from sarmcrm._exceptions import DataError, silenced
+from sarmcrm._typing import Array
+
+
+class Balance(NamedTuple):
+    """Expected over claimed, the relative error of the claimed total, and a note on the tail."""
+
+    ratio: float
+    error: float
+    tail_note: str
+
+
+class _FittedCosts:
+    """Expected and actual totals by policy. Amounts that are absent count as average ones."""
+
+    def __init__(self, fitted: FittedModel) -> None:
+        self.data = data = fitted.tables.portfolio
+        self.gross_up = np.sum(data.weights * data.counts) / data.claim_total
+        params, self.tail_note, self.by_claim = fitted.estimates.params, "", False
+        try:
+            with silenced():
+                priced = price(
+                    fitted, read_new_rows(fitted.reader, fitted.tables, None, {}), Question()
+                )
+            self.policies, self.tail_note = priced.policies(params), beyond_the_data(fitted, priced)
+        except (DataError, ImportError):
+            # A policy has no price of its own, as when open claims carry their limits. Each claim
+            # that occurred is then expected at its own terms.
+            self.policies, self.by_claim = laws_by_claim(fitted.layout, params, data), True
+
+    def expected(self, limit: float) -> Array:
+        means = limited_mean(self.policies, limit)
+        if not self.by_claim:
+            return means
+        return self._by_policy(means / self.policies.count.mean())
+
+    def actual(self, limit: float) -> Array:
+        return self._by_policy(np.minimum(self.data.amounts, limit))
+
+    def _by_policy(self, values: Array) -> Array:
+        return self.gross_up * np.bincount(self.data.policy, values, len(self.data.counts))
+
+    def compare(self, expected: Array, actual: Array) -> tuple[float, float, float]:
+        """The two totals, and the sampling error of the actual."""
+        expected_total, actual_total = (np.sum(self.data.weights * x) for x in (expected, actual))
+        centre = expected * actual_total / expected_total if 0 < expected_total < np.inf else 0.0
+        return (
+            expected_total,
+            actual_total,
+            np.sqrt(np.sum(self.data.weights * (actual - centre) ** 2)),
+        )
+
+
+def balance(fitted: FittedModel) -> Balance:
+    @np.errstate(all="ignore")  # a fit that failed may have any parameters
+    def compute() -> Balance:
+        costs = _FittedCosts(fitted)
+        expected, actual, error = costs.compare(costs.expected(np.inf), costs.actual(np.inf))
+        return Balance(float(expected / actual), float(error / actual), costs.tail_note)
+
+    return fitted.remembered("balance", compute)
+
+
+def _round_edges(amounts: Array) -> list[float]:
+    """Round amounts from the median claim to beyond the largest, about three times apart."""
+    ladder = np.outer(10.0 ** np.arange(-12, 16), [1, 3]).ravel()
+    first, last = np.searchsorted(ladder, [np.median(amounts), amounts.max()])
+    return ladder[first : last + 1].tolist()
+
+
+def layer_costs(fitted: FittedModel, limits: Sequence[float] | None) -> pd.DataFrame:
+    fitted.usable_params()
+    costs = _FittedCosts(fitted)
+    amounts = costs.data.amounts
+    edges = np.unique([0, *(_round_edges(amounts) if limits is None else limits), np.inf])
+    if edges[0] < 0 or np.isnan(edges).any():
+        raise ValueError("limits must be positive amounts.")
+    expected = [np.zeros(1), *(costs.expected(edge) for edge in edges[1:])]
+    actual = [np.zeros(1), *(costs.actual(edge) for edge in edges[1:])]
+    rows = []
+    for j, lower in enumerate(edges[:-1]):
+        in_layer = np.maximum(expected[j + 1] - expected[j], 0), actual[j + 1] - actual[j]
+        reaching = np.sum((amounts > lower) * costs.data.claim_weights)
+        rows.append([reaching, *costs.compare(*in_layer)])
+    index = pd.MultiIndex.from_arrays([edges[:-1], edges[1:]], names=["lower", "upper"])
+    table = pd.DataFrame(rows, index, ["claims", "expected", "actual", "std_err"])
+    table["ratio"] = table["expected"] / table["actual"].where(table["actual"] > 0)
+    table["limited_ratio"] = table["expected"].cumsum() / table["actual"].cumsum()
+    notes = [
+        "Each row is the cost of the part of losses from lower to upper. claims reach it, and "
+        "std_err is the sampling error of actual, which is too small where they are few.",
+        "ratio is expected over actual in the layer, and limited_ratio the same for claims "
+        "limited to upper.",
+    ]
+    return annotated(table.astype({"claims": int}), notes)

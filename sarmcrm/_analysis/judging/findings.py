@@ -1,0 +1,150 @@
+"""What the user must be told about a fit. The same words go into warnings and into the summary."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from sarmcrm._analysis.fitted import FittedModel, NoDataError
+from sarmcrm._analysis.judging.balance import balance
+from sarmcrm._analysis.judging.parts import spare_part
+from sarmcrm._analysis.laws import dependence
+from sarmcrm._estimation.fit import Estimates
+from sarmcrm._estimation.optimisation.boundaries import BASE_LEVEL, EDGE
+from sarmcrm._exceptions import BoundaryWarning, DataWarning, IdentificationWarning
+from sarmcrm._probability.families.mixture import NARROWEST
+
+# docs/benchmarks/inference.py measures the false alarms and the misses behind these two.
+_LEAST_CONTRAST_SHARE = 0.5
+_MISFIT_Z = 3.2
+_NEARLY_AS_HIGH = 2.0  # in log-likelihood
+_MOST_NAMES = 8
+
+
+class Finding(NamedTuple):
+    """`category` is the warning to give, or None for a note in the summary alone."""
+
+    text: str
+    category: type[Warning] | None = None
+
+
+def findings(fitted: FittedModel) -> Iterator[Finding]:
+    """Those that cost nothing, and so are given by the fit itself."""
+    estimates, spec = fitted.estimates, fitted.layout.spec
+    if estimates.failures:
+        yield Finding(
+            f"The fit did not converge ({'; '.join(estimates.failures)}), so its figures are not "
+            "reliable. Try a larger maxiter, a simpler family, or fewer terms.",
+            ConvergenceWarning,
+        )
+    if note := spec.estimator.note(spec):
+        yield Finding(note)
+    yield from _covariance(fitted)
+    if spec.order < fitted.summary.requested_order:
+        needed = {1: "two", 2: "three"}.get(spec.order, spec.order + 1)
+        absent = ", ".join(spec.copula.step_names(spec.order + 1))
+        yield Finding(
+            f"Step {spec.order + 2} is absent, and with it {absent}: no policy has {needed} "
+            "claims with amounts, so their dependence cannot be estimated.",
+            DataWarning,
+        )
+    yield from _boundaries(estimates)
+    yield from _identification(estimates)
+    if not dependence(fitted.layout, estimates.params).is_coherent:
+        yield Finding(
+            "The thetas are not coherent: they extend to no model for any number of claims. "
+            "Variances, tails and simulations use the nearest coherent point. coherent=True "
+            "estimates within that set."
+        )
+
+
+def notes_on_the_claims(fitted: FittedModel) -> Iterator[Finding]:
+    """Those that compare the fit with its data, which takes about as long as a prediction."""
+    try:
+        (ratio, error, tail_note), spare = balance(fitted), spare_part(fitted)
+    except NoDataError:
+        return
+    if abs(ratio - 1) > 2 * error:
+        yield Finding(
+            f"The premiums add up to {ratio:.3g} times the claims, which is off by more than "
+            f"chance (a sampling error of {error:.1%}). layer_costs() shows where. Try another "
+            "severity family, or predict with balanced=True."
+        )
+    yield from (Finding(note) for note in (tail_note, spare) if note)
+
+
+def _covariance(fitted: FittedModel) -> Iterator[Finding]:
+    clustering, layout = fitted.clustering, fitted.layout
+    if clustering.kind == "claim":
+        yield Finding(
+            "INVALID standard errors: cov_type='claim' treats a policy's claims as independent, "
+            "and is for comparison only."
+        )
+    free = len(layout.names) - sum(len(term.columns) for term in layout.shrunk_terms)
+    if 0 < clustering.groups <= (free := free - len(fitted.estimates.fixed)):
+        yield Finding(
+            f"There are only {clustering.groups} clusters for {free} parameters, so the standard "
+            "errors are unreliable, and some are far too small. Use finer clusters.",
+            DataWarning,
+        )
+
+
+def _boundaries(estimates: Estimates) -> Iterator[Finding]:
+    layout, copula = estimates.layout, estimates.layout.spec.copula
+    for reason in dict.fromkeys(estimates.boundary.values()):
+        if reason.startswith(BASE_LEVEL):
+            yield Finding(reason, BoundaryWarning)
+            continue
+        names = [name for name, why in estimates.boundary.items() if why == reason]
+        shown = ", ".join(names[:_MOST_NAMES])
+        if len(names) > _MOST_NAMES:
+            shown += f" and {len(names) - _MOST_NAMES} more"
+        text = (
+            f"On a boundary: {shown}; {reason}. There is no valid standard error or p-value "
+            "there, and the other errors treat the value as known."
+        )
+        if not reason.startswith(EDGE):
+            # A narrow part of a mixture is an ordinary way to fit a cluster of amounts.
+            yield Finding(text, None if reason.endswith(NARROWEST) else BoundaryWarning)
+            continue
+        moves_premiums = layout.dependence[0] in names
+        text += (
+            " Test it with bootstrap_test()." if moves_premiums else " No premium depends on it."
+        )
+        if copula.stronger_choice and copula.is_at_its_strongest(estimates.dependence_values):
+            text += (
+                f" The dependence may be stronger than the {copula.title} copula can express: try "
+                f"{copula.stronger_choice}."
+            )
+        yield Finding(text, BoundaryWarning if moves_premiums else None)
+
+
+def _identification(estimates: Estimates) -> Iterator[Finding]:
+    first, estimator = estimates.layout.dependence[0], estimates.layout.spec.estimator
+    remedy = "Use among='claims', where it comes from that contrast alone"
+    if estimates.contrast_share < _LEAST_CONTRAST_SHARE:
+        yield Finding(
+            f"About {1 - estimates.contrast_share:.0%} of the precision of {first} rests on the "
+            "shape of the severity family, and not on the contrast between policies with few and "
+            "many claims. So misfit can pose as dependence, and move the premiums. "
+            f"{remedy}. test_independence() holds under a wrong family.",
+            IdentificationWarning,
+        )
+    elif abs(estimates.misfit_z) > _MISFIT_Z:
+        yield Finding(
+            f"The severity's shape and the contrast between counts disagree on {first} "
+            f"(z = {estimates.misfit_z:.1f}), so misfit may be posing as dependence. {remedy}, or "
+            "try other severity families. test_independence() holds under a wrong family.",
+            IdentificationWarning,
+        )
+    if len(estimates.modes) > 1:
+        (_, height), (rival, rival_height) = estimates.modes[:2]
+        if height - rival_height < _NEARLY_AS_HIGH:
+            yield Finding(
+                f"The objective has a second mode at {first} = {rival:.2f}, only "
+                f"{height - rival_height:.2f} lower, so its interval is too narrow. "
+                f"{estimator.mode_advice}, and look at plot_profile().",
+                IdentificationWarning if estimator.warns_of_modes else None,
+            )

@@ -1,0 +1,106 @@
+"""Measures of a tariff's quality. Each comes with every policy's influence on it.
+
+The variance of a measure is the sum of the squared influences, and likewise for a difference.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sarmcrm._typing import Array
+
+Measured = tuple[float, Array]
+
+
+class Outcomes(NamedTuple):
+    """Each policy's total and exposure, and the number of policies that it stands for."""
+
+    actual: Array
+    exposure: Array
+    weights: Array
+
+    def share_below(self, order_by: Array, amounts: Array) -> Array:
+        """The share of `amounts` on lower policies, and half of that on tied ones."""
+        mantissa, exponent = np.frexp(order_by)  # equal rates can differ in their last digits
+        _, rank = np.unique(np.ldexp(mantissa.round(10), exponent), return_inverse=True)
+        shares = np.bincount(rank, self.weights * amounts)
+        return ((np.cumsum(shares) - shares / 2) / shares.sum())[rank]
+
+    def tenths(self, order_by: Array) -> Array:
+        """From 1 to 10, each with a tenth of the exposure."""
+        order = np.argsort(order_by, kind="stable")
+        exposure = (self.weights * self.exposure)[order]
+        tenths = np.empty(len(order), int)
+        tenths[order] = 1 + 10 * (np.cumsum(exposure) - exposure / 2) / exposure.sum()
+        return tenths
+
+
+def mean(outcomes: Outcomes, values: Array) -> Measured:
+    average = float(np.average(values, weights=outcomes.weights))
+    return average, (values - average) / outcomes.weights.sum()
+
+
+def balance(outcomes: Outcomes, premium: Array) -> Measured:
+    total = outcomes.weights @ outcomes.actual
+    ratio = outcomes.weights @ premium / total
+    return ratio, (premium - ratio * outcomes.actual) / total
+
+
+def gini(outcomes: Outcomes, premium: Array) -> Measured:
+    """2 (sum of y F) / (sum of y) - 1, where F is the share of exposure at lower rates."""
+    actual, exposure, weights = outcomes
+    if np.isnan(premium).any():
+        return np.nan, premium
+    rank = outcomes.share_below(premium / exposure, exposure)
+    claims_above = 1 - outcomes.share_below(premium / exposure, actual)
+    mean_rank = np.average(rank, weights=weights * actual)
+    through_claims = actual * (rank - mean_rank) / (weights @ actual)
+    through_exposure = exposure * (claims_above - mean_rank) / (weights @ exposure)
+    return 2 * mean_rank - 1, 2 * (through_claims + through_exposure)
+
+
+def deviance(outcomes: Outcomes, premium: Array) -> Measured:
+    """At the power 1.5, Tweedie's unit deviance is 4 (sqrt(y) - sqrt(mu))^2 / sqrt(mu)."""
+    return mean(outcomes, 4 * (np.sqrt(outcomes.actual) - np.sqrt(premium)) ** 2 / np.sqrt(premium))
+
+
+@np.errstate(invalid="ignore", divide="ignore")  # a policy may have been priced at zero
+def compare(
+    outcomes: Outcomes, premiums: Mapping[str, Array], log_scores: Mapping[str, Array]
+) -> pd.DataFrame:
+    measures = {
+        "balance": (balance, premiums),
+        "gini": (gini, premiums),
+        "deviance": (deviance, premiums),
+        "log_score": (mean, log_scores),
+    }
+    rows = {}
+    for name, (measure, values) in measures.items():
+        (ours, influence), (theirs, other) = (
+            measure(outcomes, values[k]) for k in ("fitted", "glm")
+        )
+        rows[name] = [
+            ours,
+            theirs,
+            ours - theirs,
+            np.sqrt(outcomes.weights @ (influence - other) ** 2),
+        ]
+    return pd.DataFrame(rows, ["fitted", "glm", "difference", "std_err"]).T
+
+
+def verdicts(table: pd.DataFrame, outcomes: Outcomes, premium: Array) -> Iterator[str]:
+    ratio, influence = balance(outcomes, premium)
+    error = np.sqrt(outcomes.weights @ influence**2)
+    yield f"The premiums are {ratio:.1%} of the claims, with a sampling error of {error:.1%}."
+    found: dict[str, list[str]] = {}
+    for name, better in (("gini", 1), ("deviance", -1), ("log_score", 1)):
+        ours, _, difference, error = table.loc[name]
+        if not np.isnan(difference):
+            is_chance = abs(difference) <= 2 * error + 1e-7 * abs(ours)
+            word = "Better than" if better * difference > 0 else "Worse than"
+            found.setdefault("Within chance of" if is_chance else word, []).append(name)
+    yield from (f"{word} the two GLMs: {', '.join(names)}." for word, names in found.items())

@@ -1,0 +1,36 @@
+"""The profile of the first dependence parameter."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._estimation.estimators import Equations
+from sarmcrm._estimation.optimisation.modes import trace
+from sarmcrm._estimation.optimisation.run import begin
+from sarmcrm._estimation.optimisation.search import Options
+from sarmcrm._progress import slow_progress
+from sarmcrm._typing import Array
+
+
+def profile(fitted: FittedModel, values: Array | None) -> pd.Series:
+    estimates, layout, name = fitted.estimates, fitted.layout, fitted.layout.dependence[0]
+    equations = Equations(layout, fitted.tables.portfolio)
+    fixed = {key: value for key, value in estimates.fixed.items() if key not in layout.dependence}
+    step = next(step for step in equations.steps if name in step.estimated)
+    with slow_progress("the profile") as progress:
+        search = begin(equations, Options(fixed, estimates.params), progress)
+        search.precisions = estimates.precisions
+        search.enter(step)
+        (low, high), estimate = search.interval, estimates.dependence_values[0]
+        grid = np.unique(
+            np.append(np.linspace(low, high, 41), estimate) if values is None else values
+        )
+        if grid[0] < low or grid[-1] > high:
+            raise ValueError(f"Values of {name} must lie in [{low:g}, {high:g}].")
+        top = search.climb(step, estimates.params, hold_first=True)
+        below = trace(search, step, top, grid[grid < estimate][::-1], 1e-4)
+        above = trace(search, step, top, grid[grid >= estimate], 1e-4)
+    heights = [solution.objective.value for solution in below[::-1] + above]
+    return pd.Series(heights, pd.Index(grid, name=name), name="objective")

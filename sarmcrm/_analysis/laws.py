@@ -1,0 +1,106 @@
+"""The probability laws that a vector of working parameters implies."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from sarmcrm._data.design.matrix import Design
+from sarmcrm._data.portfolio import Portfolio
+from sarmcrm._estimation.fit import Estimates
+from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout
+from sarmcrm._exceptions import CoherenceWarning, warn
+from sarmcrm._probability.copulas.base import Dependence
+from sarmcrm._probability.families.severity_forms import SeverityForm
+from sarmcrm._probability.laws.count import CountLaw
+from sarmcrm._probability.laws.policies import Perils, PolicyLaws
+from sarmcrm._probability.laws.severity import FixedAmounts, SeverityLaw
+from sarmcrm._probability.laws.unit_severity import FamilySeverity
+from sarmcrm._typing import Array, Numeric
+
+
+class Predictor(NamedTuple):
+    design: Design
+    offset: Numeric
+
+    def exponential(self, coefficients: Array) -> Array:
+        return np.exp(self.design.times(coefficients) + self.offset)
+
+
+def count_law(layout: ParameterLayout, params: Array, predictor: Predictor) -> CountLaw:
+    form = layout.spec.count_form
+    shapes = form.natural(list(params[layout.indices(layout.count_shapes)]))
+    return CountLaw(form, predictor.exponential(params[layout.slices[COUNT]]), tuple(shapes))
+
+
+def fixed_amounts(layout: ParameterLayout, params: Array) -> FixedAmounts:
+    chances = special.softmax(np.append(params[layout.indices(layout.fixed_odds)], 0.0))[:-1]
+    return FixedAmounts(np.array(layout.spec.fixed_amounts), chances)
+
+
+@lru_cache(maxsize=128)  # a delta method asks for the same few shapes again and again
+def _unit_severity(form: SeverityForm, shapes: tuple[float, ...]) -> FamilySeverity:
+    return FamilySeverity(form, np.array(shapes))
+
+
+def ground_up_law(layout: ParameterLayout, params: Array) -> SeverityLaw:
+    """The severity at scale 1, before any policy terms."""
+    shapes = params[layout.indices(layout.severity_shapes)]
+    unit = _unit_severity(layout.spec.severity_form, tuple(shapes))
+    return SeverityLaw(unit, fixed=fixed_amounts(layout, params))
+
+
+def severity_law(
+    layout: ParameterLayout,
+    params: Array,
+    predictor: Predictor,
+    deductible: Numeric,
+    limit: Numeric,
+) -> SeverityLaw:
+    scale, law = (
+        predictor.exponential(params[layout.slices[SEVERITY]]),
+        ground_up_law(layout, params),
+    )
+    return SeverityLaw(law.unit, scale, deductible, deductible, limit, fixed=law.fixed)
+
+
+def dependence(layout: ParameterLayout, params: Array) -> Dependence:
+    return Dependence(
+        layout.spec.copula, params[layout.indices(layout.dependence)], layout.spec.among
+    )
+
+
+def coherent_params(layout: ParameterLayout, params: Array) -> Array:
+    """The parameters with the nearest coherent dependence, and a warning if that differs."""
+    given, moved = dependence(layout, params), params.copy()
+    nearest = given.nearest_coherent()
+    moved[layout.indices(layout.dependence)] = nearest.values
+    if not given.is_coherent:
+        warn(
+            f"The estimate {given.describe(4)} is not coherent, so the nearest coherent point is "
+            f"used: {nearest.describe(4)}. coherent=True estimates within that set.",
+            CoherenceWarning,
+        )
+    return moved
+
+
+def boundary_caveat(estimates: Estimates) -> str:
+    """For figures that rest on the dependence between claims, if that is on a boundary."""
+    names = [name for name in estimates.layout.dependence[1:] if name in estimates.boundary]
+    if not names:
+        return ""
+    return (
+        f"This variance or tail uses {', '.join(names)}, whose estimate is on a boundary. The "
+        "claims of one policy may depend on each other more than it can express, or less."
+    )
+
+
+def laws_by_claim(layout: ParameterLayout, params: Array, data: Portfolio) -> PolicyLaws:
+    """The law of each fitted claim's policy, with one row a claim."""
+    count = count_law(layout, params, Predictor(data.count_design, data.count_offset))
+    predictor = Predictor(data.severity_design, data.severity_offset)
+    severity = severity_law(layout, params, predictor, data.deductible, data.limit)
+    return PolicyLaws(count.take(data.policy), Perils.single(severity), dependence(layout, params))

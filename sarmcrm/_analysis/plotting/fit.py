@@ -1,0 +1,268 @@
+"""Plots that show how well the model fits its own data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.judging.diagnostics import Diagnostics, normal_grid
+from sarmcrm._analysis.judging.findings import findings
+from sarmcrm._analysis.judging.profile import profile
+from sarmcrm._analysis.judging.residuals import KINDS, residuals
+from sarmcrm._analysis.laws import laws_by_claim
+from sarmcrm._analysis.plotting import style
+from sarmcrm._exceptions import IdentificationWarning
+from sarmcrm._probability.copulas.base import INDEPENDENT, Levels
+from sarmcrm._probability.laws.policies import PolicyLaws
+from sarmcrm._typing import Array
+
+_TITLES = {
+    "count": "Counts",
+    "observed": "Pooled claims",
+    "conditional": "A claim, given its policy's count",
+    "pair": "A claim, given the count and another claim",
+}
+_SAMPLE = 400  # claims whose laws are averaged for a curve
+_FEW_POLICIES = 10  # a mean over fewer has no interval worth drawing
+
+
+def diagnostics_panel(
+    fitted: FittedModel, diagnostics: Diagnostics | None, rng: np.random.Generator, fig: Any
+) -> Any:
+    data = fitted.tables.portfolio
+    fig = style.new_figure(8, 7) if fig is None else fig
+    for kind, ax in zip(KINDS, fig.subplots(2, 2).flat):
+        ax.set(title=_TITLES[kind], xlabel="expected if the model is right", ylabel="residual")
+        if kind == "pair" and data.claim_rows.max() < 2:
+            ax.text(0.5, 0.5, "no policy has two claims", ha="center", transform=ax.transAxes)
+            continue
+        if diagnostics is None:
+            scores, _ = residuals(fitted.layout, fitted.estimates.params, data, kind, rng)
+            grid = normal_grid(len(scores))
+            quantiles = np.quantile(scores, special.ndtr(grid))
+        else:
+            band = diagnostics.envelopes[kind]
+            grid, quantiles = band.index.to_numpy(), band["observed"].to_numpy()
+            ax.fill_between(
+                grid, band["lower"], band["upper"], color=style.BAND, label="95% envelope"
+            )
+            ax.legend(title=f"p = {diagnostics.table.loc[kind, 'pvalue']:.3f}", loc="upper left")
+        ax.plot(grid, grid, color=style.MODEL, linewidth=1)
+        ax.plot(grid, quantiles, ".", color=style.DATA, markersize=4)
+    return fig
+
+
+def _sampled_laws(fitted: FittedModel, weights: Array) -> PolicyLaws:
+    """The laws of claims that are spread evenly over the weighted claims, by their scale."""
+    laws = laws_by_claim(fitted.layout, fitted.estimates.params, fitted.tables.portfolio)
+    order = np.argsort(laws.perils.laws[0].scale, kind="stable")
+    shares = np.cumsum(weights[order]) / weights.sum()
+    return laws.take(order[np.searchsorted(shares, (np.arange(_SAMPLE) + 0.5) / _SAMPLE)])
+
+
+def _mixed(laws: PolicyLaws, what: str, basis: str, x: Array) -> Array:
+    """The mean over `laws` of the density or tail of the "claims" or the "claimants"' claims."""
+    levels: Levels = {"margin": INDEPENDENT, "claims": laws.dependence.pooled_levels()}.get(
+        what
+    ) or laws.dependence.levels(1)
+    weights = laws.count.expected(
+        "claims" if what == "margin" else what, levels, laws.dependence.among
+    )
+    values = levels.for_claims(getattr(laws.perils.laws[0], basis)(levels, x[:, None]))
+    return np.einsum("ki,kxi->x", weights / weights.sum(axis=0), values) / _SAMPLE
+
+
+def densities(fitted: FittedModel, ax: Any) -> Any:
+    data, ax = fitted.tables.portfolio, style.axes(ax)
+    pooled = np.broadcast_to(data.claim_weights, data.amounts.shape)
+    by_claimant = pooled / data.claim_rows[data.policy]
+    loose = ~np.isin(data.amounts, fitted.layout.spec.fixed_amounts) & ~data.censored
+    low, high = np.quantile(data.amounts[loose], [0.001, 0.9995])
+    edges = np.geomspace(low, high, 51)
+    x = np.geomspace(edges[0], edges[-1], 300)
+
+    def histogram(weights: Array) -> Array:
+        counts = np.histogram(data.amounts[loose], edges, weights=weights[loose])[0]
+        return counts / weights.sum() / np.diff(np.log10(edges))
+
+    def curve(weights: Array, what: str) -> Array:
+        return _mixed(_sampled_laws(fitted, weights), what, "density_basis", x) * x * np.log(10)
+
+    ax.stairs(histogram(pooled), edges, fill=True, color=style.BARS, label="all claims")
+    ax.stairs(
+        histogram(by_claimant),
+        edges,
+        color=style.THIRD,
+        alpha=0.6,
+        label="claims, each claimant counted once",
+    )
+    margin_label = (
+        "fitted margin, before the tilt" if fitted.layout.spec.among == "policies" else None
+    )
+    ax.plot(
+        x,
+        curve(pooled, "margin"),
+        "--",
+        color=style.OTHER,
+        label=margin_label,
+        visible=bool(margin_label),
+    )
+    ax.plot(x, curve(pooled, "claims"), color=style.MODEL, label="fitted, all claims")
+    ax.plot(
+        x, curve(by_claimant, "claimants"), color=style.THIRD, label="fitted, a claimant's claim"
+    )
+    label = style.as_text(fitted.reader.amount_name)
+    if not loose.all():
+        label += f" (not shown: {1 - loose.mean():.0%} on fixed amounts or limits)"
+    ax.set(xscale="log", xlabel=label, ylabel="share of claims, per factor of ten")
+    style.money_axis(ax.xaxis)
+    style.legend_above(ax)
+    return ax.figure
+
+
+def survival(fitted: FittedModel, ax: Any) -> Any:
+    data, ax = fitted.tables.portfolio, style.axes(ax)
+    weights = np.broadcast_to(data.claim_weights, data.amounts.shape)
+    amounts, which = np.unique(data.amounts, return_inverse=True)
+    at_least = np.cumsum(np.bincount(which, weights)[::-1])[::-1] / weights.sum()
+    # The largest claims one by one, and the body thinned.
+    shown = len(amounts) - np.unique(np.geomspace(1, len(amounts), 400).astype(int))
+    shown = shown[at_least[shown] < 0.95]
+    x = np.geomspace(amounts[shown].min(), 3 * amounts[-1], 200)
+    tail = _mixed(_sampled_laws(fitted, weights), "claims", "tail_basis", x)
+    ax.plot(amounts[shown], at_least[shown], ".", color=style.DATA, markersize=4, label="claims")
+    ax.plot(x[tail > 0], tail[tail > 0], color=style.MODEL, label="fitted")
+    ax.set(xscale="log", yscale="log", ylim=(at_least[-1] / 10, 1.3))
+    ax.set(
+        xlabel=style.as_text(fitted.reader.amount_name), ylabel="share of claims that are as large"
+    )
+    style.money_axis(ax.xaxis)
+    style.legend_above(ax)
+    return ax.figure
+
+
+def layers(table: pd.DataFrame, ax: Any) -> Any:
+    ax, x = style.axes(ax), np.arange(len(table))
+    ax.bar(x, table["actual"], color=style.BARS, label="actual, with two sampling errors")
+    bars = [np.minimum(2 * table["std_err"], table["actual"]), 2 * table["std_err"]]
+    ax.errorbar(x, table["actual"], bars, fmt="none", color=style.DATA, capsize=3)
+    ax.plot(x, table["expected"].replace(np.inf, np.nan), "o", color=style.MODEL, label="expected")
+    labels = [
+        f"to {style.money(high)}" if high < np.inf else f"over {style.money(low)}"
+        for low, high in table.index
+    ]
+    ax.set_xticks(x, labels, fontsize="small", rotation=30 if len(x) > 8 else 0)
+    infinite = " (the last is expected to be infinite)" if np.isinf(table["expected"]).any() else ""
+    ax.set(xlabel=f"layer of each loss{infinite}", ylabel="cost in the layer")
+    style.money_axis(ax.yaxis)
+    style.legend_above(ax)
+    return ax.figure
+
+
+def _expected_logs(fitted: FittedModel) -> tuple[Array, Array]:
+    """Each claim's expected log amount given its policy's count, and under the margin alone."""
+    data = fitted.tables.portfolio
+    laws = laws_by_claim(fitted.layout, fitted.estimates.params, data)
+    levels, (severity,) = laws.dependence.levels(1), laws.perils.laws
+    weights = laws.count.levels_given(data.counts[data.policy], levels, laws.dependence.among)
+    given, margin = np.zeros(len(data.policy)), np.zeros(len(data.policy))
+    scores = np.linspace(-4.5, 4.5, 61)
+    for score, chance in zip(scores, special.softmax(-(scores**2) / 2)):
+        hazard = -special.log_ndtr(-score)
+        log_size = chance * np.log(severity.payment(severity.loss_at(np.full(len(given), hazard))))
+        given += log_size * (levels.for_claims(levels.density_basis(hazard)) @ weights)
+        margin += log_size
+    return given, margin
+
+
+def severity_by_count(fitted: FittedModel, ax: Any) -> Any:
+    """Geometric means, since one large claim would swamp arithmetic ones.
+
+    The fair comparison is with the same family refitted under independence: the margin alone
+    lies far from the data wherever the dependence has merely bent its shape.
+    """
+    data, ax = fitted.tables.portfolio, style.axes(ax)
+    n, apart = data.counts[data.policy], fitted.with_params(fitted.independent().params)
+    columns = {
+        "observed": data.log_amounts,
+        "model": _expected_logs(fitted)[0],
+        "apart": _expected_logs(apart)[1],
+    }
+    weight = np.broadcast_to(data.claim_weights, n.shape)
+    claims = pd.DataFrame({**columns, "n": n, "policy": data.policy, "weight": weight})
+    claims["group"] = np.where(n <= 4, n, np.ceil(np.log2(n)) + 2)
+    groups = claims.groupby("group")
+    sizes = groups["weight"].sum()
+    means = (
+        claims[list(columns)].mul(weight, axis=0).groupby(claims["group"]).sum().div(sizes, axis=0)
+    )
+    claims["gap"] = claims["observed"] - claims["group"].map(means["observed"])
+    by_policy = claims.groupby(["group", "policy"]).agg(
+        gap=("gap", "sum"), weight=("weight", "first")
+    )
+    policies = by_policy["weight"].groupby("group").sum()
+    error = np.sqrt((by_policy["weight"] * by_policy["gap"] ** 2).groupby("group").sum()) / sizes
+
+    x, centre, few = np.arange(len(means)), np.exp(means["observed"]), policies < _FEW_POLICIES
+    bars = [centre * -np.expm1(-1.96 * error), centre * np.expm1(1.96 * error)]
+    ax.errorbar(
+        x,
+        centre.mask(few),
+        bars,
+        fmt="o",
+        color=style.DATA,
+        capsize=3,
+        label="observed, with 95% interval",
+    )
+    if few.any():
+        ax.plot(
+            x[few],
+            centre[few],
+            "o",
+            color=style.DATA,
+            fillstyle="none",
+            label=f"fewer than {_FEW_POLICIES} policies",
+        )
+    ax.plot(x, np.exp(means["model"]), color=style.MODEL, marker=".", label="fitted")
+    ax.plot(
+        x,
+        np.exp(means["apart"]),
+        "--",
+        color=style.OTHER,
+        marker=".",
+        label="refitted as independent",
+    )
+    spans = zip(groups["n"].min(), groups["n"].max(), policies)
+    ax.set_xticks(
+        x, [f"{a if a == b else f'{a}-{b}'}\n({m:,.0f})" for a, b, m in spans], fontsize="small"
+    )
+    label = "claims on the policy (number of policies)"
+    if any(finding.category is IdentificationWarning for finding in findings(fitted)):
+        label += "\nThis fit's dependence is doubtful: see its summary."
+    ax.set(
+        yscale="log",
+        xlabel=label,
+        ylabel=f"typical {style.as_text(fitted.reader.amount_name)} (geometric mean)",
+    )
+    style.money_axis(ax.yaxis)
+    style.legend_above(ax)
+    return ax.figure
+
+
+def profile_curve(fitted: FittedModel, ax: Any) -> Any:
+    ax, heights = style.axes(ax), profile(fitted, None)
+    heights = heights[np.isfinite(heights)] - heights.max()
+    ax.plot(heights.index, heights.to_numpy(), color=style.MODEL)
+    ax.axvline(
+        fitted.estimates.dependence_values[0], color=style.DATA, linestyle=":", label="estimate"
+    )
+    ax.set(
+        xlabel=f"dependence of claim size on count ({heights.index.name})",
+        ylabel="log-likelihood, less its maximum",
+    )
+    ax.legend(frameon=False)
+    return ax.figure

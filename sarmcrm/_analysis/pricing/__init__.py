@@ -1,0 +1,1 @@
+"""From a fit to prices: predictions, relativities, layers and capital."""

@@ -1,0 +1,172 @@
+"""The law of one fitted policy, and of a book's total."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from sarmcrm._analysis.annotated import annotated
+from sarmcrm._analysis.contrasts import usable
+from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.laws import boundary_caveat, coherent_params
+from sarmcrm._analysis.pricing.prediction import slopes, total_gradient
+from sarmcrm._analysis.pricing.priced_rows import PricedRows
+from sarmcrm._arrays import at_rows
+from sarmcrm._exceptions import BoundaryWarning, DataError, ExtrapolationWarning, silenced, warn
+from sarmcrm._probability.laws.collective import CollectiveLaw, public_law
+from sarmcrm._probability.laws.policies import PolicyLaws
+from sarmcrm._probability.totals.aggregate import MIXING_NODES, Aggregate, mixed_over_normal
+from sarmcrm._probability.totals.pooling import total_of
+from sarmcrm._typing import Array, Numeric
+
+_SAMPLE_FOR_GRADIENT = 20_000
+_UNLIKELY = 0.005  # a book's own total should not be a one-in-200 event
+
+
+def _exposed(priced: PricedRows, params: Array) -> tuple[PolicyLaws, Numeric]:
+    if priced.complete.any():
+        policies = priced.policies(coherent_params(priced.layout, params))
+        exposed = (policies.count.mu > 0) & (priced.copies > 0)
+        if exposed.all():
+            return policies, priced.copies
+        if exposed.any():
+            return policies.take(exposed), at_rows(priced.copies, exposed)
+    raise DataError("No row has a positive exposure, so there is no claim to describe.")
+
+
+def policy_law(fitted: FittedModel, priced: PricedRows) -> CollectiveLaw:
+    if len(priced.complete) != 1:
+        raise ValueError(
+            f"get_distribution describes one policy, but got {len(priced.complete):,} rows. "
+            "For their total, use aggregate()."
+        )
+    policies, _ = _exposed(priced, fitted.usable_params())
+    return public_law(policies.take(0), boundary_caveat(fitted.estimates))
+
+
+def total_law(
+    fitted: FittedModel, priced: PricedRows, parameter_risk: bool, as_fitted: bool
+) -> Aggregate:
+    """`as_fitted` says that these are the fitted policies, whose claims can then be compared."""
+    params = fitted.usable_params()
+    if caveat := boundary_caveat(fitted.estimates):
+        warn(caveat, BoundaryWarning)
+    policies, copies = _exposed(priced, params)
+    total = total_of(policies, copies)
+    if as_fitted and len(policies.count.mu) == len(priced.complete):
+        _compare_with_the_claims(fitted, policies, total)
+    if not parameter_risk:
+        return total
+    move = _move_of_the_mean(fitted, priced, total)
+    with silenced():
+        around = [
+            total_of(*_exposed(priced, params + z * move)) if z else total for z in MIXING_NODES
+        ]
+    return mixed_over_normal(around)
+
+
+def _move_of_the_mean(fitted: FittedModel, priced: PricedRows, total: Aggregate) -> Array:
+    """The parameters' mean change when the book's expected total is one standard error higher.
+
+    With g the gradient of that total and V the covariance, it is V g / sqrt(g' V g).
+    """
+    if np.isinf(total.mean()):
+        raise ValueError("Parameter risk needs a finite expected total. Pass a limit=.")
+    estimates = fitted.estimates
+    if len(estimates.params) < 100 and priced.complete.sum() > 5 * _SAMPLE_FOR_GRADIENT:
+        priced = priced.sample(_SAMPLE_FOR_GRADIENT)  # the direction is all that is needed
+    gradient = total_gradient(list(slopes(priced, estimates.params)), estimates, priced.copies)
+    move = estimates.cov @ gradient
+    if not np.isfinite(move).all():
+        raise ValueError("Parameter risk needs standard errors, and this fit has none.")
+    return move / np.sqrt(max(gradient @ move, 1e-300))
+
+
+def _compare_with_the_claims(fitted: FittedModel, policies: PolicyLaws, total: Aggregate) -> None:
+    data, law = (
+        fitted.tables.portfolio,
+        policies.perils.laws[0].take(fitted.tables.portfolio.policy),
+    )
+    if np.any(data.claim_rows != data.counts) or np.any(data.censored & (law.limit > data.limit)):
+        return  # some amounts are unknown
+    if np.any(law.attachment < data.deductible):
+        return
+    paid = np.where(data.amounts >= law.attachment, law.payment(data.amounts), 0.0)
+    by_policy = np.bincount(data.policy, paid, len(data.counts))
+    actual = np.sum(by_policy * data.weights)
+    advice = "Do not use its tail for capital: see layer_costs(), and try another family or copula."
+    with silenced():
+        above = float(total.sf(actual))
+    if not _UNLIKELY < above < 1 - _UNLIKELY:
+        odds = max(min(above, 1 - above), 1e-6)
+        warn(
+            f"The fitted book's own total, {actual:,.0f}, is implausible under this law, whose "
+            "mean "
+            f"is {total.mean():,.0f}: one so {'large' if above < 0.5 else 'small'} has a chance "
+            f"{'below' if odds == 1e-6 else 'of'} {odds:.1g}. {advice}",
+            ExtrapolationWarning,
+        )
+    if np.isfinite(total.var()):
+        means = policies.mean()
+        ratio = np.sum(data.weights * (by_policy - means) ** 2) / total.var()
+        if abs(np.log(ratio)) > np.log(1.5) and _is_implausible(
+            ratio, policies, means, data.weights, total
+        ):
+            warn(
+                f"The spread of the fitted policies' totals is implausible under this law: their "
+                f"variance is {ratio:.3g} times the law's. {advice}",
+                ExtrapolationWarning,
+            )
+
+
+def _is_implausible(
+    ratio: float, policies: PolicyLaws, means: Array, weights: Numeric, total: Aggregate
+) -> bool:
+    """A sum of squares has about the variance of the sum of the fourth moments.
+
+    Single large claims give theirs exactly, and a simulated book shows those of several claims.
+    """
+    if ratio > 1 / _UNLIKELY:  # by Markov's inequality, whatever the tail
+        return True
+    drawn = policies.draw(len(means), np.random.default_rng(0))
+    simulated = (np.bincount(drawn.policy, drawn.amounts, len(means)) - means) ** 4
+    fourth = np.sum(weights * (simulated + policies.total_of_powers(4)))
+    return bool(abs(ratio - 1) * total.var() > 5 * np.sqrt(fourth))
+
+
+def risk_table(
+    fitted: FittedModel,
+    priced: PricedRows,
+    levels: Sequence[float],
+    parameter_risk: bool,
+    as_fitted: bool,
+) -> pd.DataFrame:
+    layout, levels = fitted.layout, np.atleast_1d(levels).tolist()
+    independent = fitted.estimates.params * ~np.isin(layout.names, layout.dependence)
+    totals = {
+        "fitted": total_law(fitted, priced, parameter_risk, as_fitted),
+        "independent": total_of(*_exposed(priced, independent)),
+        "naive": total_of(*_exposed(priced, usable(fitted.independent()).params)),
+    }
+    columns = {}
+    for label, total in totals.items():
+        tails = np.column_stack([total.ppf(levels), total.tvar(levels)]).ravel()
+        columns[label] = [total.mean(), total.var(), total.std(), *tails]
+    rows = [f"{measure} {100 * level:g}%" for level in levels for measure in ("VaR", "TVaR")]
+    risk = (
+        "with the error of its estimates" if parameter_risk else "with its estimates taken as known"
+    )
+    switched_off = "the same margins with no dependence, and known parameters."
+    if layout.spec.among == "policies":
+        switched_off += (
+            " Its severity is the margin among policies, and not the law of the claims that occur, "
+            "so its gap to fitted is no saving or cost of capital. Compare with naive."
+        )
+    notes = [
+        f"fitted: this model, {risk}.",
+        f"independent: {switched_off}",
+        "naive: both margins refitted as if independent, with known parameters.",
+    ]
+    return annotated(pd.DataFrame(columns, ["mean", "var", "std", *rows]), notes)

@@ -1,0 +1,1 @@
+"""Simulation, and the bootstraps that are built on it."""

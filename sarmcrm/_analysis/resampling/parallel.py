@@ -1,0 +1,97 @@
+"""Running seeded replications through joblib."""
+
+from __future__ import annotations
+
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import joblib
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from sarmcrm._exceptions import silenced, warn
+from sarmcrm._typing import Seed
+
+MOST_REPLICATIONS = 1_000_000
+
+
+class ReplicationError(Exception):
+    """One replication gave no usable result."""
+
+
+@dataclass(frozen=True)
+class ReplicationPlan:
+    nrep: int
+    rng: Seed
+    n_jobs: int | None
+    progress: bool
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.nrep, int | np.integer) or not 2 <= self.nrep <= MOST_REPLICATIONS:
+            raise ValueError(
+                f"nrep must be a whole number of at least 2 and at most {MOST_REPLICATIONS:,}, "
+                f"not {self.nrep!r}."
+            )
+
+
+class _OneBlasThread:
+    """So that rounding cannot depend on the number of workers.
+
+    The limit belongs to the process, so the first thread to come sets it and the last restores it.
+    """
+
+    lock, users = threading.Lock(), 0
+    limits: Any = None
+
+    @classmethod
+    @contextmanager
+    def held(cls) -> Iterator[None]:
+        with cls.lock:
+            cls.limits = cls.limits if cls.users else threadpool_limits(1)
+            cls.users += 1
+        try:
+            yield
+        finally:
+            with cls.lock:
+                cls.users -= 1
+                if not cls.users:
+                    cls.limits.restore_original_limits()
+
+
+def _attempt(task: Callable[[np.random.Generator], Any], entropy: int, number: int) -> Any:
+    seed = np.random.SeedSequence(entropy, spawn_key=(number,))
+    with _OneBlasThread.held(), silenced():  # the fit has already given the data's warnings
+        try:
+            return task(np.random.default_rng(seed))
+        except (ReplicationError, np.linalg.LinAlgError) as error:
+            return ReplicationError(str(error))
+
+
+def replicate(
+    task: Callable[[np.random.Generator], Any], plan: ReplicationPlan, label: str
+) -> tuple[list[Any], int]:
+    """The results of the replications that succeeded, and the number that failed."""
+    entropy = int(np.random.default_rng(plan.rng).integers(2**63))
+    jobs = (joblib.delayed(_attempt)(task, entropy, number) for number in range(plan.nrep))
+    try:
+        parallel = joblib.Parallel(plan.n_jobs, return_as="generator")
+    except ValueError:  # a backend that can only return all results at the end
+        parallel = joblib.Parallel(plan.n_jobs)
+    with _OneBlasThread.held():
+        outcomes = list(tqdm(parallel(jobs), label, plan.nrep, disable=not plan.progress))
+    results = [outcome for outcome in outcomes if not isinstance(outcome, ReplicationError)]
+    failed = plan.nrep - len(results)
+    if failed:
+        causes = Counter(str(o) for o in outcomes if isinstance(o, ReplicationError))
+        ((cause, _),) = causes.most_common(1)
+        report = f"{failed} of {plan.nrep} replications failed, most often because {cause}."
+        if len(results) < 2:
+            raise RuntimeError(report)
+        warn(f"{report} They are left out, which can bias the result.", ConvergenceWarning)
+    return results, failed

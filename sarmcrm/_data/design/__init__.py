@@ -1,0 +1,1 @@
+"""Design matrices that never hold the dummies of a factor."""

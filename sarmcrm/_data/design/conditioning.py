@@ -1,0 +1,147 @@
+"""Checks on a design: that it is not too wide, and that it determines its coefficients."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from sarmcrm._arrays import slices
+from sarmcrm._data.design.matrix import Design
+from sarmcrm._data.rows import listed
+from sarmcrm._exceptions import DataError
+from sarmcrm._typing import Array, Numeric
+
+# Of one formula. The covariance is dense: at this size it takes gigabytes and about a minute.
+MAX_COLUMNS = 6000
+_WELL_CONDITIONED = 1e-6  # the share of a column's sum of squares that the others leave
+_COLLINEAR = 1e-11
+
+
+class Rotation(NamedTuple):
+    """Well-conditioned working columns: column `columns[k]` becomes X `matrix[:, k]`."""
+
+    columns: Array
+    matrix: Array
+
+    def apply(self, design: Design) -> Design:
+        dense = np.empty((len(design), len(self.columns)), order="F")
+        for rows in slices(len(design), 32_768):
+            dense[rows] = design.dense[rows] @ self.matrix[design.dense_columns]
+        coded = design.without(design.dense_columns)
+        for k, weights in enumerate(self.matrix.T if coded.parts else ()):
+            dense[:, k] += coded.times(weights)
+        return Design(design.width, dense, self.columns, design.without(self.columns).parts)
+
+    def basis(self) -> sparse.csr_array:
+        """Maps working coefficients to the user's."""
+        basis = sparse.lil_array(sparse.identity(len(self.matrix)))
+        basis[:, self.columns] = self.matrix
+        return sparse.csr_array(basis)
+
+
+def _memory() -> float:
+    """Bytes of memory on this computer, or in its container."""
+    try:
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        return 16.0 * 2**30
+    try:
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return physical
+
+
+def refuse_oversize(rows: int, widths: dict[str, int], numeric: int, side: str) -> None:
+    """Refuse a design from each term's number of columns, before it is built."""
+    columns, budget = sum(widths.values()), _memory() / 2
+    needed = 8 * (rows * numeric + 10 * columns**2)
+    widest = max(widths, key=lambda term: widths[term])
+    if columns > MAX_COLUMNS or needed > budget:
+        limit = (
+            f"The limit is {MAX_COLUMNS:,} columns, and half of the memory: it would take "
+            f"{needed / 2**30:,.1f} of {budget / 2**30:.1f} GiB"
+        )
+    elif widths[widest] >= rows > 100 and not widest.startswith("shrink("):
+        limit = f"The limit is fewer columns than its {rows:,} rows"
+    else:
+        return
+    raise DataError(
+        f"The {side} design would have {columns:,} columns; {widest!r} alone gives "
+        f"{widths[widest]:,}. {limit}. Group that term's levels, or leave it out. To allow for "
+        "repeated policyholders, use cov_type='cluster' in place of a dummy for each."
+    )
+
+
+def _left_over(gram: Array) -> tuple[Array, Array, Array]:
+    """The share of each column that earlier ones leave, the Cholesky factor, and its scale."""
+    norms = np.sqrt(np.diag(gram))
+    norms = np.where(norms > 0, norms, 1.0)
+    factor, stopped = linalg.lapack.dpotrf(gram / norms / norms[:, None])
+    shares = np.diag(factor) ** 2
+    shares[stopped - 1 if stopped else len(shares) :] = 0
+    return shares, factor, norms
+
+
+def conditioning(design: Design, free: Array, names: Sequence[str], side: str) -> Rotation | None:
+    """A rotation of the numeric columns, or None if the columns are good enough as they are.
+
+    Only the `free` columns count: the others have a prior. Collinear ones raise a DataError.
+    """
+    if not len(free) or _left_over(design.gram[np.ix_(free, free)])[0].min() > _WELL_CONDITIONED:
+        return None
+    numeric, coded = design.dense_columns, np.setdiff1d(free, design.dense_columns)
+    matrix = np.zeros((design.width, len(numeric)))
+    matrix[numeric, np.arange(len(numeric))] = 1
+    residuals = design.dense.copy(order="F")
+    if len(coded):
+        shares, factor, norms = _left_over(design.gram[np.ix_(coded, coded)])
+        if shares.min() < _COLLINEAR:
+            j = int(np.argmax(shares < _COLLINEAR))
+            weights = linalg.solve_triangular(factor[:j, :j], factor[:j, j]) if j else np.empty(0)
+            _refuse_collinear(names, coded[j], coded[:j][np.abs(weights) > 1e-6], side)
+        for k in np.repeat(np.arange(len(numeric)), 2):  # the second pass removes rounding
+            move = np.zeros(design.width)
+            move[coded] = (
+                linalg.cho_solve((factor, False), design.sums(residuals[:, k])[coded] / norms)
+                / norms
+            )
+            matrix[:, k] -= move
+            residuals[:, k] -= design.times(move)
+    if not len(numeric):
+        return None
+
+    triangle: Numeric = np.zeros((len(numeric), len(numeric)))
+    for rows in slices(len(design), 32_768):
+        triangle = np.linalg.qr(np.vstack([triangle, residuals[rows]]), mode="r")
+    sizes = np.sqrt(np.diag(design.gram))
+    spreads = design.dense.std(axis=0) * np.sqrt(len(design))
+    redundant = np.abs(np.diag(triangle)) <= np.maximum(1e-7 * spreads, 1e-13 * sizes[numeric])
+    if redundant.any():
+        j = int(np.argmax(redundant))
+        relation = matrix[:, j] - matrix[:, :j] @ np.linalg.solve(triangle[:j, :j], triangle[:j, j])
+        involved = np.flatnonzero(np.abs(relation) * sizes > 1e-6 * sizes[numeric[j]])
+        _refuse_collinear(names, numeric[j], involved[involved != numeric[j]], side)
+    inverse = linalg.solve_triangular(triangle, np.eye(len(numeric)))
+    return Rotation(numeric, matrix @ inverse * np.sqrt(len(design)))
+
+
+def _refuse_collinear(names: Sequence[str], column: int, others: Array, side: str) -> None:
+    name, relation = names[column], "is always zero"
+    if len(others):
+        relation = f"is a linear combination of {listed(names[j] for j in others)}"
+    remedy = "Remove a term, or merge the levels involved."
+    if name.startswith(("cr(", "cc(", "te(")) and "constraints" not in name:
+        remedy = "This spline spans the intercept: pass it constraints='center'."
+    elif name.startswith("bs("):
+        remedy = "Tied values can put a spline's knots together: lower its df, or give knots=."
+    elif ":" in name:
+        remedy += " If a number in it is far from zero, center() it."
+    raise DataError(
+        f"The {side} design has collinear columns: {name!r} {relation} on the rows in use, so its "
+        f"coefficient cannot be estimated. {remedy}"
+    )

@@ -1,0 +1,57 @@
+"""Giving a new column the type that the fit saw, so that a term cannot tell how it was typed."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sarmcrm._data.columns import plain
+from sarmcrm._typing import ColumnName
+
+
+class ColumnType(NamedTuple):
+    """`kind` is NumPy's letter, or "c" for a categorical."""
+
+    kind: str
+    categories: tuple[ColumnName, ...] = ()
+    ordered: bool = False
+    time_zone: str = ""
+
+    @classmethod
+    def of(cls, series: pd.Series) -> ColumnType:
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            return cls("c", tuple(series.cat.categories.tolist()), bool(series.cat.ordered))
+        return cls(series.dtype.kind, time_zone=str(getattr(series.dtype, "tz", None) or ""))
+
+    def conform(self, series: pd.Series) -> pd.Series:
+        """What cannot take the type is left as it is, for the term to refuse."""
+        if self.kind == "c":
+            return self._as_categorical(series)
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            series = plain(series.astype(object))
+        kind = series.dtype.kind
+        if self.kind == "f" and kind in "bi":
+            return series.astype(float)
+        if self.kind == "i" and (kind == "b" or (kind == "f" and _are_whole(series))):
+            return series.astype(np.int64)
+        if self.kind == "b" and kind in "if" and series.isin([0, 1]).all():
+            return series.astype(bool)
+        if self.time_zone and getattr(series.dtype, "tz", None):
+            return series.dt.tz_convert(self.time_zone)
+        return series
+
+    def _as_categorical(self, series: pd.Series) -> pd.Series:
+        codes, found = pd.factorize(series)
+        places = {category: i for i, category in enumerate(self.categories)}
+        for value in found:  # a category that the fit never saw comes last
+            places.setdefault(value, len(places))
+        codes = np.array([*(places[value] for value in found), -1], np.intp)[codes]
+        values = pd.Categorical.from_codes(codes, list(places), self.ordered)
+        return pd.Series(values, name=series.name)
+
+
+def _are_whole(series: pd.Series) -> bool:
+    values = series.to_numpy()
+    return bool(np.all((values == np.floor(values)) & (np.abs(values) < 2**53)))

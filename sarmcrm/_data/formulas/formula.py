@@ -1,0 +1,253 @@
+"""From a formula to a design.
+
+patsy chooses the order of the terms and which factors need all their levels. The result is kept as
+plain data, which can be saved.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import patsy
+import patsy.builtins
+from scipy import sparse
+
+from sarmcrm._data.design.conditioning import Rotation, conditioning, refuse_oversize
+from sarmcrm._data.design.matrix import Coded, Design, merged
+from sarmcrm._data.formulas.factors import Factor
+from sarmcrm._data.formulas.levels import coding, places_of
+from sarmcrm._data.rows import Rows, listed
+from sarmcrm._exceptions import DataError
+from sarmcrm._typing import Array, ColumnName
+
+UNSEEN = ("raise", "nan", "base")
+_WIDEST_DENSE = 24  # columns of a number times a factor; dense ones can be rotated
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Columns that are products of factors; `contrasts` is None for each numeric one."""
+
+    term: str
+    factors: tuple[str, ...]
+    contrasts: tuple[sparse.csr_array | None, ...]
+    width: int
+
+    def parts(self, values: Mapping[str, Array], columns: Array, size: int) -> Iterator[Coded]:
+        """One part for each combination of the numeric factors' columns."""
+        codes, stride, choices = np.zeros(size, np.intp), 1, []
+        for code, contrast in zip(self.factors, self.contrasts):  # the first varies fastest
+            if contrast is None:
+                choices.append(range(values[code].shape[1]))
+            else:
+                codes += stride * (values[code] % contrast.shape[0])
+                stride *= contrast.shape[0]
+                choices.append(range(1))
+        for picks in product(*choices):
+            scale, matrix = None, sparse.csr_array([[1.0]])
+            for code, contrast, j in zip(self.factors, self.contrasts, picks):
+                if contrast is None:
+                    scale = values[code][:, j] if scale is None else scale * values[code][:, j]
+                    contrast = sparse.csr_array(np.eye(values[code].shape[1])[[j]])
+                matrix = sparse.csr_array(sparse.kron(contrast, matrix))
+            matrix.eliminate_zeros()
+            used = np.unique(matrix.indices)
+            yield Coded(columns[used], codes, matrix[:, used], scale)
+
+
+class ShrunkTerm(NamedTuple):
+    name: str
+    columns: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A formula fitted to data. Its designs come in the working columns of its `rotation`."""
+
+    text: str
+    factors: dict[str, Factor]
+    blocks: tuple[Block, ...]
+    names: tuple[str, ...]
+    rotation: Rotation | None = None
+
+    @property
+    def columns(self) -> list[ColumnName]:
+        return columns_of(self.factors.values())
+
+    def placed_blocks(self) -> Iterator[tuple[Block, Array]]:
+        ends = np.cumsum([block.width for block in self.blocks])
+        return ((b, np.arange(end - b.width, end)) for b, end in zip(self.blocks, ends))
+
+    def term_columns(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for block, columns in self.placed_blocks():
+            if block.width:
+                found.setdefault(block.term, []).extend(columns.tolist())
+        return found
+
+    @cached_property
+    def shrunk_terms(self) -> list[ShrunkTerm]:
+        return [
+            ShrunkTerm(block.term, columns)
+            for block, columns in self.placed_blocks()
+            if any(self.factors[code].shrunk for code in block.factors)
+        ]
+
+    @cached_property
+    def free_columns(self) -> Array:
+        """The columns that have no prior."""
+        shrunk = [j for term in self.shrunk_terms for j in term.columns]
+        return np.setdiff1d(np.arange(len(self.names)), shrunk)
+
+    def values(self, rows: Rows, unseen: str = "raise") -> dict[str, Array]:
+        """Each factor's values. An unseen level that is not refused or replaced is -1."""
+        found = {}
+        for code, factor in self.factors.items():
+            reason = (
+                f"which the fit never saw. Use one of {listed(factor.levels or ())}, pass "
+                "unseen='base' or unseen='nan', or refit."
+            )
+            found[code] = factor.values(rows, reason if unseen == "raise" else None)
+            if unseen == "base" and factor.levels is not None and not factor.shrunk:
+                found[code] = np.where(found[code] < 0, factor.base, found[code])
+        return found
+
+    def design(self, rows: Rows) -> Design:
+        return self.design_from(self.values(rows), len(rows))
+
+    def design_from(self, values: Mapping[str, Array], size: int) -> Design:
+        coded: list[Coded] = []
+        dense: dict[int, Array] = {}
+        for block, columns in self.placed_blocks():
+            for part in block.parts(values, columns, size) if block.width else ():
+                if part.scale is None or (part.levels > 1 and block.width > _WIDEST_DENSE):
+                    coded.append(part)
+                    continue
+                for j, by_level in zip(part.columns, part.coding.toarray().T):
+                    dense[j] = part.scale if part.levels == 1 else part.scale * by_level[part.codes]
+        places = np.array(sorted(dense), dtype=np.intp)
+        matrix = np.array([dense[j] for j in places]).reshape(len(places), size).T
+        design = Design(len(self.names), matrix, places, merged(coded))
+        return self.rotation.apply(design) if self.rotation else design
+
+
+def columns_of(factors: Collection[Factor]) -> list[ColumnName]:
+    return list(dict.fromkeys(c for factor in factors for c in factor.columns.values()))
+
+
+@dataclass(frozen=True)
+class ParsedFormula:
+    """A formula that has not seen any rows yet. `names` replaces patsy's column names."""
+
+    text: str
+    response: Factor | None
+    terms: tuple[tuple[str, ...], ...]
+    factors: dict[str, Factor]
+    names: tuple[str, ...] | None = None
+
+    @property
+    def columns(self) -> list[ColumnName]:
+        return columns_of(self.factors.values())
+
+    def learn(
+        self, rows: Rows, side: str, weights: Array | None, policies: Rows
+    ) -> tuple[Formula, Design, dict[str, Array]]:
+        """The fitted formula, its design, and its factors' values.
+
+        A shrunk factor takes its levels from the `policies`, so that those without claims count.
+        """
+        factors, values, contrasts = {}, {}, {}
+        for code, parsed in self.factors.items():
+            factor, values[code], contrasts[code] = parsed.learn(rows, weights)
+            if (
+                factor.shrunk
+                and rows is not policies
+                and set(factor.columns.values()) <= set(policies.frame)
+            ):
+                levels = factor.found_levels(policies)
+                values[code] = places_of(factor.levels or (), levels)[values[code]]
+                factor = replace(factor, levels=tuple(levels), sample=None)
+            factors[code] = factor
+        self._refuse_unusable(factors, values, len(rows), side)
+        try:
+            formula = self._coded(factors, values, contrasts)
+        except patsy.PatsyError as error:
+            raise DataError(f"{self.text!r} cannot be coded: {error.message}.") from None
+        if not formula.names:
+            raise DataError(f"The formula {self.text!r} has no terms. Write '~ 1' for a constant.")
+        design = formula.design_from(values, len(rows))
+        rotation = conditioning(design, formula.free_columns, formula.names, side)
+        design = rotation.apply(design) if rotation else design
+        return replace(formula, rotation=rotation), design, values
+
+    def _refuse_unusable(
+        self, factors: dict[str, Factor], values: Mapping[str, Array], size: int, side: str
+    ) -> None:
+        widths, numeric = {"Intercept": 0}, 0
+        for term in self.terms:
+            if len(term) > 1 and any(factors[code].shrunk for code in term):
+                raise DataError(
+                    f"shrink() cannot be part of the interaction {':'.join(term)!r}. To shrink "
+                    "combinations of levels, join them in one column."
+                )
+            numbers = [values[code].shape[1] for code in term if factors[code].levels is None]
+            levels = [len(factors[code].levels or [0]) for code in term]
+            widths[":".join(term) or "Intercept"] = prod(numbers + levels)
+            numeric += prod(numbers) * min(prod(levels), _WIDEST_DENSE) * bool(numbers)
+        refuse_oversize(size, widths, numeric, side)
+
+    def _coded(
+        self, factors: dict[str, Factor], values: Mapping[str, Array], contrasts: Mapping[str, Any]
+    ) -> Formula:
+        # Two levels are enough to show which factors patsy codes in full. A shrunk factor passes
+        # as a number, since it must not stand in for the intercept.
+        samples = {
+            code: np.zeros(1)
+            if f.levels is None or f.shrunk
+            else patsy.builtins.C([0], levels=[0, 1])
+            for code, f in factors.items()
+        }
+        terms = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in self.terms]
+        (info,) = patsy.design_matrix_builders([terms], lambda: iter([samples]), 0)
+        blocks: list[Block] = []
+        names: list[str] = []
+        for term, subterms in info.term_codings.items():
+            for subterm in subterms:
+                matrices, labels = [], []
+                for lookup in subterm.factors:
+                    code, given = lookup.name(), subterm.contrast_matrices.get(lookup)
+                    full_rank = given is None or given.matrix.shape[1] == 2
+                    matrix, suffixes = _coding(
+                        factors[code], values[code], contrasts[code], full_rank
+                    )
+                    matrices.append(matrix)
+                    labels.append([code + suffix for suffix in suffixes])
+                own = reduce(_interacted, labels) if labels else ["Intercept"]
+                name = self.names[len(blocks)] if self.names else term.name()
+                codes = tuple(lookup.name() for lookup in subterm.factors)
+                blocks.append(Block(name, codes, tuple(matrices), len(own)))
+                names += own
+        return Formula(self.text, factors, tuple(blocks), self.names or tuple(names))
+
+
+def _interacted(first: list[str], second: list[str]) -> list[str]:
+    return [f"{a}:{b}" for b in second for a in first]
+
+
+def _coding(
+    factor: Factor, values: Array, contrast: Any, full_rank: bool
+) -> tuple[sparse.csr_array | None, list[str]]:
+    if factor.levels is None:
+        return None, [f"[{j}]" for j in range(values.shape[1])] if values.shape[1] > 1 else [""]
+    matrix, suffixes = coding(factor.levels, contrast, full_rank)
+    if matrix.shape[0] != len(factor.levels):
+        raise patsy.PatsyError(f"the contrast of {factor.code!r} needs one row a level")
+    if factor.shrunk:  # a last row of zeros, for the code -1 of an unseen level
+        matrix = sparse.csr_array(sparse.vstack([matrix, sparse.csr_array((1, len(suffixes)))]))
+    return matrix, suffixes

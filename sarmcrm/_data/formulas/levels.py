@@ -1,0 +1,97 @@
+"""A factor's levels: finding, matching and coding them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import sparse
+
+from sarmcrm._data.rows import listed
+from sarmcrm._exceptions import DataError
+from sarmcrm._typing import Array
+
+Level: TypeAlias = str | int | float
+_INTERVAL = re.compile(r"[(\[]\S+, \S+[)\]]")
+
+
+def labelled(value: object) -> Level:
+    """Intervals, dates and the like are known by their text, which any later version can read."""
+    value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def _comparable(level: Level) -> Level:
+    """The same for (30, 50] and (30.0, 50.0], and for a date with and without its midnight."""
+    if not isinstance(level, str):
+        return level
+    if _INTERVAL.fullmatch(level):
+        return re.sub(r"\.0(?=[,)\]])", "", level)
+    return level.removesuffix(" 00:00:00")
+
+
+def places_of(found: Sequence[Level], known: Sequence[Level]) -> Array:
+    """The place of each found level among the known, or -1."""
+    exact = {level: i for i, level in enumerate(known)}
+    alike = {_comparable(level): i for i, level in enumerate(known)}
+    return np.array([exact.get(x, alike.get(_comparable(x), -1)) for x in found], dtype=np.intp)
+
+
+def factorize(series: pd.Series, code: str) -> tuple[Array, list[Level]]:
+    """Codes and the levels in use: sorted, or in a categorical's own order."""
+    try:
+        codes, found = pd.factorize(series, sort=True)
+    except TypeError:
+        kinds = {type(value): value for value in series.unique()}
+        clashing = list(kinds.values())
+    else:
+        levels = [labelled(value) for value in found.tolist()]
+        twice = pd.Index(list(map(str, levels))).duplicated(keep=False)
+        clashing = [level for level, repeated in zip(levels, twice) if repeated]
+    if clashing:
+        raise DataError(
+            f"{code!r} mixes labels of different types, such as {listed(clashing)}. Give the "
+            "column one type: read_csv takes dtype=str."
+        )
+    return codes, levels
+
+
+def coding(
+    levels: Sequence[Level], contrast: Any, full_rank: bool
+) -> tuple[sparse.csr_array, list[str]]:
+    """patsy's contrast matrix and column suffixes. The usual one is built without its zeros."""
+    contrast = contrast() if isinstance(contrast, type) else contrast
+    # These two name a level, which we may hold as its text.
+    for kind, setting in ((patsy.Treatment, "reference"), (patsy.Sum, "omit")):
+        if type(contrast) is kind and (given := getattr(contrast, setting)) is not None:
+            (place,) = places_of([labelled(given)], levels)
+            contrast = kind(levels[place] if place >= 0 else given)
+    if contrast is not None and type(contrast) is not patsy.Treatment:
+        if hasattr(contrast, "code_with_intercept"):
+            code = contrast.code_with_intercept if full_rank else contrast.code_without_intercept
+            contrast = code(list(levels))
+        elif not isinstance(contrast, patsy.ContrastMatrix):
+            names = [f"[custom{j}]" for j in range(np.shape(contrast)[1])]
+            contrast = patsy.ContrastMatrix(contrast, names)
+        return sparse.csr_array(contrast.matrix), list(contrast.column_suffixes)
+
+    kept, mark = np.arange(len(levels)), ""
+    if not full_rank:
+        kept, mark = np.delete(kept, _reference(levels, getattr(contrast, "reference", None))), "T."
+    ones = np.ones(len(kept)), (kept, np.arange(len(kept)))
+    suffixes = [f"[{mark}{levels[i]}]" for i in kept.tolist()]
+    return sparse.csr_array(ones, (len(levels), len(kept))), suffixes
+
+
+def _reference(levels: Sequence[Level], given: Any) -> int:
+    if given is None:
+        return 0
+    if given in levels:
+        return levels.index(given)
+    if isinstance(given, int) and -len(levels) <= given < len(levels):
+        return given
+    raise patsy.PatsyError(f"the reference {given!r} is not among the levels {listed(levels)}")

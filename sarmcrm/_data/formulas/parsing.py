@@ -1,0 +1,142 @@
+"""Reading a formula's text: its terms, and which names in them are columns."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import copy
+import unicodedata
+from collections.abc import Mapping, Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from sarmcrm._data.columns import no_such_column
+from sarmcrm._data.formulas.evaluation import quoted_name
+from sarmcrm._data.formulas.factors import Factor
+from sarmcrm._data.formulas.formula import ParsedFormula
+from sarmcrm._data.formulas.transforms import BUILTINS
+from sarmcrm._data.rows import Rows
+from sarmcrm._exceptions import DataError
+from sarmcrm._references import Reference
+from sarmcrm._typing import ColumnName
+
+_QUOTE = 'Write a column name that has spaces or punctuation as Q("the name").'
+_FROM_R = {
+    "factor": "Write C(column) for a factor.",
+    "offset": "Pass exposure=, or offset= on the log scale, beside the formula.",
+    "poly": "Write I(x**2), or a spline such as bs(x, df=4).",
+    "ns": "Write cr(x, df=4, constraints='center').",
+    "s": "Write a spline as bs(x, df=5).",
+    "ifelse": "Write np.where.",
+    "pmin": "Write np.minimum.",
+    "pmax": "Write np.maximum.",
+}
+
+
+def parse_formula(text: str, tables: Sequence[Rows], caller: Mapping[str, Any]) -> ParsedFormula:
+    """Parse a formula whose response is in the first table, and whose terms may use any."""
+    if not isinstance(text, str):
+        raise TypeError(f"A formula must be a string such as 'n ~ age', not {text!r}.")
+    try:
+        description = patsy.ModelDesc.from_formula(text)
+    except (patsy.PatsyError, SyntaxError, AssertionError) as error:
+        # patsy only asserts that a term does not begin with an operator, such as the % of %urban.
+        reason = getattr(error, "message", str(error) or "a term begins with an operator")
+        raise DataError(f"The formula {text!r} cannot be read: {reason}. {_QUOTE}") from None
+    left = [factor.code for term in description.lhs_termlist for factor in term.factors]
+    if len(left) > 1:
+        raise DataError(f"The formula {text!r} must have one response. Use I(...) for arithmetic.")
+    terms = tuple(tuple(f.code for f in term.factors) for term in description.rhs_termlist)
+    if ("Intercept",) in terms and () in terms:
+        raise DataError("The column 'Intercept' has the constant's name. Write Q('Intercept').")
+    factors = {code: _parse_factor(code, tables, caller) for term in terms for code in term}
+    response = _parse_factor(left[0], tables[:1], caller) if left else None
+    return ParsedFormula(text, response, terms, factors)
+
+
+class _ColumnsOfOwnTables(ast.NodeTransformer):
+    """Reads ``policies["age"]`` as the column age, whose rows we may have dropped or reordered."""
+
+    def __init__(self, tables: Sequence[Rows], caller: Mapping[str, Any]) -> None:
+        self.tables, self.caller = tables, caller
+
+    def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, ast.Subscript | ast.Attribute) and isinstance(node.value, ast.Name):
+            frame = self.caller.get(node.value.id)
+            name = node.attr if isinstance(node, ast.Attribute) else getattr(node.slice, "value", 0)
+            if isinstance(frame, pd.DataFrame) and isinstance(name, str) and name in frame:
+                for rows in self.tables:
+                    if name in rows.frame and rows.frame[name].equals(frame[name]):
+                        return ast.Call(ast.Name("Q", ast.Load()), [ast.Constant(name)], [])
+        return self.generic_visit(node)
+
+
+def _parse_factor(code: str, tables: Sequence[Rows], caller: Mapping[str, Any]) -> Factor:
+    """Sort the names in an expression into columns and the caller's objects."""
+    try:
+        tree = _ColumnsOfOwnTables(tables, caller).visit(ast.parse(code, mode="eval"))
+    except SyntaxError:
+        raise DataError(f"The term {code!r} cannot be read. {_QUOTE}") from None
+    nodes = list(ast.walk(tree))
+    if any(_is_caret_as_power(node) for node in nodes):
+        power = code.replace("^", "**")
+        raise DataError(f"In {code!r}, ^ is Python's exclusive or, and no power. Write {power}.")
+    available = [name for rows in tables for name in rows.frame.columns]
+    where = f"the {' or the '.join(rows.noun for rows in tables)} table"
+    # Python normalises accents in names, so columns are looked up in that form too.
+    table = {unicodedata.normalize("NFKC", c): c for c in available if isinstance(c, str)}
+    table.update({c: c for c in available})
+    called = {node.func for node in nodes if isinstance(node, ast.Call)}
+    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    modules = {"np": np, "pd": pd}
+    columns: dict[str, ColumnName] = {}
+    scope = {}
+    for node in nodes:
+        if (name := quoted_name(node)) is not None:
+            if name not in table:
+                raise no_such_column(name, where, available)
+            columns[name] = table[name]
+        if not isinstance(node, ast.Name) or node.id in local:
+            continue
+        name, defined = node.id, node.id in caller or node.id in modules
+        own = caller.get(name, modules.get(name))
+        if name in table and node not in called:
+            columns[name] = table[name]
+        elif name in BUILTINS and (own is BUILTINS[name] or not callable(own)) and node in called:
+            continue
+        elif defined and not _is_a_stray_column(own, tables):
+            scope[name] = Reference.to(own) if isinstance(own, ModuleType) else _kept(own)
+        elif name not in BUILTINS and not hasattr(builtins, name):
+            if node in called:
+                hint = f"Write np.{name}." if hasattr(np, name) else "Define it before the call."
+                raise DataError(f"There is no function {name!r}. {_FROM_R.get(name, hint)}")
+            raise no_such_column(name, where, available)
+    if not columns:
+        raise no_such_column(code, where, available)
+    return Factor(code, ast.unparse(tree), columns, scope)
+
+
+def _is_caret_as_power(node: ast.AST) -> bool:
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)):
+        return False
+    return isinstance(node.right, ast.Constant) and type(node.right.value) in (int, float)
+
+
+def _is_a_stray_column(value: object, tables: Sequence[Rows]) -> bool:
+    """Rows held outside the tables cannot follow them through cleaning, or to new policies."""
+    if not isinstance(value, np.ndarray | pd.Series | pd.DataFrame):
+        return False
+    return any(value.shape[:1] == (len(rows),) for rows in tables)
+
+
+def _kept(value: Any) -> Any:
+    """A copy that the caller's later edits cannot reach, where one can be made."""
+    try:
+        return value if callable(value) and hasattr(value, "__name__") else copy.deepcopy(value)
+    except (TypeError, copy.Error):
+        return value

@@ -1,0 +1,188 @@
+"""Functions that a formula can call, where patsy's own would not do.
+
+patsy's C and standardize loop over rows in Python, its splines keep their state under private
+names, and its bs fails outside the fitted range, which for the severity is only that of the
+policies with claims. The attributes of the transforms here are part of the saved format.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from sarmcrm._exceptions import DataWarning, warn
+from sarmcrm._typing import Array, Numeric
+
+
+@dataclass(frozen=True)
+class Categorical:
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+    shrunk: bool = False
+
+
+def categorical(data: Any, contrast: Any = None, levels: Any = None) -> Categorical:
+    if not isinstance(data, Categorical):
+        return Categorical(data, contrast, levels)
+    contrast = data.contrast if contrast is None else contrast
+    return Categorical(data.data, contrast, data.levels if levels is None else levels)
+
+
+def shrink(data: Any) -> Categorical:
+    return Categorical(data.data if isinstance(data, Categorical) else data, shrunk=True)
+
+
+def _floats(x: Numeric) -> Array:
+    if getattr(getattr(x, "dtype", None), "kind", "") in ("m", "M"):
+        raise ValueError("it holds dates or durations. Turn them into a number, such as a year")
+    x = np.asarray(x, dtype=float)
+    if np.isnan(x).any():
+        raise ValueError("it is given undefined values")
+    return x
+
+
+def _at_distinct_values(basis: Callable[[Array], Array], x: Array) -> Array:
+    codes, distinct = pd.factorize(x.ravel())
+    return np.asarray(basis(distinct)).T.take(codes, axis=1).T
+
+
+class _Transform:
+    def memorize_finish(self) -> None:
+        """All rows come in one chunk, so nothing is left to do."""
+
+
+class _Standardize(_Transform):
+    def memorize_chunk(
+        self, x: Numeric, center: bool = True, rescale: bool = True, ddof: int = 0
+    ) -> None:
+        self.mean = _floats(x).mean(axis=0) if center else 0.0
+        self.spread = _floats(x).std(axis=0, ddof=ddof) if rescale else 1.0
+
+    def transform(self, x: Numeric, *args: object, **kwargs: object) -> Numeric:
+        values = (_floats(x) - self.mean) / self.spread
+        return pd.Series(values, x.index) if isinstance(x, pd.Series) else values
+
+
+class _Center(_Standardize):
+    def memorize_chunk(self, x: Numeric) -> None:  # type: ignore[override]
+        super().memorize_chunk(x, rescale=False)
+
+
+class _BSpline(_Transform):
+    def memorize_chunk(
+        self,
+        x: Numeric,
+        df: int | None = None,
+        knots: Numeric = None,
+        degree: int = 3,
+        include_intercept: bool = False,
+        lower_bound: float | None = None,
+        upper_bound: float | None = None,
+    ) -> None:
+        x, inner = _floats(x), (df or 0) - degree - include_intercept
+        if knots is None and inner < 0:
+            raise ValueError(f"bs needs knots, or a df of at least {degree + include_intercept}")
+        if knots is None:
+            knots = np.quantile(x, np.linspace(0, 1, inner + 2)[1:-1])
+        elif df is not None and len(knots) != inner:
+            raise ValueError(
+                f"df={df} needs {inner} knots, not {len(knots)}. Give only one of them"
+            )
+        self.knots = np.asarray(knots, dtype=float)
+        self.degree, self.include_intercept = degree, include_intercept
+        self.lower_bound = float(x.min() if lower_bound is None else lower_bound)
+        self.upper_bound = float(x.max() if upper_bound is None else upper_bound)
+
+    def transform(self, x: Numeric, *args: object, **kwargs: object) -> Array:
+        inside = np.clip(_floats(x), self.lower_bound, self.upper_bound)
+        if outside := np.count_nonzero(inside != _floats(x)):
+            warn(
+                f"{outside:,} values of {getattr(x, 'name', 'a column')!r} lie outside the "
+                f"spline's range [{self.lower_bound:g}, {self.upper_bound:g}], and get its value "
+                "at the nearer end. Widen it with lower_bound= and upper_bound= in bs().",
+                DataWarning,
+            )
+        return _at_distinct_values(lambda values: patsy.bs(values, **vars(self)), inside)
+
+
+def _constraint_rows(constraints: Numeric, free_basis: Callable[[], Array]) -> Array | None:
+    if isinstance(constraints, str) and constraints == "center":
+        return np.asarray(free_basis()).mean(axis=0)[None]
+    return None if constraints is None else np.atleast_2d(np.asarray(constraints, dtype=float))
+
+
+class _NaturalSpline(_Transform):
+    """`knots` include the two ends."""
+
+    basis, free_ends = staticmethod(patsy.cr), 2
+
+    def memorize_chunk(
+        self,
+        x: Numeric,
+        df: int | None = None,
+        knots: Numeric = None,
+        lower_bound: float | None = None,
+        upper_bound: float | None = None,
+        constraints: Numeric = None,
+    ) -> None:
+        x = _floats(x)
+        low = x.min() if lower_bound is None else lower_bound
+        high = x.max() if upper_bound is None else upper_bound
+        tied = 0 if constraints is None else len(np.atleast_2d(constraints))
+        inner = (df or 0) - self.free_ends + tied
+        if knots is None and inner < 0:
+            raise ValueError(f"the spline needs knots, or a df of at least {self.free_ends - tied}")
+        if knots is None:
+            distinct = np.unique(x[(x >= low) & (x <= high)])
+            knots = np.quantile(distinct, np.linspace(0, 1, inner + 2)[1:-1])
+        elif df is not None and len(knots) != inner:
+            raise ValueError(
+                f"df={df} needs {inner} knots, not {len(knots)}. Give only one of them"
+            )
+        self.knots = np.array([low, *np.unique(knots), high], dtype=float)
+        self.constraints: Array | None = None
+        self.constraints = _constraint_rows(constraints, lambda: self.transform(x))
+
+    def transform(self, x: Numeric, *args: object, **kwargs: object) -> Array:
+        low, *inner, high = self.knots
+        settings = {"lower_bound": low, "upper_bound": high, "constraints": self.constraints}
+        return _at_distinct_values(lambda v: self.basis(v, knots=inner, **settings), _floats(x))
+
+
+class _CyclicSpline(_NaturalSpline):
+    basis, free_ends = staticmethod(patsy.cc), 1
+
+
+class _TensorProduct(_Transform):
+    def memorize_chunk(self, *bases: Array, constraints: Numeric = None) -> None:
+        self.constraints = _constraint_rows(constraints, lambda: patsy.te(*bases))
+
+    def transform(self, *bases: Array, **kwargs: object) -> Array:
+        return patsy.te(*bases, constraints=self.constraints)
+
+
+_OURS = {
+    "C": categorical,
+    "bs": patsy.stateful_transform(_BSpline),
+    "cc": patsy.stateful_transform(_CyclicSpline),
+    "center": patsy.stateful_transform(_Center),
+    "cr": patsy.stateful_transform(_NaturalSpline),
+    "scale": patsy.stateful_transform(_Standardize),
+    "standardize": patsy.stateful_transform(_Standardize),
+    "te": patsy.stateful_transform(_TensorProduct),
+}
+BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+BUILTINS["shrink"] = shrink
+_STAND_INS = {id(BUILTINS[name]): ours for name, ours in _OURS.items()}
+
+
+def stand_in(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Our version of one of patsy's functions, by whatever name it was reached."""
+    return _STAND_INS.get(id(function), function)

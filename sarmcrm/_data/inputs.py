@@ -1,0 +1,70 @@
+"""The keywords that give a number for each row: exposure, offsets, weights and policy terms."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sarmcrm._data.columns import column, numbers
+from sarmcrm._data.rows import Rows
+from sarmcrm._typing import ColumnName, Numeric
+
+COUNT_INPUTS = ("exposure", "offset")
+SEVERITY_INPUTS = ("sev_offset", "deductible", "limit")
+_NEUTRAL = {
+    "exposure": 1.0,
+    "offset": 0.0,
+    "sev_offset": 0.0,
+    "deductible": 0.0,
+    "limit": np.inf,
+    "freq_weights": 1.0,
+}
+
+
+def given_column(keyword: str) -> str:
+    """The name under which an array or a number from the user joins our copy of a table."""
+    return f"<{keyword}>"
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The column of each keyword in use, and the value of each that was given as one number."""
+
+    columns: Mapping[str, ColumnName]
+    constants: Mapping[str, float] = field(default_factory=dict)
+
+    def columns_of(self, keywords: tuple[str, ...]) -> list[ColumnName]:
+        return [self.columns[keyword] for keyword in keywords if keyword in self.columns]
+
+    def label(self, keyword: str) -> str:
+        name = self.columns.get(keyword, given_column(keyword))
+        return keyword if str(name).startswith(f"<{keyword}") else f"The {keyword} {name!r}"
+
+    def read(self, keyword: str, rows: Rows) -> Numeric:
+        """The keyword's values, or its neutral value if it is not in use."""
+        if keyword not in self.columns:
+            return _NEUTRAL[keyword]
+        label = self.label(keyword)
+        values = numbers(
+            column(rows, self.columns[keyword]), rows, label, allow_inf=keyword == "limit"
+        )
+        if "offset" not in keyword:
+            rows.refuse(values < 0, f"{label} is negative", "Correct or remove those rows.")
+        return values
+
+    def count_offset(self, rows: Rows) -> Numeric:
+        with np.errstate(divide="ignore"):
+            return np.log(self.read("exposure", rows)) + self.read("offset", rows)
+
+    def severity_terms(self, rows: Rows) -> tuple[Numeric, Numeric, Numeric]:
+        """The offset, the deductible and the limit."""
+        offset, deductible, limit = (self.read(keyword, rows) for keyword in SEVERITY_INPUTS)
+        rows.refuse(
+            np.broadcast_to(limit <= deductible, len(rows)),
+            f"{self.label('limit')} is not above the deductible",
+            "Give both on the scale of the loss: the limit is the deductible plus the largest "
+            "payment. Use inf for no limit.",
+        )
+        return offset, deductible, limit

@@ -1,0 +1,58 @@
+"""How a model reads rows: its formulas, and the columns that hold exposure and policy terms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from sarmcrm._data.formulas.factors import Factor
+from sarmcrm._data.formulas.formula import Formula
+from sarmcrm._data.inputs import COUNT_INPUTS, SEVERITY_INPUTS, Inputs
+from sarmcrm._data.tables.cleaning import Treatments
+from sarmcrm._typing import ColumnName
+
+
+def response_name(response: Factor | None) -> str:
+    """Empty where the claim rows are to be counted."""
+    return "" if response is None else str(response.bare_column or response.code)
+
+
+@dataclass(frozen=True, eq=False)
+class RowReader:
+    """What is needed to read new rows. It holds none of the fitted rows.
+
+    `keys` are the policy table's and `claim_keys` the claims'. `claim_columns` are those on the
+    severity side that only the claims hold.
+    """
+
+    count: Formula
+    severity: Formula
+    count_response: Factor | None
+    amount_response: Factor
+    keys: tuple[ColumnName, ...]
+    claim_keys: tuple[ColumnName, ...]
+    inputs: Inputs
+    claim_columns: tuple[ColumnName, ...]
+    treatments: Treatments
+    from_arrays: bool = False
+
+    @property
+    def count_name(self) -> str:
+        return response_name(self.count_response)
+
+    @property
+    def amount_name(self) -> str:
+        return response_name(self.amount_response)
+
+    @property
+    def peril_columns(self) -> list[ColumnName]:
+        """The claims' own columns that move their size, such as the cause of a loss."""
+        needed = self.severity.columns + self.inputs.columns_of(("sev_offset",))
+        return [name for name in self.claim_columns if name in needed]
+
+    @property
+    def count_columns(self) -> list[ColumnName]:
+        return list(dict.fromkeys(self.count.columns + self.inputs.columns_of(COUNT_INPUTS)))
+
+    @property
+    def severity_columns(self) -> list[ColumnName]:
+        return list(dict.fromkeys(self.severity.columns + self.inputs.columns_of(SEVERITY_INPUTS)))

@@ -1,0 +1,1 @@
+"""The two tables: joining, cleaning and checking them."""

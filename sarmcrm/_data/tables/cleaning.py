@@ -1,0 +1,195 @@
+"""Deciding which rows to fit: the treatments of orphans, mismatches, and missing values."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from sarmcrm._data.columns import column, is_missing
+from sarmcrm._data.formulas.factors import Factor
+from sarmcrm._data.report import Entry
+from sarmcrm._data.rows import Rows, listed
+from sarmcrm._exceptions import DataError, DataWarning, warn
+from sarmcrm._typing import Array, ColumnName, Numeric
+
+_CHOICES = {
+    "orphans": ("raise", "drop"),
+    "mismatch": ("raise", "recount", "keep"),
+    "nonpositive": ("raise", "drop"),
+    "missing": ("drop", "raise"),
+}
+_MAX_COUNT = 10_000_000
+_HANDLES_GAPS = re.compile(r"fillna|is_?na|is_?null|notna|notnull|nan_to_num|combine_first")
+
+
+@dataclass(frozen=True)
+class Treatments:
+    orphans: str = "raise"
+    mismatch: str = "raise"
+    nonpositive: str = "raise"
+    missing: str = "drop"
+
+    def __post_init__(self) -> None:
+        for keyword, choices in _CHOICES.items():
+            if (value := getattr(self, keyword)) not in choices:
+                raise ValueError(f"{keyword} must be one of {listed(choices)}, not {value!r}.")
+
+
+class Cleaning:
+    """Masks of the rows still in, with a record of each one taken out."""
+
+    def __init__(self, policies: Rows, claims: Rows, policy: Array, treatments: Treatments) -> None:
+        self.policies, self.claims, self.policy = policies, claims, policy
+        self.treatments = treatments
+        self.keep_policy = np.ones(len(policies), dtype=bool)
+        self.keep_claim = np.ones(len(claims), dtype=bool)
+        self.entries: list[Entry] = []
+
+    def record(self, action: str, rows: Rows, mask: Array, reason: str) -> None:
+        if mask.any():
+            self.entries.append(
+                Entry(action, rows.noun, int(mask.sum()), reason, rows.examples(mask))
+            )
+
+    def _drop_claims(self, mask: Array, reason: str) -> None:
+        self.record("dropped", self.claims, mask & self.keep_claim, reason)
+        self.keep_claim &= ~mask
+
+    def _drop_policies(self, mask: Array, reason: str) -> None:
+        self.record("dropped", self.policies, mask & self.keep_policy, reason)
+        self.keep_policy &= ~mask
+        self._drop_claims(mask[self.policy], "their policy was dropped")
+
+    def _claims_per_policy(self, mask: Array) -> Array:
+        return np.bincount(self.policy[mask], minlength=len(self.policies))
+
+    def orphans(self) -> None:
+        orphan = self.policy < 0
+        if self.treatments.orphans == "raise":
+            self.claims.refuse(
+                orphan,
+                f"The key {listed(self.claims.keys)} matches no policy",
+                "Add the policies, or pass orphans='drop'.",
+            )
+        self._drop_claims(orphan, "orphans, with no policy row")
+
+    def missing(
+        self,
+        rows: Rows,
+        responses: Mapping[ColumnName, Array],
+        names: Collection[ColumnName],
+        factors: Collection[Factor],
+        seen: Rows,
+    ) -> None:
+        """Treat the gaps in `responses`, in the columns `names`, and in the factors on `seen`."""
+        of_policies = rows is self.policies
+        gaps = dict(responses)
+        for factor in factors:
+            undefined, filled = factor.missing(seen)
+            for name, absent in undefined.items():
+                gaps[name] = absent | gaps.get(name, False)
+            if filled.any() and not _HANDLES_GAPS.search(factor.code):
+                reason = f"{factor.code!r} gives a value where its column is missing"
+                self.record("kept", rows, filled, reason)
+                warn(f"{self.entries[-1]} Use fillna() to choose that value.", DataWarning)
+        gaps |= {name: is_missing(column(rows, name)) for name in names}
+        for name, absent in gaps.items():
+            absent = absent & (self.keep_policy if of_policies else self.keep_claim)
+            if not absent.any():
+                continue
+            if self.treatments.missing == "raise":
+                remedy = "Fill the values in, or pass missing='drop'."
+                rows.refuse(absent, f"Column {name!r} is missing", remedy)
+            (self._drop_policies if of_policies else self._drop_claims)(
+                absent, f"{name!r} is missing"
+            )
+            warn(
+                f"Dropped {rows.describe(absent)}, where {name!r} is missing. See data_report, or "
+                "pass missing='raise' to refuse such rows.",
+                DataWarning,
+            )
+
+    def counts(self, stated: Array | None, name: str) -> Array:
+        """The counts to fit, once they are squared with the claim rows."""
+        rows = self._claims_per_policy(self.keep_claim)
+        if stated is None:
+            return rows
+        stated = np.where(self.keep_policy, stated, 0)
+        label, remedy = f"The count {name!r}", "It must be the whole number of a policy's claims."
+        self.policies.refuse(stated < 0, f"{label} is negative", remedy)
+        self.policies.refuse(stated != np.floor(stated), f"{label} is fractional", remedy)
+        self.policies.refuse(stated > _MAX_COUNT, f"{label} is above {_MAX_COUNT:,}", remedy)
+        differs, reason = stated != rows, f"{name!r} differs from the number of claim rows"
+        hint = _likely_cause(stated, rows)
+        if hint and self.treatments.mismatch != "raise":
+            warn(f"The count {reason}. {hint}", DataWarning)
+        if self.treatments.mismatch == "recount":
+            self.record("recounted", self.policies, differs, reason)
+            return rows
+        if self.treatments.mismatch == "raise":
+            self.policies.refuse(
+                differs,
+                f"The count {reason}",
+                hint
+                or "Pass mismatch='recount' to count the rows, or mismatch='keep' to keep the "
+                "counts and treat absent amounts as missing at random.",
+            )
+        self.policies.refuse(
+            stated < rows,
+            f"{label} is below the number of claim rows",
+            "mismatch='keep' only allows for absent amounts: pass mismatch='recount'.",
+        )
+        self.record("kept", self.policies, differs, f"{reason}; absent amounts count as missing")
+        return stated.astype(np.int64)
+
+    def nonpositive(self, amounts: Array, counts: Array, name: str) -> Array:
+        """The counts, less the amounts that are no claims."""
+        empty = (amounts <= 0) & self.keep_claim
+        if self.treatments.nonpositive == "raise":
+            self.claims.refuse(
+                empty,
+                f"The amount {name!r} is zero or negative",
+                "Pass nonpositive='drop' to treat those as no claims, and lower their counts.",
+            )
+        self._drop_claims(empty, f"{name!r} is nonpositive, so the count was lowered too")
+        return counts - self._claims_per_policy(empty)
+
+    def weightless(self, weights: Numeric, label: str) -> None:
+        weights = np.where(self.keep_policy, weights, 1)
+        remedy = "A weight is the number of identical policies. For a duration, use exposure=."
+        self.policies.refuse(weights != np.floor(weights), f"{label} is fractional", remedy)
+        if not weights.all():
+            self._drop_policies(weights == 0, "a weight of zero")
+
+    def zero_exposure(self, exposure: Numeric, counts: Array, name: ColumnName) -> None:
+        idle = (exposure == 0) & self.keep_policy
+        self.policies.refuse(
+            idle & (counts > 0),
+            f"There are claims, but the exposure {name!r} is zero",
+            "Correct the exposure, or remove those policies and their claims.",
+        )
+        self._drop_policies(idle, "zero exposure and no claims")
+
+    def refuse_if_empty(self) -> None:
+        if not self.keep_claim.any():
+            history = "".join(f" {entry}" for entry in self.entries)
+            raise DataError(f"There are no claims left to fit a severity to.{history}")
+
+
+def _likely_cause(stated: Array, rows: Array) -> str:
+    """Two patterns of mismatch that neither treatment mends."""
+    if np.sum(stated > 1) >= 5 and rows.max() == 1:
+        return (
+            "No policy has more than one row, as if the amounts were totals by policy. This model "
+            "needs one row a claim, and totals would be priced as single claims."
+        )
+    claiming = stated > 0
+    if np.sum(rows > stated) >= max(5, 0.2 * claiming.sum()) and not rows[~claiming].any():
+        return (
+            "Many policies have more rows than claims, as if the rows were payments. If so, add "
+            "them up by claim first. If each row is a claim, use mismatch='recount'."
+        )
+    return ""

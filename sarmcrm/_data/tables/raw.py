@@ -1,0 +1,84 @@
+"""Taking in the user's two tables."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sarmcrm._data.columns import column, no_such_column, one_value_a_row, private_copy
+from sarmcrm._data.formulas.formula import ParsedFormula
+from sarmcrm._data.formulas.parsing import parse_formula
+from sarmcrm._data.inputs import SEVERITY_INPUTS, Inputs, given_column
+from sarmcrm._data.rows import Rows
+from sarmcrm._exceptions import DataError
+from sarmcrm._typing import ColumnName
+
+Keys = ColumnName | Sequence[ColumnName] | Mapping[ColumnName, ColumnName]
+
+
+@dataclass(frozen=True)
+class RawTables:
+    """Private copies of the user's tables, and the formulas to fit on them."""
+
+    policies: Rows
+    claims: Rows
+    count: ParsedFormula
+    severity: ParsedFormula
+    from_arrays: bool = False
+
+
+def keyed_rows(table: Any, keyword: str, noun: str, keys: Sequence[ColumnName]) -> Rows:
+    frame = private_copy(table, keyword)
+    for key in keys:
+        if key not in frame.columns and key in frame.index.names:
+            frame[key] = frame.index.get_level_values(key)
+    return Rows(frame, noun, tuple(keys))
+
+
+def from_formulas(
+    formula: str, data: Any, sev_formula: str, claims: Any, on: Keys, caller: Mapping[str, Any]
+) -> RawTables:
+    keys = list(on) if isinstance(on, list | tuple | Mapping) else [on]
+    policies = keyed_rows(data, "data", "policy", keys)
+    claim_keys = list(on.values()) if isinstance(on, Mapping) else keys
+    claims = keyed_rows(claims, "claims", "claim", claim_keys)
+    count = parse_formula(formula, [policies], caller)
+    severity = parse_formula(sev_formula, [claims, policies], caller)
+    if severity.response is None:
+        raise DataError(f"sev_formula must name the amounts, as in 'amount {sev_formula.strip()}'.")
+    return RawTables(policies, claims, count, severity)
+
+
+def attach_inputs(given: Mapping[str, Any], policies: Rows, claims: Rows) -> Inputs:
+    """Find each keyword's column. A number or an array is added to our copy of a table."""
+    given = {keyword: value for keyword, value in given.items() if value is not None}
+    columns = {k: _attach(k, value, policies, claims) for k, value in given.items()}
+    numbers = {k: v for k, v in given.items() if np.ndim(v) == 0 and not isinstance(v, str)}
+    return Inputs(columns, {k: float(v) for k, v in numbers.items() if np.isreal(v)})
+
+
+def _attach(keyword: str, value: Any, policies: Rows, claims: Rows) -> ColumnName:
+    tables = [policies, claims] if keyword in SEVERITY_INPUTS else [policies]
+    if isinstance(value, str):
+        if not any(value in rows.frame for rows in tables):
+            where = f"the {' or the '.join(rows.noun for rows in tables)} table, for {keyword}="
+            raise no_such_column(value, where, [c for rows in tables for c in rows.frame])
+        return value
+    fitting = [rows for rows in tables if np.ndim(value) == 1 and len(value) == len(rows)]
+    if len(fitting) > 1 and len(pd.unique(np.asarray(value))) > 1:
+        name = getattr(value, "name", None)
+        fitting = [
+            rows for rows in fitting if name in rows.frame and column(rows, name).equals(value)
+        ]
+        if not fitting:
+            raise DataError(
+                f"There are as many claims as policies, so it is unclear which {keyword} belongs "
+                "to. Pass a column name."
+            )
+    rows = (fitting or tables)[0]
+    rows.frame[given_column(keyword)] = one_value_a_row(value, rows, keyword).array
+    return given_column(keyword)

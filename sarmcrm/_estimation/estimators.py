@@ -1,0 +1,200 @@
+"""The estimators. Each owns its steps, its label and its notes; nothing else knows their names."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sarmcrm._data.portfolio import Portfolio
+from sarmcrm._estimation.likelihood import assembly, scores
+from sarmcrm._estimation.likelihood.margins import Margins
+from sarmcrm._estimation.likelihood.policy_term import PolicyTerm
+from sarmcrm._estimation.likelihood.terms import ClaimTerm, CountTerm, Term, TupleTerm
+from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout, Point, Specification
+from sarmcrm._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """Maximise the sum of `terms` over the `estimated` blocks, with earlier steps plugged in.
+
+    `order` is that of the last dependence parameters among them, or 0. A step `has_modes` if the
+    severity's shape and the first of those can stand in for each other.
+    """
+
+    terms: tuple[Term, ...]
+    estimated: tuple[str, ...]
+    order: int = 0
+    has_modes: bool = False
+
+
+class Equations:
+    """An estimator's stacked estimating equations on one portfolio, in working parameters."""
+
+    def __init__(self, layout: ParameterLayout, portfolio: Portfolio) -> None:
+        self.layout, self.portfolio = layout, portfolio
+        self.margins = Margins(layout, portfolio)
+        self.counts = Step((CountTerm(self.margins),), layout.side(COUNT))
+        self.pooled_claims = Step((ClaimTerm(self.margins),), layout.side(SEVERITY))
+
+    @cached_property
+    def steps(self) -> list[Step]:
+        return self.layout.spec.estimator.steps(self)
+
+    def objective(self, step: Step, params: Array) -> float:
+        return assembly.objective(step.terms, Point(self.layout, params)).value
+
+    def objectives(self, params: Array) -> tuple[float, ...]:
+        return tuple(self.objective(step, params) for step in self.steps)
+
+    def objective_by_policy(self, params: Array) -> Array:
+        terms = [term for step in self.steps for term in step.terms]
+        return assembly.values_by_policy(
+            terms, Point(self.layout, params), len(self.portfolio.counts)
+        )
+
+    def stacked(
+        self, params: Array, steps: list[Step] | None = None, earlier: tuple[str, ...] = ()
+    ) -> tuple[Array, Array]:
+        """The estimating function and its block-triangular Jacobian, in the steps' rows."""
+        score, jacobian = np.zeros(len(params)), np.zeros((len(params), len(params)))
+        for step in self.steps if steps is None else steps:
+            # A step's blocks follow those that it plugs in, so both are runs of the vector.
+            point = Point(self.layout, params, step.estimated, earlier)
+            result, end = assembly.objective(step.terms, point), len(point.active)
+            own = slice(self.layout.slices[step.estimated[0]].start, end)
+            score[own], jacobian[own, :end] = result.gradient[own], result.hessian[own]
+            earlier += step.estimated
+        return score, jacobian
+
+    def score_parts(self, params: Array, steps: list[Step] | None = None) -> list[scores.ScorePart]:
+        parts = []
+        for step in self.steps if steps is None else steps:
+            for term in step.terms:
+                parts += scores.score_parts(term, Point(self.layout, params, step.estimated))
+        return parts
+
+
+class Estimator(ABC):
+    """`key` is part of the saved format. `note` goes into every summary."""
+
+    key: str
+    label: str
+    # Whether the objective is the model's own log-likelihood, so that its Hessian is a precision.
+    is_likelihood = False
+    # Why there is no information criterion, if there is none.
+    no_criterion = ""
+    # Whether the severity is fitted together with the dependence, so that misfit can pose as it.
+    rests_on_shape = True
+    # The check of that: of a second tilt that is "constant" or the "contrast" between counts.
+    misfit_check = ""
+    # What to do about a second mode, and whether that is always worth a warning.
+    mode_advice, warns_of_modes = "Use test_independence()", False
+
+    @abstractmethod
+    def steps(self, equations: Equations) -> list[Step]: ...
+
+    def warm_up(self, equations: Equations) -> list[Step]:
+        """Steps whose rough maxima are the start values."""
+        return []
+
+    def check(self, spec: Specification) -> None:  # noqa: B027
+        """Refuse a model that this estimator cannot fit."""
+
+    def note(self, spec: Specification) -> str:
+        return ""
+
+
+def _first_dependence(equations: Equations) -> tuple[str, ...]:
+    return equations.layout.spec.copula.step_names(1)
+
+
+class Stepwise(Estimator):
+    """The counts, then each claim given its count, then pairs and so on (section 3.4)."""
+
+    key = label = "stepwise"
+    misfit_check = "constant"
+
+    def steps(self, equations: Equations) -> list[Step]:
+        margins, spec = equations.margins, equations.layout.spec
+        claims = Step(
+            (ClaimTerm(margins, Margins.count_scores),),
+            equations.pooled_claims.estimated + _first_dependence(equations),
+            order=1,
+            has_modes=spec.among == "policies",
+        )
+        orders = range(2, spec.order + 1)
+        tuples = [Step((TupleTerm(margins, k),), spec.copula.step_names(k), k) for k in orders]
+        return [equations.counts, claims, *tuples]
+
+
+class Composite(Estimator):
+    """The counts and the pooled claims' density f_Y, in one step (section 3.2)."""
+
+    key, label = "composite", "f_Y composite"
+    misfit_check = "contrast"
+    mode_advice, warns_of_modes = "Try StepwiseCRM", True
+
+    def steps(self, equations: Equations) -> list[Step]:
+        terms = (*equations.counts.terms, ClaimTerm(equations.margins, Margins.pooled_scores))
+        return [Step(terms, tuple(equations.layout.blocks), order=1, has_modes=True)]
+
+    def warm_up(self, equations: Equations) -> list[Step]:
+        return [equations.counts]
+
+    def check(self, spec: Specification) -> None:
+        if spec.among == "claims":
+            raise ValueError(
+                "CompositeCRM cannot take among='claims'. It learns theta01 from the gap between "
+                "the pooled claims and the severity family, and among claims there is none. Use "
+                "StepwiseCRM."
+            )
+        if spec.copula.name != "sarmanov":
+            raise ValueError(
+                f"CompositeCRM cannot take copula={spec.copula.name!r}: the pooled density has a "
+                "closed form only for the Sarmanov. Use StepwiseCRM or FullLikelihoodCRM."
+            )
+
+
+class MarginFirst(Estimator):
+    """The two margins as if independent, and then the dependence alone (section 5.1)."""
+
+    key = label = "margin-first"
+    rests_on_shape = False
+    no_criterion = (
+        "MarginFirstCRM maximises no likelihood of the model, so it has no information "
+        "criterion. For independence, fit StepwiseCRM with the dependence fixed at 0."
+    )
+
+    def steps(self, equations: Equations) -> list[Step]:
+        ratio = ClaimTerm(equations.margins, Margins.count_scores, density=False)
+        last = Step((ratio,), _first_dependence(equations), order=1)
+        return [equations.counts, equations.pooled_claims, last]
+
+    def note(self, spec: Specification) -> str:
+        if spec.among == "claims":
+            return ""  # the pooled claims are then a sample from the margin
+        return (
+            "This is the naive baseline. Under dependence its severity and "
+            f"{spec.copula.names(1)[0]} are biased, however large the book."
+        )
+
+
+class FullLikelihood(Estimator):
+    """Each policy's count and all its claims, in all parameters at once."""
+
+    key, label = "full-likelihood", "full likelihood"
+    is_likelihood = True
+
+    def steps(self, equations: Equations) -> list[Step]:
+        terms = (*equations.counts.terms, PolicyTerm(equations.margins))
+        return [Step(terms, tuple(equations.layout.blocks), equations.layout.spec.order)]
+
+    def warm_up(self, equations: Equations) -> list[Step]:
+        return Stepwise().steps(equations)
+
+
+ESTIMATORS = {e.key: e for e in (Stepwise(), Composite(), MarginFirst(), FullLikelihood())}

@@ -1,0 +1,117 @@
+"""Fits of the two margins apart, as analysts make them today."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sarmcrm._data.portfolio import Portfolio
+from sarmcrm._estimation.estimators import Equations, MarginFirst, Step
+from sarmcrm._estimation.fit import Estimates, penalised_jacobian
+from sarmcrm._estimation.inference import sandwich
+from sarmcrm._estimation.inference.moment_tests import MomentTest
+from sarmcrm._estimation.inference.sandwich import Clustering
+from sarmcrm._estimation.optimisation.boundaries import judge
+from sarmcrm._estimation.optimisation.run import begin, solve
+from sarmcrm._estimation.optimisation.search import Options, Progress, Search
+from sarmcrm._estimation.optimisation.start import severity_start
+from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout, Specification
+from sarmcrm._probability.copulas.kernels import FGM
+from sarmcrm._probability.copulas.sarmanov import Sarmanov
+from sarmcrm._probability.families.count import Poisson
+from sarmcrm._probability.families.severity import Gamma, Mixture
+from sarmcrm._typing import Array
+
+MOST_PARTS = 6
+# Near a family's limit the last iterations crawl along a ridge. With this little left to gain,
+# the fitted law no longer changes.
+_CRAWLING = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class IndependentFit:
+    """The fit's own margins refitted apart, and the z statistic of that assumption.
+
+    Where `failure` gives a reason, neither is usable.
+    """
+
+    params: Array
+    z: float
+    failure: str
+
+
+def _climb_all(search: Search, steps: list[Step]) -> str:
+    for step in steps:
+        solution = search.climb(step, search.params)
+        if solution.gain < _CRAWLING and np.isfinite(solution.objective.value):
+            solution = replace(solution, failure="")
+        search.finish(step, solution)
+    return next((solution.failure for _, solution in search.outcomes if solution.failure), "")
+
+
+@np.errstate(all="ignore")
+def fit_independent(
+    estimates: Estimates, portfolio: Portfolio, clustering: Clustering, progress: Progress = str
+) -> IndependentFit:
+    layout = own = estimates.layout
+    if not isinstance(own.spec.copula, Sarmanov):  # the test is on ranks, whatever the copula
+        layout = own.with_spec(copula=Sarmanov(FGM(), FGM()))
+    equations, dependence = Equations(layout, portfolio), layout.indices(layout.dependence)
+    steps = [equations.counts, equations.pooled_claims]
+    near = layout.carried_over(own, estimates.params)
+    near[dependence] = 0
+    for options in (Options(start=near), Options(maxiter=2000)):
+        search = begin(equations, options, progress)
+        search.precisions = estimates.precisions
+        if not (failure := _climb_all(search, steps)):
+            break
+    else:
+        return IndependentFit(own.carried_over(layout, search.params), np.nan, failure)
+    held = np.vstack([judge(search, allow_flat=True).held, layout.rows_of(layout.dependence)])
+    bread = sandwich.bread(penalised_jacobian(search), held)
+    scores = equations.score_parts(search.params, steps)
+    z = MomentTest(equations, search.params, bread, scores, clustering).independence()
+    return IndependentFit(own.carried_over(layout, search.params), z, "")
+
+
+def glm_layout(layout: ParameterLayout) -> ParameterLayout:
+    """A Poisson and a gamma regression on the same formulas."""
+    return replace(
+        layout, spec=Specification(MarginFirst(), Poisson(), Gamma(), Sarmanov(FGM(), FGM()))
+    )
+
+
+@np.errstate(all="ignore")
+def fit_glms(layout: ParameterLayout, portfolio: Portfolio, progress: Progress = str) -> Array:
+    """The parameters of `glm_layout`, or NaN. A GLM knows nothing of deductibles and limits."""
+    equations = Equations(glm_layout(layout), replace(portfolio, deductible=0.0, limit=np.inf))
+    search = begin(equations, Options(), progress)
+    for step in (equations.counts, equations.pooled_claims):
+        search.finish(step, solve(search, step))
+    failed = any(solution.failure for _, solution in search.outcomes)
+    return search.params * (np.nan if failed else 1.0)
+
+
+@np.errstate(all="ignore")
+def pooled_bic(layout: ParameterLayout, portfolio: Portfolio, progress: Progress = str) -> float:
+    """The BIC of the severity alone, up to a term that is the same for every family."""
+    equations, params = Equations(layout, portfolio), np.zeros(len(layout.names))
+    params[layout.indices(layout.side(SEVERITY))] = severity_start(layout, portfolio)
+    search = Search(equations, Options(maxiter=60), params, progress)
+    top = solve(search, equations.pooled_claims, tolerance=0.01).x
+    height = equations.objective(equations.pooled_claims, top)
+    return float(-2 * height + len(layout.severity_shapes) * np.log(portfolio.claim_total))
+
+
+def choose_mixture(
+    layout: ParameterLayout, portfolio: Portfolio, progress: Progress = str
+) -> Mixture:
+    """The lognormal mixture with the least BIC on the pooled claims."""
+    mixtures = [Mixture(*["lognormal"] * parts) for parts in range(1, MOST_PARTS + 1)]
+    criteria: list[float] = []
+    for mixture in mixtures:
+        criteria.append(pooled_bic(layout.with_spec(severity_family=mixture), portfolio, progress))
+        if np.nanargmin(criteria) < len(criteria) - 2:  # two more parts have not helped
+            break
+    return mixtures[int(np.nanargmin(criteria))]

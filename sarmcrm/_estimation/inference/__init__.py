@@ -1,0 +1,1 @@
+"""The sandwich, and the tests that are built from scores."""

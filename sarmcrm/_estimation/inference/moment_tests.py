@@ -1,0 +1,108 @@
+"""Score-type tests that set the contrast between counts against the severity's shape."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sarmcrm._estimation.estimators import Equations
+from sarmcrm._estimation.inference.sandwich import Clustering
+from sarmcrm._estimation.likelihood import assembly
+from sarmcrm._estimation.likelihood.scores import ScorePart, projected
+from sarmcrm._estimation.likelihood.terms import Chunk, Term
+from sarmcrm._estimation.parameters import COUNT, SEVERITY, Point
+from sarmcrm._probability.calculus.jet import Jet
+from sarmcrm._probability.laws.count import CountLaw
+from sarmcrm._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class _ClaimRows(Term):
+    jet: Jet
+
+    @property
+    def policy(self) -> Array:
+        return self.margins.portfolio.policy
+
+    def chunks(self, point: Point) -> Iterator[Chunk]:
+        yield Chunk(self.jet, slice(None))
+
+
+class MomentTest:
+    """z statistics for sums over claims, allowing for the estimates behind `bread` and `scores`.
+
+    The equations must be the Sarmanov copula's, whose scores are the tilt A and the slope g'.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        params: Array,
+        bread: Array,
+        scores: Sequence[ScorePart],
+        clustering: Clustering,
+    ) -> None:
+        self.equations, self.data, layout = equations, equations.portfolio, equations.layout
+        self.bread, self.scores, self.clustering = bread, scores, clustering
+        plugged = (*layout.side(COUNT), *layout.side(SEVERITY), layout.dependence[0])
+        self.point = Point(layout, params, plugged=plugged)
+        (self.slope,) = equations.margins.claim_scores(self.point)[0].jets
+        (self.tilt,) = equations.margins.count_scores(self.point).take(self.data.claimant).jets
+
+    def _contrast(self) -> Jet:
+        (kappa,) = self.equations.margins.pooled_scores(self.point).take(self.data.claimant).jets
+        return self.tilt - kappa
+
+    def independence(self) -> float:
+        """Of (A - kappa)(g' - mean g'), which has mean zero under independence for any severity.
+
+        The contrast is centred too. That leaves the sum as it is, and accounts for the mean of
+        g' being estimated.
+        """
+        if np.ptp(self.data.counts[self.data.claimants]) == 0:
+            return np.nan
+        weights = np.broadcast_to(self.data.claim_weights, self.data.policy.shape)
+        contrast, slope = (
+            x - np.average(x.value, weights=weights) for x in (self._contrast(), self.slope)
+        )
+        return self._z(contrast * slope)
+
+    def misfit(self, second_tilt: str) -> float:
+        """Of the score for a second tilt beside theta01's, which a right model does not need."""
+        if np.ptp(self.tilt.value) == 0:  # the two tilts are then one, and z would be 0 / 0
+            return np.nan
+        (theta01,) = self.point.scalars(self.point.layout.dependence[:1])
+        score = self.slope / (theta01 * self.tilt * self.slope + 1.0)
+        return self._z(score * self._contrast() if second_tilt == "contrast" else score)
+
+    def _z(self, rows: Jet) -> float:
+        data, policies = self.data, len(self.data.counts)
+        total = assembly.objective([_ClaimRows(self.equations.margins, rows)], self.point)
+        direction = total.gradient @ self.bread[self.point.active]
+        influence = np.bincount(data.policy, rows.value, policies)
+        influence += projected(self.scores, direction, policies)
+        if self.clustering.codes is None:
+            variance = np.sum(data.weights * influence**2)
+        else:
+            variance = np.sum(np.bincount(self.clustering.codes, data.weights * influence) ** 2)
+        factor = self.clustering.correction(data.policy_total, len(direction))
+        return float(total.value / np.sqrt(factor * variance))
+
+
+def contrast_information(equations: Equations, params: Array) -> float:
+    """What the contrast between counts alone says of the first dependence parameter.
+
+    It is about the sum over claims of (A - kappa)^2 E[g'^2], and rests on no severity family.
+    """
+    layout, data, point = equations.layout, equations.portfolio, Point(equations.layout, params)
+    spec, n = layout.spec, data.counts[data.claimants]
+    shapes = spec.count_form.natural(list(params[layout.indices(layout.count_shapes)]))
+    law = CountLaw(
+        spec.count_form, np.exp(equations.margins.claimant_predictor(point).value), tuple(shapes)
+    )
+    tilt = spec.copula.tilt(law.rank_tail(n, spec.among), law.rank_mass(n, spec.among))
+    (kappa,) = equations.margins.pooled_scores(point).jets
+    squares = ((tilt - kappa.value) ** 2)[data.claimant]
+    return float(np.sum(squares * data.claim_weights) * spec.copula.claim_score_variance)

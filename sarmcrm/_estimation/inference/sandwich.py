@@ -1,0 +1,132 @@
+"""The sandwich covariance of stacked estimating equations (the paper's sections 3.3 and 3.4).
+
+With J the Jacobian of the equations and M the sum over independent units of the outer product of
+their scores, it is J^-1 M J^-T.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import linalg
+
+from sarmcrm._arrays import at_rows, slices
+from sarmcrm._data.portfolio import Portfolio
+from sarmcrm._estimation.likelihood.scores import ScorePart, add_outer_product, by_unit
+from sarmcrm._estimation.optimisation.linear import FreeSpace, natural_scale
+from sarmcrm._estimation.parameters import COUNT, ParameterLayout
+from sarmcrm._typing import Array
+
+_DESCRIPTIONS = {
+    "policy": "policy sandwich",
+    "claim": "claim (INVALID)",
+    "nonrobust": "inverse Hessian",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Clustering:
+    """The units that are taken as independent. `codes` labels the policies for "cluster"."""
+
+    kind: str = "policy"
+    codes: Array | None = None
+    use_correction: bool = True
+    groups: int = 0
+
+    @property
+    def description(self) -> str:
+        return _DESCRIPTIONS.get(self.kind) or f"cluster ({self.groups} groups)"
+
+    def correction(self, policies: int, parameters: int) -> float:
+        """statsmodels' small-sample factor for clusters."""
+        if not self.groups or not self.use_correction:
+            return 1.0
+        return self.groups / (self.groups - 1) * (policies - 1) / max(policies - parameters, 1)
+
+
+def meat(
+    parts: Sequence[ScorePart], layout: ParameterLayout, data: Portfolio, clustering: Clustering
+) -> Array:
+    total = np.zeros((len(layout.names), len(layout.names)))
+    if clustering.kind == "claim":
+        for a, b in combinations_with_replacement(parts, 2):
+            if a.term is b.term:
+                add_outer_product(total, a, b, at_rows(data.weights, a.term.policy))
+    elif clustering.codes is not None:
+        _add_squares(total, by_unit(parts, clustering.codes, data.weights, len(total)))
+    elif len(data.claim_level_columns):
+        policies = np.arange(len(data.counts))
+        _add_squares(total, by_unit(parts, policies, np.sqrt(data.weights), len(total)))
+    else:
+        _add_by_policy(total, parts, layout, data)
+    return total
+
+
+def _add_squares(total: Array, scores: Array) -> None:
+    if scores.nnz < 0.05 * np.prod(scores.shape):  # type: ignore[attr-defined]
+        total += (scores.T @ scores).toarray()  # type: ignore[attr-defined]
+        return
+    for rows in slices(scores.shape[0], max(4_000_000 // len(total), 100)):
+        block = scores[rows].toarray()  # type: ignore[attr-defined]
+        total += block.T @ block
+
+
+def _add_by_policy(
+    total: Array, parts: Sequence[ScorePart], layout: ParameterLayout, data: Portfolio
+) -> None:
+    """A policy has one row of each design, so its score in a block is one number times that row."""
+    summed: dict[str, ScorePart] = {}
+    for part in parts:
+        values = np.bincount(part.term.policy, part.values, len(data.counts))
+        if part.block in summed:
+            values += summed[part.block].values
+        summed[part.block] = part._replace(values=values)
+    count_side = layout.side(COUNT)
+    of_all, of_claimants = {}, {}
+    for name, part in summed.items():
+        designs = data.count_design, data.count_design_by_claimant
+        if name not in count_side:
+            designs = data.severity_design, data.severity_design_by_claimant
+        if part.design is None:
+            designs = None, None  # type: ignore[assignment]
+        of_all[name] = part._replace(design=designs[0])
+        of_claimants[name] = part._replace(values=part.values[data.claimants], design=designs[1])
+    for a, b in combinations_with_replacement(summed, 2):
+        if a in count_side and b in count_side:
+            add_outer_product(total, of_all[a], of_all[b], data.weights)
+        else:  # the other scores are zero for a policy without claims
+            weights = at_rows(data.weights, data.claimants)
+            add_outer_product(total, of_claimants[a], of_claimants[b], weights)
+
+
+def bread(jacobian: Array, held: Array) -> Array:
+    """Minus the inverse Jacobian on the moves that `held` allows; NaN where that is singular."""
+    if np.isfinite(jacobian.sum()):
+        space = FreeSpace(held, natural_scale(jacobian))
+        reduced = space.reduced(jacobian)
+        if not reduced.size:
+            return np.zeros_like(jacobian)
+        norm = np.abs(reduced).sum(axis=0).max()
+        factors, pivots, singular = linalg.lapack.dgetrf(np.negative(reduced, out=reduced))
+        if not singular and linalg.lapack.dgecon(factors, norm)[0] > 1e-15:
+            work = 64 * len(factors)  # enough for LAPACK's blocked algorithm
+            return space.expanded(linalg.lapack.dgetri(factors, pivots, work, overwrite_lu=True)[0])
+    return np.full_like(jacobian, np.nan)
+
+
+def held_on(edges: Array, released: Array) -> tuple[Array, Array]:
+    """U and E such that (I - U E) turns the `released` bread into one that holds the `edges`."""
+    edges = linalg.orth(edges.T).T
+    edges[np.abs(edges) < 1e-14] = 0
+    pulled = released @ edges.T
+    return pulled @ np.linalg.pinv(edges @ pulled, rcond=1e-13), edges
+
+
+def sandwich(bread: Array, meat: Array) -> Array:
+    covariance = bread @ meat @ bread.T
+    covariance += covariance.T
+    covariance /= 2
+    return covariance

@@ -1,0 +1,1 @@
+"""The terms of the objectives, and their sums as gradients, Hessians and scores."""

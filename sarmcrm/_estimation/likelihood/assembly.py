@@ -1,0 +1,201 @@
+"""Summing the rows of any term into an objective with its gradient and Hessian.
+
+A jet's Hessian in the parameters is, with g_a the gradient of its variable a,
+
+    (sum over pairs of d_ab g_a g_b') + (sum over stages s of d_s times the Hessian of s's jet).
+
+The second sum is unwound from the last stage to the first. A derivative in a linear predictor is
+kept as one weight a row until the term ends, and only then meets the design.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from sarmcrm._arrays import at_rows
+from sarmcrm._estimation.likelihood.policy_term import PolicySum
+from sarmcrm._estimation.likelihood.terms import Chunk, Term
+from sarmcrm._estimation.parameters import Point
+from sarmcrm._probability.calculus.jet import Gradient, Jet, Variable, gradient_of, times
+from sarmcrm._typing import Array, Numeric
+
+ToRows = Callable[[Array], Array]  # sums values that have one entry a claim to the term's rows
+
+
+class Objective(NamedTuple):
+    """The derivatives are in a point's `active` parameters."""
+
+    value: float
+    gradient: Array
+    hessian: Array
+
+
+# An optimiser's trial step may overflow. It sees the non-finite value, and steps back.
+@np.errstate(all="ignore")
+def objective(terms: Iterable[Term], point: Point) -> Objective:
+    size = len(point.active)
+    value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
+    for term in terms:
+        sums, frequency = _Sums(term, point), term.margins.portfolio.weights
+        frequency = at_rows(frequency, term.policy) if np.ndim(frequency) else 1.0
+        for chunk in term.chunks(point):
+            weights = times(chunk.weights, at_rows(frequency, chunk.rows))
+            value += np.sum(times(chunk.jet.value, weights))
+            sums.add(chunk, weights)
+        sums.finish(gradient, hessian)
+    return Objective(float(value), gradient, hessian)
+
+
+def has_design(variable: Variable, point: Point) -> bool:
+    return variable.column < 0 and variable.name in point.layout.formulas
+
+
+def _without_nodes(values: Array) -> Array:
+    return values.sum(axis=0) if values.ndim == 2 else values
+
+
+def _same_rows(values: Array) -> Array:
+    return values
+
+
+class _Sums:
+    """One term's sums. The Hessian is H + H', for the H that is accumulated here."""
+
+    def __init__(self, term: Term, point: Point) -> None:
+        self.term, self.point = term, point
+        self.slopes: dict[int, float] = {}
+        self.curvatures: dict[tuple[int, int], float] = {}
+        # Keyed by a side and its partner: nothing for the gradient, a position, or a side.
+        self.row_weights: dict[tuple[str, str | int | None], Array] = {}
+
+    def _position(self, variable: Variable) -> int:
+        return self.point.slices[variable.name].start + max(variable.column, 0)
+
+    def _add_rows(self, variable: Variable, partner: str | int | None, values: Array) -> None:
+        key, chunk = (variable.name, partner), self.chunk
+        if key not in self.row_weights:
+            self.row_weights[key] = np.zeros(len(self.term.design(variable.name)))
+        if chunk.members is None:
+            self.row_weights[key][chunk.rows] += values
+        else:
+            np.add.at(self.row_weights[key], chunk.members[variable.slot], values)
+
+    def add(self, chunk: Chunk, weights: Numeric) -> None:
+        self.chunk, shape = chunk, np.shape(chunk.jet.value)
+        for variable, d in chunk.jet.gradient().items():
+            values = np.broadcast_to(times(d, weights), shape)
+            if has_design(variable, self.point):
+                self._add_rows(variable, None, values)
+            else:
+                at = self._position(variable)
+                self.slopes[at] = self.slopes.get(at, 0.0) + values.sum()
+
+        self._stacks: dict[tuple[Variable, tuple[int, ...]], Array] = {}
+        waiting: dict[Variable, tuple[Array, ToRows]] = {}
+        self._unwind(chunk.jet, weights, _same_rows, waiting)
+        while waiting:
+            variable = max(waiting, key=lambda stage: stage.slot)  # the latest stage
+            (adjoint, to_rows), stage = waiting.pop(variable), variable.stage
+            assert stage is not None
+            if isinstance(stage, PolicySum):
+                adjoint, to_rows = stage.policies.repeat(adjoint), stage.policies.add_up
+            self._unwind(stage.jet, adjoint, to_rows, waiting)
+
+    def _unwind(
+        self,
+        jet: Jet,
+        weights: Numeric,
+        to_rows: ToRows,
+        waiting: dict[Variable, tuple[Array, ToRows]],
+    ) -> None:
+        shape = np.shape(jet.value) or (1,)
+        for (a, b), d in jet.second.items():
+            values = times(d, weights)
+            # A posterior variance has an axis of nodes that the jet's value has summed out.
+            values = np.broadcast_to(values, np.broadcast_shapes(np.shape(values), shape))
+            if a.stage or b.stage:
+                self._add_outer(a, b, values / 2 if a == b else values, to_rows)
+            else:
+                self._add_pair(a, b, _without_nodes(values / 2 if a == b else values), to_rows)
+        for variable, d in jet.first.items():
+            if variable.stage and variable.estimated:
+                adjoint = np.broadcast_to(times(d, weights), shape)
+                for _ in range(len(shape) - np.ndim(variable.stage.jet.value)):
+                    adjoint = adjoint.sum(axis=0)  # the stage is the same at every node, or row
+                earlier = waiting[variable][0] if variable in waiting else 0.0
+                waiting[variable] = adjoint + earlier, to_rows
+
+    def _add_pair(self, a: Variable, b: Variable, values: Array, to_rows: ToRows) -> None:
+        if not has_design(a, self.point):
+            a, b = b, a
+        if not has_design(a, self.point):
+            key = self._position(a), self._position(b)
+            self.curvatures[key] = self.curvatures.get(key, 0.0) + values.sum()
+        elif has_design(b, self.point):
+            self._add_rows(min(a, b), max(a, b).name, to_rows(values))
+        else:
+            self._add_rows(a, self._position(b), to_rows(values))
+
+    def _stacked(self, variable: Variable, shape: tuple[int, ...]) -> Array:
+        if (variable, shape) not in self._stacks:
+            slopes = [np.broadcast_to(d, shape) for d in gradient_of(variable).values()]
+            self._stacks[variable, shape] = np.array(slopes)
+        return self._stacks[variable, shape]
+
+    def _add_outer(self, a: Variable, b: Variable, weights: Array, to_rows: ToRows) -> None:
+        """Add the weighted sum of g_a g_b', summing over the nodes as early as can be."""
+        if _has_nodes(gradient_of(b)) and not _has_nodes(gradient_of(a)):
+            a, b = b, a
+        if not _has_nodes(gradient_of(a)):
+            weights = _without_nodes(weights)
+        left = self._stacked(a, weights.shape) * weights
+        if left.ndim == 3 and not _has_nodes(gradient_of(b)):
+            left = left.sum(axis=1)
+        right = self._stacked(b, left.shape[1:])
+        products = left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
+        for i, one in enumerate(gradient_of(a)):
+            for j, other in enumerate(gradient_of(b)):
+                if not (one.estimated or other.estimated):
+                    continue
+                by_row = has_design(one, self.point) or has_design(other, self.point)
+                values = _without_nodes(left[i] * right[j]) if by_row else products[i, j]
+                self._add_pair(one, other, values, to_rows)
+
+    def finish(self, gradient: Array, hessian: Array) -> None:
+        at, design = self.point.slices, self.term.design
+        for position, slope in self.slopes.items():
+            gradient[position] += slope
+        for (i, j), curvature in self.curvatures.items():
+            hessian[i, j] += curvature
+            hessian[j, i] += curvature
+        for (side, partner), weights in self.row_weights.items():
+            if partner is None:
+                gradient[at[side]] += design(side).sums(weights)
+            elif partner == side:
+                hessian[at[side], at[side]] += design(side).cross(2 * weights)
+            elif isinstance(partner, str):
+                block = design(side).cross(weights, design(partner))
+                hessian[at[side], at[partner]] += block
+                hessian[at[partner], at[side]] += block.T
+            else:
+                column = design(side).sums(weights)
+                hessian[at[side], partner] += column
+                hessian[partner, at[side]] += column
+
+
+def _has_nodes(gradient: Gradient) -> bool:
+    return any(np.ndim(d) == 2 for d in gradient.values())
+
+
+@np.errstate(all="ignore")
+def values_by_policy(terms: Iterable[Term], point: Point, policies: int) -> Array:
+    """Each policy's own share of the objective, whatever its frequency weight."""
+    values = np.zeros(policies)
+    for term in terms:
+        policy = term.policy
+        for chunk in term.chunks(point):
+            np.add.at(values, policy[chunk.rows], chunk.jet.value * chunk.weights)
+    return values

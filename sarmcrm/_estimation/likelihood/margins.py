@@ -1,0 +1,177 @@
+"""The quantities of single claims and policies from which terms are built."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from sarmcrm._arrays import at_rows, slices
+from sarmcrm._data.portfolio import Portfolio
+from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout, Point
+from sarmcrm._probability.calculus import jet
+from sarmcrm._probability.calculus.interpolation import tabulated
+from sarmcrm._probability.calculus.jet import Jet
+from sarmcrm._probability.copulas.ranks import ClaimRanks, CountRanks, Scores
+from sarmcrm._probability.laws.count import CountLaw
+from sarmcrm._typing import Array, Numeric, Selection
+
+CHUNK = 12_000  # rows at a time: bounds memory, and keeps the jets in the processor's cache
+Value = TypeVar("Value")
+
+
+class Margins:
+    def __init__(self, layout: ParameterLayout, portfolio: Portfolio) -> None:
+        self.layout, self.spec, self.portfolio = layout, layout.spec, portfolio
+        self._memo: dict[str, tuple[object, object]] = {}
+
+    def _remembered(self, name: str, signature: object, compute: Callable[[], Value]) -> Value:
+        """Later steps hold the earlier ones fixed, and need not recompute them."""
+        if name not in self._memo or self._memo[name][0] != signature:
+            self._memo[name] = signature, compute()
+        return self._memo[name][1]  # type: ignore[return-value]
+
+    # The count side, with one row a claimant
+
+    def claimant_predictor(self, point: Point) -> Jet:
+        data = self.portfolio
+        linear = data.count_design_by_claimant.times(point.coefficients(COUNT))
+        return point.seed(COUNT, linear + at_rows(data.count_offset, data.claimants))
+
+    def count_scores(self, point: Point) -> Scores:
+        """What the copula needs of each claimant's count: for the Sarmanov, the tilt A(N)."""
+        spec, data = self.spec, self.portfolio
+
+        def compute() -> Scores:
+            eta, n = self.claimant_predictor(point), data.counts[data.claimants]
+            shapes = point.scalars(self.layout.count_shapes)
+            ranks = (
+                CountRanks(spec.count_form, n[rows], eta.take(rows), shapes, spec.among)
+                for rows in slices(len(n), CHUNK)
+            )
+            return _joined([spec.copula.count_scores(part) for part in ranks])
+
+        return self._remembered("count", point.signature(COUNT), compute)
+
+    def pooled_scores(self, point: Point) -> Scores:
+        """kappa_N = E[N A(N)] / E[N], the tilt of a claim whose count is not used (section 4.3)."""
+        spec = self.spec
+
+        def kappa(eta: Array, *shapes: float) -> Array:
+            law = CountLaw(spec.count_form, np.exp(eta), tuple(spec.count_form.natural(shapes)))
+            return law.per_claim(
+                "claims", lambda s: spec.copula.count_score_tail(s)[None], spec.among
+            )[0]
+
+        def compute() -> Scores:
+            eta, shapes = self.claimant_predictor(point), point.scalars(self.layout.count_shapes)
+            at = [shape.value for shape in shapes]
+            if spec.among == "claims":
+                return Scores((Jet(np.zeros(len(eta.value))),))
+            if not any(argument.first for argument in [eta, *shapes]):
+                return Scores((Jet(kappa(eta.value, *at)),))
+            table = tabulated(lambda x: jet.differences(kappa, [x, *at]), eta.value, width=0.5)
+            return Scores((jet.compose([eta, *shapes], table),))
+
+        return self._remembered("pooled", point.signature(COUNT), compute)
+
+    # The severity side, with one row a claim
+
+    def severity_predictor(self, point: Point) -> Jet:
+        data = self.portfolio
+        linear = data.severity_design.times(point.coefficients(SEVERITY))
+        return point.seed(SEVERITY, linear + data.severity_offset)
+
+    @cached_property
+    def _fixed_place(self) -> Array:
+        """Which fixed amount each claim is on, or -1."""
+        data, fixed = self.portfolio, np.array(self.spec.fixed_amounts)
+        on_one = np.isin(data.amounts, fixed) & ~data.censored
+        return np.where(on_one, np.searchsorted(fixed, data.amounts), -1)
+
+    @cached_property
+    def holds_interval(self) -> Array:
+        """The claims that hold an interval of ranks: the censored, and those on fixed amounts."""
+        return self.portfolio.censored | (self._fixed_place >= 0)
+
+    def claim_ranks(self, point: Point, eta: Jet, rows: Selection, tail: bool = True) -> ClaimRanks:
+        """With odds o_k of the fixed amounts a_k, and U(x) = S(x) + (sum of o_k over a_k >= x),
+
+            P(X >= x | X >= d) = U(x) / U(d).
+
+        Over U(d), a claim has the density f(x), the mass o_k on a fixed amount, or U(x) if it is
+        censored. `eta` holds just these rows. Without `tail`, only the density is computed.
+        """
+        data, form = self.portfolio, self.spec.severity_form
+        shapes = point.scalars(self.layout.severity_shapes)
+        log_odds = point.scalars(self.layout.fixed_odds)
+        amounts, log_amounts = data.amounts[rows], data.log_amounts[rows]
+        censored, deductible = data.censored[rows], at_rows(data.deductible, rows)
+
+        t = log_amounts - eta
+        log_density, log_from = form.log_density(t, shapes) - log_amounts, Jet(0.0)
+        if tail or censored.any():
+            log_from = self._with_fixed(form.log_survival(t, shapes), amounts, log_odds)
+        if censored.any():
+            log_density = jet.where(censored, log_from, log_density)
+        if log_odds:
+            place = self._fixed_place[rows]
+            chosen = sum((odds * (1.0 * (place == k)) for k, odds in enumerate(log_odds)), Jet(0.0))
+            log_density = jet.where(place >= 0, jet.staged(chosen), log_density)
+
+        log_entry = Jet(0.0)
+        if np.any(truncated := deductible > 0):
+            entry = np.log(np.where(truncated, deductible, amounts)) - eta
+            log_entry = form.log_survival(entry, shapes) * (1.0 * truncated)
+        log_entry = self._with_fixed(log_entry, deductible, log_odds)
+        if np.any(truncated) or log_odds:
+            log_density, log_from = log_density - log_entry, log_from - log_entry
+            log_from = log_from.with_value(np.minimum(log_from.value, 0.0))
+        return ClaimRanks(log_density, log_from, self.holds_interval[rows], censored)
+
+    def _with_fixed(self, log_survival: Jet, x: Numeric, log_odds: list[Jet]) -> Jet:
+        """log U(x), from log S(x)."""
+        if not log_odds:
+            return log_survival
+        none_above = x > self.spec.fixed_amounts[-1]
+        above = Jet(1.0 * none_above)  # keeps the log finite; its term is then made to vanish
+        for amount, odds in zip(self.spec.fixed_amounts, log_odds):
+            above += jet.exp(odds) * (1.0 * (x <= amount))
+        return jet.log_sum([log_survival, jet.log(jet.staged(above)) - 1e9 * none_above])
+
+    def claim_scores(self, point: Point) -> tuple[Scores, Array]:
+        """Each claim's scores with their first derivatives alone, and its log density."""
+
+        def compute() -> tuple[Scores, Array]:
+            eta, scores, densities = self.severity_predictor(point), [], []
+            for rows in slices(len(self.portfolio.amounts), CHUNK):
+                ranks = self.claim_ranks(point, eta.take(rows), rows)
+                scores.append(self.spec.copula.claim_scores(ranks).map(Jet.flattened))
+                densities.append(ranks.log_density.value)
+            return _joined(scores), np.concatenate(densities)
+
+        return self._remembered("claims", point.signature(SEVERITY), compute)
+
+
+def _joined(parts: list[Scores]) -> Scores:
+    """The scores of consecutive chunks, as one."""
+    sizes = [len(part.jets[0].value) for part in parts]
+
+    def stacked(values: list[Numeric]) -> Array:
+        return np.concatenate([np.broadcast_to(value, size) for value, size in zip(values, sizes)])
+
+    def derivatives(tables: list[dict]) -> dict:
+        keys = dict.fromkeys(key for table in tables for key in table)
+        return {key: stacked([table.get(key, 0.0) for table in tables]) for key in keys}
+
+    jets = tuple(
+        Jet(
+            stacked([piece.value for piece in pieces]),
+            derivatives([piece.first for piece in pieces]),
+            derivatives([piece.second for piece in pieces]),
+        )
+        for pieces in zip(*(part.jets for part in parts))
+    )
+    return Scores(jets, stacked([part.interval for part in parts]))

@@ -1,0 +1,92 @@
+"""Each policy's scores, held as numbers beside designs and never as one large matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sarmcrm._arrays import at_rows
+from sarmcrm._data.design.matrix import Design
+from sarmcrm._estimation.likelihood.assembly import has_design
+from sarmcrm._estimation.likelihood.terms import Term
+from sarmcrm._estimation.parameters import Point
+from sarmcrm._probability.calculus.jet import Variable
+from sarmcrm._typing import Array, Numeric
+
+
+class ScorePart(NamedTuple):
+    """Row i of `term` has the score `values[i] * design[i]` in the parameters `at`."""
+
+    term: Term
+    block: str
+    at: slice
+    values: Array
+    design: Design | None
+
+
+@np.errstate(all="ignore")
+def score_parts(term: Term, point: Point) -> list[ScorePart]:
+    found: dict[Variable, Array] = {}
+    size = len(term.policy)
+    for chunk in term.chunks(point):
+        for variable, d in chunk.jet.gradient().items():
+            if variable not in found:
+                found[variable] = np.zeros(size)
+            found[variable][chunk.rows] = d * chunk.weights
+    parts = []
+    for variable, values in found.items():
+        at, design = point.layout.slices[variable.name], None
+        if has_design(variable, point):
+            design = term.design(variable.name)
+        elif variable.column >= 0:
+            at = slice(at.start + variable.column, at.start + variable.column + 1)
+        parts.append(ScorePart(term, variable.name, at, values, design))
+    return parts
+
+
+def projected(parts: Sequence[ScorePart], direction: Array, policies: int) -> Array:
+    """Each policy's score times a vector."""
+    total = np.zeros(policies)
+    for part in parts:
+        along = (
+            direction[part.at][0] if part.design is None else part.design.times(direction[part.at])
+        )
+        total += np.bincount(part.term.policy, part.values * along, policies)
+    return total
+
+
+def by_unit(
+    parts: Sequence[ScorePart], unit: Array, weights: Numeric, size: int
+) -> sparse.csr_array:
+    """The scores summed within units. `unit` and `weights` have one entry a policy."""
+    total = sparse.csr_array((unit.max() + 1, size))
+    for part in parts:
+        policy, width = part.term.policy, part.at.stop - part.at.start
+        entries = part.values * at_rows(weights, policy), (unit[policy], np.arange(len(policy)))
+        adder = sparse.csr_array(entries, (total.shape[0], len(policy)))
+        rows = (
+            sparse.csr_array(np.ones((len(policy), 1)))
+            if part.design is None
+            else part.design.to_sparse()
+        )
+        total = total + adder @ rows @ sparse.csr_array(sparse.eye(width, size, part.at.start))
+    return total
+
+
+def add_outer_product(into: Array, a: ScorePart, b: ScorePart, weights: Numeric) -> None:
+    """Add the weighted sum over rows of a b', and its transpose unless they are the same part."""
+    if a.design is None:
+        a, b = b, a
+    products = a.values * b.values * weights
+    if a.design is None:
+        block = np.reshape(products.sum(), (1, 1))
+    elif b.design is None:
+        block = a.design.sums(products)[:, None]
+    else:
+        block = a.design.cross(products, b.design)
+    into[a.at, b.at] += block
+    if a is not b:
+        into[b.at, a.at] += block.T

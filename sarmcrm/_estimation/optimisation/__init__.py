@@ -1,0 +1,1 @@
+"""Maximising the steps: start values, constraints, and where a search ended."""

@@ -1,0 +1,154 @@
+"""Judging where a search ended: at a maximum, on a boundary, or nowhere in particular."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sarmcrm._estimation.estimators import Step
+from sarmcrm._estimation.optimisation.linear import FreeSpace, flat_directions, natural_scale
+from sarmcrm._estimation.optimisation.newton import Solution
+from sarmcrm._estimation.optimisation.search import Search
+from sarmcrm._estimation.parameters import COUNT, SEVERITY
+from sarmcrm._probability.families.mixture import MixtureForm
+from sarmcrm._typing import Array
+
+BASE_LEVEL = "The base level"
+EDGE = "the estimate is on the edge of the"
+_DIVERGES = "some policies behind it have no claims, so it diverges"
+_DRIFTS = "the likelihood keeps rising as it runs off, so the data do not determine it"
+_CONFOUNDED = "too few policies have enough claims to tell these dependence parameters apart"
+_SPARE_PART = "the data do not support so many parts, and cannot tell some of them apart"
+_LONG_STEP = 0.05  # in the log scale of a claim; at a true maximum the next step is negligible
+
+
+@dataclass(frozen=True, eq=False)
+class Ending:
+    """`boundary` gives a reason for each parameter on one, and `failures` for each failed step.
+
+    The estimate cannot move along the rows of `held` or of `dependence_edges`.
+    """
+
+    boundary: dict[str, str]
+    failures: tuple[str, ...]
+    held: Array
+    dependence_edges: Array
+
+
+def judge(search: Search, allow_flat: bool = False) -> Ending:
+    layout, constraints = search.layout, search.constraints.at(search.params)
+    at_lower, at_upper = constraints.sides(search.params)
+    edges = constraints.rows[at_lower | at_upper]
+    reasons = _reasons_at_edges(search, edges, at_lower[at_lower | at_upper])
+
+    failures, undetermined = [], []
+    for number, (step, solution) in enumerate(search.outcomes, 1):
+        failure = solution.failure
+        if not failure or allow_flat:
+            for direction, rising in _loose_directions(search, step, solution, edges):
+                reason = _why_loose(search, step, direction, rising)
+                if reason or allow_flat:
+                    undetermined.append((direction, reason))
+                else:
+                    failure = (
+                        "the objective is flat there, so the data do not determine its parameters"
+                    )
+        if failure:
+            failures.append(f"step {number}: {failure}" if len(search.outcomes) > 1 else failure)
+    for direction, reason in undetermined:
+        reasons |= dict.fromkeys(_moved_by(search, direction[None]), reason)
+    if len(search.diverging):
+        reasons |= _diverging(search)
+
+    of_dependence = edges[:, layout.indices(layout.dependence)].any(axis=1)
+    return Ending(
+        boundary={
+            n: reasons[n] for n in layout.names if n in reasons and n not in search.options.fixed
+        },
+        failures=tuple(failures),
+        held=np.vstack([constraints.held, edges[~of_dependence], *(d for d, _ in undetermined)]),
+        dependence_edges=edges[of_dependence],
+    )
+
+
+def _reasons_at_edges(search: Search, edges: Array, at_lower: Array) -> dict[str, str]:
+    layout, reasons = search.layout, {}
+    first, joint = layout.dependence[0], search.constraints.curved is not None
+    for row, low in zip(edges, at_lower):
+        names = [layout.names[j] for j in np.flatnonzero(np.abs(row) > 1e-12)]
+        if joint and len(names) > 1 and not search.options.fixed.keys() >= set(names) - {first}:
+            names = [name for name in names if name != first]  # it can still move along the edge
+        for name in names:
+            if name in layout.shapes:
+                limit = layout.shapes[name].at_lower if low else layout.shapes[name].at_upper
+                reasons[name] = f"the fit stopped at the family's limit, which is {limit}"
+            else:
+                kind = "coherent" if layout.spec.coherent and name != first else "admissible"
+                reasons[name] = f"{EDGE} {kind} set"
+    return reasons
+
+
+def _loose_directions(
+    search: Search, step: Step, solution: Solution, edges: Array
+) -> list[tuple[Array, bool]]:
+    """Directions that the objective does not pin down, and whether it still rises along each."""
+    layout, own = search.layout, search.layout.indices(step.estimated)
+    drift, at = np.zeros(len(search.params)), layout.slices[SEVERITY]
+    drift[own] = solution.step
+    drift[: at.start] = drift[at.stop :] = 0
+    if (
+        drift.any()
+        and np.abs(search.equations.portfolio.severity_design.times(drift[at])).max() > _LONG_STEP
+    ):
+        return [(drift, True)]
+    hessian = solution.objective.hessian
+    space = FreeSpace(search.constraints.holding(edges).on(own).held, natural_scale(hessian))
+    flat = (space.basis @ flat_directions(-space.reduced(hessian))).T
+    directions = np.zeros((len(flat), len(search.params)))
+    directions[:, own] = flat
+    return [(direction, False) for direction in directions]
+
+
+def _why_loose(search: Search, step: Step, direction: Array, rising: bool) -> str:
+    """A reason that spoils only the parameters involved, or nothing if the fit has failed."""
+    layout = search.layout
+    if rising:
+        return _DRIFTS
+    moved = set(_moved_by(search, direction[None], share=1e-2))
+    if step.order > 1 and moved <= set(layout.dependence[1:]):
+        return _CONFOUNDED
+    is_mixture = isinstance(layout.spec.severity_form, MixtureForm)
+    return _SPARE_PART if is_mixture and moved & set(layout.severity_shapes) else ""
+
+
+def _diverging(search: Search) -> dict[str, str]:
+    """Where a factor's base level has no claims, all its other levels diverge against it."""
+    formula, labels = search.layout.count, search.layout.blocks[COUNT].labels
+    reasons = dict.fromkeys(_moved_by(search, search.diverging), _DIVERGES)
+    for block, columns in formula.placed_blocks():
+        (contrast, *others) = block.contrasts or (None,)
+        names = [labels[j] for j in columns]
+        if contrast is None or others or not set(names) <= set(reasons) or labels[0] not in reasons:
+            continue
+        levels = formula.factors[block.factors[0]].levels or ()
+        for base in np.flatnonzero(np.diff(contrast.indptr) == 0):
+            reason = (
+                f"{BASE_LEVEL} {levels[base]!r} of {block.term} has no claims, so the intercept "
+                "and the other levels, which are measured against it, diverge and have no "
+                "standard errors. Their premiums are sound. Choose another base with Treatment(), "
+                "or merge that level."
+            )
+            reasons |= dict.fromkeys([labels[0], *names], reason)
+    return reasons
+
+
+def _moved_by(search: Search, directions: Array, share: float = 1e-6) -> list[str]:
+    """The user's parameters that change along some directions, weighed by their columns' size."""
+    layout, data = search.layout, search.equations.portfolio
+    sizes = np.ones(directions.shape[1])
+    for side, design in ((COUNT, data.count_design), (SEVERITY, data.severity_design)):
+        sizes[layout.slices[side]] = np.maximum(np.diag(design.gram), 1e-300) / len(design)
+    effects = np.abs(layout.basis @ directions.T).T / np.sqrt(layout.basis.power(2) @ (1 / sizes))
+    moved = (effects > share * effects.max(axis=1, keepdims=True)).any(axis=0)
+    return [layout.names[j] for j in np.flatnonzero(moved)]

@@ -1,0 +1,82 @@
+"""Where the parameters may go."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sarmcrm._probability.copulas.base import Copula, LinearSet
+from sarmcrm._typing import Array
+
+TOUCH = 1e-9
+_LONGEST_STEP = 3.0  # in a bounded parameter, all of which are on a log scale or of order one
+
+
+class CoherentSet(NamedTuple):
+    """A copula's curved set, for its parameters at `positions`."""
+
+    copula: Copula
+    positions: Array
+    held: Mapping[int, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """`lower <= rows @ x <= upper`, no move along `held`, and perhaps a `curved` set."""
+
+    rows: Array
+    lower: Array
+    upper: Array
+    held: Array
+    curved: CoherentSet | None = None
+
+    @classmethod
+    def none(cls, size: int) -> Constraints:
+        return cls(np.empty((0, size)), np.empty(0), np.empty(0), np.empty((0, size)))
+
+    def holding(self, rows: Array) -> Constraints:
+        return replace(self, held=np.vstack([self.held, rows]))
+
+    def within(self, positions: Array, region: LinearSet) -> Constraints:
+        rows = np.zeros((len(region.rows), self.rows.shape[1]))
+        rows[:, positions] = region.rows
+        lower, upper = np.append(self.lower, region.lower), np.append(self.upper, region.upper)
+        return replace(self, rows=np.vstack([self.rows, rows]), lower=lower, upper=upper)
+
+    def on(self, indices: Array) -> Constraints:
+        """The constraints that involve the given coordinates, in those coordinates."""
+        used, held, curved = self.rows[:, indices].any(axis=1), self.held[:, indices], self.curved
+        if curved:
+            curved = curved._replace(positions=np.searchsorted(indices, curved.positions))
+        rows = self.rows[np.ix_(used, indices)]
+        return Constraints(rows, self.lower[used], self.upper[used], held[held.any(axis=1)], curved)
+
+    def at(self, x: Array) -> Constraints:
+        """With the curved set's tangents at x among the rows."""
+        if self.curved is None:
+            return self
+        copula, positions, _ = self.curved
+        return self.within(positions, copula.coherent_set(x[positions]))
+
+    def restore(self, x: Array) -> Array:
+        """A move along a tangent leaves the curved set by a little, which this undoes."""
+        if self.curved is not None:
+            copula, positions, held = self.curved
+            x[positions] = copula.into_coherent_set(x[positions], held)
+        return x
+
+    def sides(self, x: Array) -> tuple[Array, Array]:
+        """Which rows are at their lower bound, and which at their upper."""
+        position = self.rows @ x
+        return position <= self.lower + TOUCH, position >= self.upper - TOUCH
+
+    def reach(self, x: Array, step: Array) -> float:
+        """The longest multiple of a step that stays inside, and within the step limit."""
+        speed = self.rows @ step
+        moving = np.abs(speed) > 1e-12
+        room = np.where(speed > 0, self.upper, self.lower) - self.rows @ x
+        room = np.clip(room, -_LONGEST_STEP, _LONGEST_STEP)
+        return float(np.min(np.abs(room[moving] / speed[moving]), initial=np.inf))

@@ -1,0 +1,156 @@
+"""Newton's method under constraints. It is indifferent to units, and can end on an edge."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize
+
+from sarmcrm._estimation.likelihood.assembly import Objective
+from sarmcrm._estimation.optimisation.constraints import TOUCH, Constraints
+from sarmcrm._estimation.optimisation.linear import Curvature, FreeSpace, natural_scale
+from sarmcrm._typing import Array
+
+TOLERANCE = 1e-9  # of the gain in log-likelihood that a further step promises
+_STALL = 1e-5  # a promised gain this small may be lost in the rounding of a large sum
+_STILL_MOVING = 0.05  # a step in a bounded parameter that is not a last correction
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`step` is the move that Newton's method would make next, and `gain` what it promises."""
+
+    x: Array
+    objective: Objective
+    step: Array
+    gain: float
+    iterations: int
+    failure: str = ""
+
+
+def ascent(at: Objective, x: Array, constraints: Constraints) -> tuple[Array, float]:
+    """The Newton step that leaves no active constraint, and the gain that it promises.
+
+    With curvature A, gradient g and inward normals N, it is A^-1 (g + N m) for the multipliers
+    m >= 0 that make it shortest: a non-negative least squares problem.
+    """
+    at_lower, at_upper = constraints.sides(x)
+    normals = np.vstack([constraints.rows[at_lower], -constraints.rows[at_upper]])
+    scale = natural_scale(at.hessian)
+
+    def on_face(rows: Array) -> tuple[FreeSpace, Curvature, Array]:
+        space = FreeSpace(np.vstack([constraints.held, rows]), scale)
+        return space, Curvature(-space.reduced(at.hessian)), space.basis.T @ at.gradient
+
+    space, curvature, pull = on_face(normals[:0])
+    step = space.basis @ curvature.solve(pull)
+    if len(pull) and np.any(normals @ step < -1e-12):
+        pushes = curvature.whitened(space.basis.T @ normals.T)
+        sizes = np.maximum(np.linalg.norm(pushes, axis=0), 1e-300)
+        binding = (
+            optimize.lsq_linear(pushes / sizes, -curvature.whitened(pull), (0, np.inf), "bvls").x
+            > 0
+        )
+        # The face has its own curvature, which is often definite where the whole is not.
+        while True:
+            space, curvature, pull = on_face(normals[binding])
+            step = space.basis @ curvature.solve(pull)
+            blocked = (normals @ step < -1e-12) & ~binding
+            if not blocked.any():
+                break
+            binding |= blocked
+    return step, float(at.gradient @ step / 2)
+
+
+def _is_finite(at: Objective) -> bool:
+    return all(np.isfinite(np.sum(part)) for part in at)
+
+
+def maximize(
+    objective: Callable[[Array], Objective],
+    x: Array,
+    constraints: Constraints,
+    maxiter: int,
+    tolerance: float = TOLERANCE,
+) -> Solution:
+    """Climb from a feasible x to a local maximum."""
+    at = objective(x)
+    if not _is_finite(at):
+        failure = "the objective is not finite at the start values"
+        return Solution(x, at._replace(value=-np.inf), np.zeros(len(x)), 0.0, 0, failure)
+    for iteration in range(maxiter + 1):
+        here = constraints.at(x)
+        step, gain = ascent(at, x, here)
+        solution = Solution(x, at, step, gain, iteration)
+        # A parameter on its way to a family's limit gains ever less, but must still get there.
+        travelling = tolerance <= TOLERANCE and np.any(np.abs(here.rows @ step) > _STILL_MOVING)
+        if gain < tolerance and not (travelling and iteration < maxiter):
+            return solution
+        if iteration < maxiter:
+            moved = _line_search(objective, solution, here)
+            if moved is None or (gain < _STALL and not travelling and moved[1].value < at.value):
+                failure = "no step along Newton's direction raises the objective"
+                return replace(solution, failure=failure if gain >= _STALL else "")
+            x, at = moved
+    return replace(solution, failure=f"it reached maxiter={maxiter}")
+
+
+def _line_search(
+    objective: Callable[[Array], Objective], start: Solution, constraints: Constraints
+) -> tuple[Array, Objective] | None:
+    step, gain, height = start.step, start.gain, start.objective.value
+    reach = constraints.reach(start.x, step)
+    noise = 1e-13 * abs(height) + 1e-10
+
+    def moved(length: float) -> tuple[Array, Objective]:
+        x = constraints.restore(start.x + length * step)
+        return x, objective(x)
+
+    length = min(1.0, reach)
+    for _ in range(30):
+        x, trial = moved(length)
+        if _is_finite(trial) and trial.value - height >= 1e-3 * gain * length - noise:
+            break
+        length /= 3
+    else:
+        return None
+    # On a quadratic the slope at the full step is zero. Where a third of it is left, as on the
+    # way to a family's limit, longer steps save iterations.
+    while 1 <= length < min(reach, 8) and trial.gradient @ step > 0.65 * gain:
+        longer = min(3 * length, reach)
+        further_x, further = moved(longer)
+        if not _is_finite(further) or further.value <= trial.value:
+            break
+        length, x, trial = longer, further_x, further
+    return x, trial
+
+
+def quasi_newton(
+    objective: Callable[[Array], Objective], x: Array, constraints: Constraints, maxiter: int
+) -> Array:
+    """SciPy's constrained BFGS method (SLSQP), which uses curvature only to scale the start."""
+    start, constraints = objective(x), constraints.at(x)
+    basis = FreeSpace(constraints.held, natural_scale(start.hessian)).basis
+    if not _is_finite(start) or not basis.shape[1]:
+        return x
+
+    def loss(z: Array) -> tuple[float, Array]:
+        at = objective(constraints.restore(x + basis @ z))
+        if not _is_finite(at):
+            return 1e100, np.zeros(len(z))
+        return start.value - at.value, -at.gradient @ basis
+
+    position = constraints.rows @ x
+    bounds = constraints.lower - position, constraints.upper - position
+    within = [optimize.LinearConstraint(constraints.rows @ basis, *bounds)] if len(position) else []
+    z = np.zeros(basis.shape[1])
+    options = {"maxiter": maxiter, "ftol": 1e-10}
+    found = optimize.minimize(
+        loss, z, jac=True, method="SLSQP", constraints=within, options=options
+    )
+    moved = x + basis @ found.x
+    reached = constraints.rows @ moved
+    inside = (reached >= constraints.lower - TOUCH) & (reached <= constraints.upper + TOUCH)
+    return constraints.restore(moved) if found.fun < 0 and inside.all() else x

@@ -1,0 +1,144 @@
+"""Running an estimator's steps, from the start values to the estimates."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from sarmcrm._estimation.estimators import Equations, Step
+from sarmcrm._estimation.likelihood.terms import ClaimTerm
+from sarmcrm._estimation.optimisation import mixtures, modes, shrinkage
+from sarmcrm._estimation.optimisation.diverging import diverging_counts
+from sarmcrm._estimation.optimisation.newton import TOLERANCE, Solution
+from sarmcrm._estimation.optimisation.search import Options, Progress, Search
+from sarmcrm._estimation.optimisation.start import count_start, least_squares, start_values
+from sarmcrm._estimation.parameters import COUNT, SEVERITY
+from sarmcrm._probability.families.mixture import MixtureForm
+from sarmcrm._typing import Array
+
+_WARM_UP_TOLERANCE = 0.1
+_SAME_MODE = 0.05
+# On a larger book the first count steps are taken on one policy in twelve, if that leaves each
+# level enough claims to start well.
+_LARGE_BOOK, _THINNING, _ENOUGH_CLAIMS = 200_000, 12, 20
+
+
+def begin(equations: Equations, options: Options, progress: Progress = str) -> Search:
+    """A search at a start that respects the fixed values, and holds what would diverge."""
+    layout, data = equations.layout, equations.portfolio
+    start = start_values(layout, data) if options.start is None else options.start
+    search = Search(equations, options, start, progress)
+    at, held = layout.slices[COUNT], search.constraints.held
+    directions, move = diverging_counts(data, layout.count.free_columns)
+    diverging = np.zeros((len(directions), len(start)))
+    diverging[:, at] = directions
+    if len(held) and len(directions):
+        # A fixed coefficient stops the directions that would change it.
+        diverging = linalg.null_space(held @ diverging.T).T @ diverging
+        move = move @ linalg.pinv(diverging[:, at]) @ diverging[:, at]
+    if len(diverging):
+        search.params[at] = count_start(layout, data)[: len(move)] + move
+        search.constraints, search.diverging = search.constraints.holding(diverging), diverging
+    if len(held):
+        gap = np.array(list(options.fixed.values())) - held @ search.params
+        search.params += _least_change(equations, held, gap)
+        for name in layout.blocks.keys() & options.fixed.keys():
+            search.params[layout.position(name)] = options.fixed[name]
+    return search
+
+
+def _least_change(equations: Equations, rows: Array, change: Array) -> Array:
+    """The move that changes `rows @ params` as asked, and the predictors least."""
+    data, pulled = equations.portfolio, rows.T.copy()
+    for side, design in ((COUNT, data.count_design), (SEVERITY, data.severity_design)):
+        at = equations.layout.slices[side]
+        if rows[:, at].any():
+            has_prior = ~np.isin(range(design.width), equations.layout.formulas[side].free_columns)
+            metric = design.gram / len(design) + np.diag(1.0 * has_prior)
+            pulled[at] = np.linalg.solve(metric, pulled[at])
+    return pulled @ np.linalg.solve(rows @ pulled, change)
+
+
+def run(equations: Equations, options: Options, progress: Progress = str) -> Search:
+    search = begin(equations, options, progress)
+    _warm_counts(search)
+    constraints = search.constraints
+    warm_up = equations.layout.spec.estimator.warm_up(equations)
+    for step in warm_up:
+        search.params = solve(search, step, _WARM_UP_TOLERANCE).x
+    search.constraints, search.modes = constraints, []
+    for step in equations.steps:
+        search.finish(step, solve(search, step, warm=bool(warm_up)))
+    return search
+
+
+def solve(search: Search, step: Step, tolerance: float = TOLERANCE, warm: bool = False) -> Solution:
+    search.enter(step)
+    pooled = search.equations.pooled_claims
+    moves_severity = SEVERITY in step.estimated
+    if (
+        step.has_modes
+        and search.layout.dependence[0] not in search.options.fixed
+        and np.ptp(search.interval) > 0
+    ):
+        shrinkage.tune(search, pooled)
+        solution = _highest_mode(search, step, tolerance)
+        if search.layout.shrunk_terms:
+            search.params = solution.x
+            shrinkage.tune(search, step)
+            solution = search.climb(step, search.params, tolerance)
+    else:
+        if moves_severity and step is not pooled and not warm and search.options.start is None:
+            search.params = search.climb(pooled, search.params, 1.0).x  # it needs no ranks
+        shrinkage.tune(search, step)
+        solution = search.climb(step, search.params, tolerance)
+    if moves_severity and (ordered := _parts_in_order(search, solution.x)) is not None:
+        return search.climb(step, ordered, tolerance)
+    return solution
+
+
+def _warm_counts(search: Search) -> None:
+    layout, data = search.layout, search.equations.portfolio
+    if len(data.counts) <= _LARGE_BOOK or len(search.diverging) or layout.count.shrunk_terms:
+        return
+    part = data.take(np.arange(0, len(data.counts), _THINNING))
+    design = part.count_design_by_claimant
+    claims = np.diag(design.gram).copy()
+    claims[design.dense_columns] = np.count_nonzero(design.dense, axis=0)
+    if claims.min() >= _ENOUGH_CLAIMS:
+        search.params = search.climb(Equations(layout, part).counts, search.params, 1.0).x
+
+
+def _highest_mode(search: Search, step: Step, tolerance: float) -> Solution:
+    """Climb each promising peak of the profile in the first dependence parameter."""
+    term = next(term for term in step.terms if isinstance(term, ClaimTerm))
+    starts = modes.peak_starts(search, term)
+    if search.options.start is not None:
+        starts.append(search.params)
+    solutions = [search.climb(step, start, tolerance) for start in starts]
+    solutions.sort(key=lambda solution: -solution.objective.value)
+    for solution in solutions:
+        value = float(solution.x[search.first])
+        if all(abs(value - other) > _SAME_MODE for other, _ in search.modes):
+            search.modes.append((value, solution.objective.value))
+    return solutions[0]
+
+
+def _parts_in_order(search: Search, params: Array) -> Array | None:
+    """The same mixture with its parts in order, if they are not, and nothing ties them down."""
+    layout, design = search.layout, search.equations.portfolio.severity_design
+    form, at = layout.spec.severity_form, layout.indices(layout.severity_shapes)
+    tied = search.constraints.held[:, np.append(layout.indices([SEVERITY]), at)].any()
+    if not isinstance(form, MixtureForm) or tied or not np.isfinite(params).all():
+        return None
+    shift, shapes = mixtures.in_order(form, params[at])
+    if np.array_equal(shapes, params[at]):
+        return None
+    (constant,) = least_squares(design, layout.severity.free_columns, 1.0)
+    if shift and np.abs(design.times(constant) - 1).max() > 1e-6:
+        return None
+    ordered = params.copy()
+    ordered[layout.slices[SEVERITY]] += shift * constant
+    ranges = np.array([[shape.lower, shape.upper] for shape in form.parameters]).T
+    ordered[at] = np.clip(shapes, form.unbounded(ranges[0]), form.unbounded(ranges[1]))
+    return ordered

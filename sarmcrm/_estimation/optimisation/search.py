@@ -1,0 +1,142 @@
+"""A search in progress: its point, its constraints and its priors, and how one step is climbed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from sarmcrm._estimation.estimators import Equations, Step
+from sarmcrm._estimation.likelihood import assembly
+from sarmcrm._estimation.likelihood.assembly import Objective
+from sarmcrm._estimation.optimisation import newton
+from sarmcrm._estimation.optimisation.constraints import CoherentSet, Constraints
+from sarmcrm._estimation.optimisation.newton import Solution
+from sarmcrm._estimation.parameters import Point
+from sarmcrm._probability.copulas.base import LinearSet
+from sarmcrm._typing import Array
+
+Progress = Callable[[str], object]
+_FIRST_PRECISION = 10.0  # of a shrunk term: levels that differ by about 30%
+
+
+@dataclass(frozen=True)
+class Options:
+    """`start` is in working parameters, and `fixed` in the user's."""
+
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    start: Array | None = None
+    method: str = "newton"
+    maxiter: int = 200
+
+
+class Search:
+    """The `constraints` are on the whole vector, and grow as each step's set becomes known."""
+
+    def __init__(
+        self, equations: Equations, options: Options, params: Array, progress: Progress = str
+    ) -> None:
+        self.equations, self.layout = equations, equations.layout
+        self.options, self.progress = options, progress
+        self.outcomes: list[tuple[Step, Solution]] = []
+        self.modes: list[tuple[float, float]] = []
+        self.diverging = np.empty((0, len(params)))
+        self.precisions = {term.name: _FIRST_PRECISION for term in self.layout.shrunk_terms}
+        self.dispersions = dict.fromkeys(self.precisions, 1.0)
+
+        layout, fixed = self.layout, options.fixed
+        spec, first = layout.spec, layout.dependence[0]
+        self.first = layout.position(first)
+        second_step = spec.copula.step_names(2) if spec.order > 1 else ()
+        self.interval = spec.copula.first_interval(self._held(second_step), spec.claims_allowed)
+        low, high = self.interval
+        if not low - 1e-9 <= fixed.get(first, low) <= high + 1e-9:
+            raise ValueError(
+                f"{first} cannot be fixed at {fixed[first]:g}: with this copula and the other "
+                f"fixed values it must lie in [{low:g}, {high:g}]."
+            )
+        ranges = {
+            name: s.link.unbounded(np.array([s.lower, s.upper]))
+            for name, s in layout.shapes.items()
+        }
+        ranges = {n: ends for n, ends in {**ranges, first: self.interval}.items() if n not in fixed}
+        lower, upper = np.reshape(list(ranges.values()), (-1, 2)).T
+        bounded = layout.indices(ranges)
+        self.constraints = Constraints.none(len(params)).holding(layout.rows_of(fixed))
+        self.constraints = self.constraints.within(
+            bounded, LinearSet(np.eye(len(ranges)), lower, upper)
+        )
+        self.params = params.copy()
+        self.params[bounded] = np.clip(params[bounded], lower, upper)
+
+    def _held(self, names: Sequence[str]) -> dict[int, float]:
+        return {i: self.options.fixed[n] for i, n in enumerate(names) if n in self.options.fixed}
+
+    def enter(self, step: Step) -> None:
+        """Add a later step's admissible set to the constraints, and move to a point inside it."""
+        spec, layout = self.layout.spec, self.layout
+        if step.order < 2:
+            return
+        names = spec.copula.step_names(step.order)
+        own, held = layout.indices(names), self._held(names)
+        if layout.dependence[0] in step.estimated:  # the set then moves with the first parameter
+            curved = CoherentSet(spec.copula, layout.indices(layout.dependence), held)
+            self.constraints = replace(self.constraints, curved=curved)
+            self.params = self.constraints.restore(self.params)
+            return
+        earlier = self.params[self.first : own[0]]
+        self.params = self.params.copy()
+        self.params[own], region = spec.copula.step_set(earlier, held, spec.claims_allowed)
+        if len(held) < len(names):
+            self.constraints = self.constraints.within(own, region)
+
+    def own_constraints(self, step: Step, hold_first: bool = False) -> Constraints:
+        constraints = self.constraints
+        if hold_first:
+            constraints = constraints.holding(1.0 * (np.arange(len(self.params)) == self.first))
+        return constraints.on(self.layout.indices(step.estimated))
+
+    def climb(
+        self,
+        step: Step,
+        params: Array,
+        tolerance: float = newton.TOLERANCE,
+        hold_first: bool = False,
+    ) -> Solution:
+        """Maximise from `params`. The solution's x is whole; its derivatives are the step's own."""
+        own = self.layout.indices(step.estimated)
+        constraints = self.own_constraints(step, hold_first)
+        precision = self.layout.precisions(self.precisions)[own]
+        # A held parameter needs no derivatives, and a dependence that is held at 0 needs no ranks.
+        moving = tuple(name for name in step.estimated if name not in self.options.fixed)
+        inner = np.searchsorted(own, self.layout.indices(moving))
+
+        def whole(x: Array) -> Array:
+            moved = params.copy()
+            moved[own] = x
+            return moved
+
+        def objective(x: Array) -> Objective:
+            self.progress(
+                ", ".join(dict.fromkeys(self.layout.blocks[n].side for n in step.estimated))
+            )
+            value, gradient, hessian = assembly.objective(
+                step.terms, Point(self.layout, whole(x), moving)
+            )
+            if len(inner) < len(own):
+                padded = np.zeros(len(own)), np.zeros((len(own), len(own)))
+                padded[0][inner], padded[1][np.ix_(inner, inner)] = gradient, hessian
+                gradient, hessian = padded
+            hessian[np.diag_indices(len(own))] -= precision
+            return Objective(value - precision @ x**2 / 2, gradient - precision * x, hessian)
+
+        x, maxiter = params[own], self.options.maxiter
+        if self.options.method == "bfgs" and tolerance == newton.TOLERANCE:
+            x = newton.quasi_newton(objective, x, constraints, maxiter)
+        solution = newton.maximize(objective, x, constraints, maxiter, tolerance)
+        return replace(solution, x=whole(solution.x))
+
+    def finish(self, step: Step, solution: Solution) -> None:
+        self.params = solution.x
+        self.outcomes.append((step, solution))

@@ -1,0 +1,89 @@
+"""Estimating how far a factor's levels are drawn towards zero.
+
+The levels b have the prior N(0, s^2), and the objective the penalty p |b|^2 / 2. The score of a
+composite or misspecified likelihood has d times the variance that its Hessian H suggests, so the
+right precision is p = d / s^2. With V the inverse of the penalised H, the Fellner-Schall update is
+
+    s^2 = |b|^2 / (sum of e_j),    where e_j = 1 - p V_jj is level j's effective number.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sarmcrm._arrays import at_rows
+from sarmcrm._data.formulas.formula import ShrunkTerm
+from sarmcrm._estimation.estimators import Step
+from sarmcrm._estimation.optimisation.linear import Curvature, natural_scale
+from sarmcrm._estimation.optimisation.newton import Solution
+from sarmcrm._estimation.optimisation.search import Search
+from sarmcrm._typing import Array
+
+LARGEST_PRECISION = 1e8  # levels within 0.01% of each other: no effect
+_LEAST_PRECISION = 0.04
+_ROUNDS, _SETTLED = 30, 1e-3
+
+
+def tune(search: Search, step: Step) -> None:
+    """Climb the step, and set the precisions of its shrunk terms, until both stand still."""
+    layout = search.layout
+    own = layout.indices(step.estimated)
+    terms = [term for term in layout.shrunk_terms if term.columns[0] in own]
+    for _ in range(_ROUNDS if terms else 0):
+        solution = search.climb(step, search.params, 1e-4)
+        if solution.failure:
+            return
+        search.params, change = solution.x, 0.0
+        variances = _variances(search, step, solution)
+        for term in terms:
+            at, old = np.searchsorted(own, term.columns), search.precisions[term.name]
+            information = -np.diag(solution.objective.hessian)[at] - old
+            dispersion = max(_squared_scores(search, step, term) / information.sum(), 1.0)
+            new = _fixed_point(search.params[term.columns], variances[at], old, dispersion)
+            search.precisions[term.name], search.dispersions[term.name] = new, dispersion
+            change = max(change, abs(np.log(new / old)))
+        if change < _SETTLED:
+            return
+
+
+def _variances(search: Search, step: Step, solution: Solution) -> Array:
+    """The diagonal of V, with every parameter that has a bound taken as known."""
+    constraints, hessian = search.own_constraints(step), solution.objective.hessian
+    alone = constraints.held[np.count_nonzero(constraints.held, axis=1) == 1]
+    free = ~(constraints.rows.any(axis=0) | alone.any(axis=0)) & (np.diag(hessian) < 0)
+    hessian = hessian[free][:, free]
+    scale, variances = natural_scale(hessian), np.zeros(len(free))
+    variances[free] = Curvature(-hessian * scale * scale[:, None]).inverse_diagonal() * scale**2
+    return variances
+
+
+def _squared_scores(search: Search, step: Step, term: ShrunkTerm) -> float:
+    """The sum over policies of the squared score in the term's linear predictor."""
+    data = search.equations.portfolio
+    by_policy = np.zeros(len(data.counts))
+    for part in search.equations.score_parts(search.params, [step]):
+        if part.design is not None and part.at.start <= term.columns[0] < part.at.stop:
+            by_policy += np.bincount(part.term.policy, part.values, len(by_policy))
+    return float(np.sum(by_policy**2 * at_rows(data.weights, slice(None))))
+
+
+def _fixed_point(levels: Array, variances: Array, precision: float, dispersion: float) -> float:
+    """Repeat the update as if the levels were independent, which needs no new fit.
+
+    A level with the information h has the raw estimate b (h + p) / h, and e = h / (h + p).
+    """
+    known = variances > 0
+    information = np.maximum(1 / variances[known] - precision, 0)
+    pulls = levels[known] * (information + precision)
+    for _ in range(2000):
+        effective = np.sum(information / (information + precision))
+        squares = np.sum((pulls / (information + precision)) ** 2)
+        new = float(
+            np.clip(
+                dispersion * effective / max(squares, 1e-300), _LEAST_PRECISION, LARGEST_PRECISION
+            )
+        )
+        if abs(new / precision - 1) < 1e-7:
+            break
+        precision = new
+    return new

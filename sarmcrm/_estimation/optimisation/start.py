@@ -1,0 +1,102 @@
+"""Start values: a constant claim rate, a regression on log amounts, and no dependence."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from sarmcrm._data.design.matrix import Design
+from sarmcrm._data.portfolio import Portfolio
+from sarmcrm._estimation.optimisation.linear import Curvature, natural_scale
+from sarmcrm._estimation.optimisation.mixtures import lognormal_parts
+from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout
+from sarmcrm._probability.calculus.jet import Jet
+from sarmcrm._probability.families.mixture import MixtureForm, Part
+from sarmcrm._probability.families.severity_forms import SeverityForm
+from sarmcrm._typing import Array, Numeric
+
+
+def least_squares(
+    design: Design, columns: Array, *targets: Numeric, weights: Array | None = None
+) -> Array:
+    """For each target, its coefficients on the given columns, with zeros for the others."""
+    gram = (design.gram if weights is None else design.cross(weights))[np.ix_(columns, columns)]
+    scale = natural_scale(gram)
+    # The small ridge settles the coefficients that these rows leave open.
+    curvature = Curvature(gram * scale * scale[:, None] + 1e-11 * np.eye(len(columns)))
+    coefficients = np.zeros((len(targets), design.width))
+    for row, target in zip(coefficients, targets):
+        moments = design.sums(target if weights is None else target * weights)[columns]
+        row[columns] = scale * curvature.solve(scale * moments)
+    return coefficients
+
+
+def count_start(layout: ParameterLayout, data: Portfolio) -> Array:
+    form, free = layout.spec.count_form, layout.count.free_columns
+    exposure = np.broadcast_to(np.exp(data.count_offset), len(data.counts))
+    rate = np.sum(data.counts * data.weights) / np.sum(exposure * data.weights)
+    (constant,) = least_squares(data.count_design, free, 1.0)
+    shapes = form.start(
+        data.counts, rate * exposure, data.weights if np.ndim(data.weights) else None
+    )
+    return np.array([*(constant * np.log(rate / form.mean(1.0, *shapes))), *form.unbounded(shapes)])
+
+
+def severity_start(layout: ParameterLayout, data: Portfolio) -> Array:
+    form, fixed = layout.spec.severity_form, layout.spec.fixed_amounts
+    frequency = np.broadcast_to(data.claim_weights, data.amounts.shape)
+    weights = frequency * ~np.isin(data.amounts, fixed)
+    target = data.log_amounts - data.severity_offset
+    unequal = weights + 1e-6 if np.ptp(weights) else None
+    free = layout.severity.free_columns
+    slopes, constant = least_squares(data.severity_design, free, target, 1.0, weights=unequal)
+    residuals = (target - data.severity_design.times(slopes))[weights > 0]
+    if isinstance(form, MixtureForm):
+        shift, shapes = _mixture_start(form, residuals, weights[weights > 0])
+    else:
+        shift, shapes = _family_start(form, residuals)
+    log_odds = [np.log(max(frequency @ (data.amounts == a), 0.5) / weights.sum()) for a in fixed]
+    return np.array([*(slopes + shift * constant), *shapes, *log_odds])
+
+
+def start_values(layout: ParameterLayout, data: Portfolio) -> Array:
+    params = np.zeros(len(layout.names))
+    params[layout.indices(layout.side(COUNT))] = count_start(layout, data)
+    params[layout.indices(layout.side(SEVERITY))] = severity_start(layout, data)
+    return params
+
+
+def _family_start(form: SeverityForm, residuals: Array) -> tuple[float, Array]:
+    """The log scale and the shapes of one family."""
+    shapes = np.array(form.unbounded(form.start(np.exp(residuals - residuals.mean()))))
+    sample = np.sort(residuals)[:: -(len(residuals) // 2000 + 1)]
+
+    def misfit(shift: float) -> float:
+        with np.errstate(all="ignore"):
+            density = form.log_density(Jet(sample - shift), [Jet(shape) for shape in shapes])
+            return float(np.nan_to_num(-density.value.sum(), nan=np.inf))
+
+    # Families place their scale differently, so it is found by trial, from the mean downwards.
+    mean = special.logsumexp(residuals) - np.log(len(residuals))
+    trials = [*(mean + np.std(residuals) * np.linspace(-3, 1, 17)), residuals.mean()]
+    return min(trials, key=misfit), shapes
+
+
+def _mixture_start(form: MixtureForm, residuals: Array, weights: Array) -> tuple[float, Array]:
+    """Each part imitates one of a lognormal mixture's. The heavier tail gets the wider one."""
+    shares, means, spreads = lognormal_parts(residuals, weights, len(form.forms))
+    by_median = np.argsort(means)
+    power_tails = [k for k, part in enumerate(form.forms) if part.has_power_tail]
+    reach = means + 3 * spreads
+    widest = np.argsort(-reach)[: len(power_tails)]
+    queues = {
+        True: iter(widest[np.argsort(means[widest])]),
+        False: iter(by_median[~np.isin(by_median, widest)]),
+    }
+    normal_sample = special.ndtri((np.arange(400) + 0.5) / 400)
+    parts = []
+    for part in form.forms:
+        k = next(queues[part.has_power_tail])
+        log_scale, shapes = _family_start(part, means[k] + spreads[k] * normal_sample)
+        parts.append(Part(np.log(shares[k]), log_scale, list(shapes)))
+    return form.join(parts)

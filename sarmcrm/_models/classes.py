@@ -1,0 +1,101 @@
+"""The public model classes."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._estimation.estimators import Composite, FullLikelihood, MarginFirst, Stepwise
+from sarmcrm._models.base import CRMModel
+from sarmcrm._models.keywords import PARAMETERS
+from sarmcrm._probability.copulas.sarmanov import Sarmanov
+
+
+class StepwiseCRM(CRMModel):
+    __doc__ = f"""The stepwise estimator, with the stacked sandwich. Use this one by default.
+
+    Step 1 fits the counts, step 2 the severity and `theta01` from each claim given its count, and
+    step 3 `theta12` and `theta012` from pairs of claims.
+    {PARAMETERS.rstrip()}
+    pairs : {{"all", "first"}}
+        Step 3 uses every pair of a policy's claims, or, as in the paper, its first two rows.
+    order : int
+        The most claims that a step joins. 1 stops after step 2, and each order beyond 2 adds a
+        step and two thetas.
+    coherent : bool
+        Keep the thetas in the set that extends to any number of claims.
+
+    Examples
+    --------
+    >>> import sarmcrm
+    >>> policies, claims = sarmcrm.datasets.simulated_motor(rng=0)
+    >>> results = sarmcrm.StepwiseCRM.from_formula(
+    ...     "n ~ age + C(region)", policies, sev_formula="amount ~ age + C(region)",
+    ...     claims=claims, on="policy_id", exposure="years", freq_family="negbin",
+    ... ).fit()
+    >>> bool(results.wald_test("theta01 = 0").pvalue < 0.001)
+    True
+    """
+    _estimator = Stepwise()
+
+    def __init__(
+        self,
+        endog: ArrayLike | None,
+        exog: ArrayLike | None = None,
+        *,
+        pairs: str = "all",
+        order: int = 2,
+        coherent: bool = False,
+        **options: Any,
+    ) -> None:
+        if pairs not in ("all", "first"):
+            raise ValueError(f"pairs must be 'all' or 'first', not {pairs!r}.")
+        if not isinstance(order, int | np.integer) or not 1 <= order <= Sarmanov.max_order:
+            raise ValueError(
+                f"order must be a whole number from 1 to {Sarmanov.max_order}, not {order!r}."
+            )
+        self._later_steps = {"pairs": pairs, "order": int(order), "coherent": bool(coherent)}
+        super().__init__(endog, exog, **options)
+
+
+class CompositeCRM(CRMModel):
+    __doc__ = rf"""The joint composite likelihood, with the Godambe sandwich.
+
+    .. math:: \sum_i \log p_N(N_i) + \sum_i \sum_j \log f_Y(X_{{ij}})
+
+    It learns `theta01` from the shape of the pooled claims alone, so it is far less precise than
+    `StepwiseCRM`, and more exposed to a wrong severity family.
+    {PARAMETERS}"""
+    _estimator = Composite()
+
+
+class MarginFirstCRM(CRMModel):
+    __doc__ = f"""The naive baseline: the severity from the pooled claims, then `theta01` alone.
+
+    Among policies it is biased under dependence, and shows what the correction changes. Its
+    severity is then the pooled claims' already, and its E[Y] and E[S] tilt that once more: the
+    usual naive premium is ``predict(which="count") * predict(which="severity")``. With
+    ``among="claims"`` it is consistent, and its premiums are those of two separate regressions.
+    {PARAMETERS}"""
+    _estimator = MarginFirst()
+
+
+class FullLikelihoodCRM(CRMModel):
+    __doc__ = f"""Maximum likelihood in all parameters at once, from each policy's count and claims.
+
+    Its `llf`, `aic` and `bic` are the real ones, so fits can be ranked across copulas and compared
+    by `CRMResults.compare_lr_test`. The dependence is always coherent. It is the most precise
+    estimator if the whole model is right, and lets a wrong copula move every coefficient.
+    {PARAMETERS}"""
+    _estimator = FullLikelihood()
+    _later_steps: ClassVar[dict[str, Any]] = {"order": 2, "coherent": True}  # type: ignore[misc]
+
+
+def model_of(fitted: FittedModel) -> CRMModel:
+    """The model behind results that were read from a file."""
+    classes = (StepwiseCRM, CompositeCRM, MarginFirstCRM, FullLikelihoodCRM)
+    by_key = {model._estimator.key: model for model in classes}
+    return by_key[fitted.layout.spec.estimator.key]._of_fit(fitted)

@@ -1,0 +1,125 @@
+"""The models' keywords: their documentation, and the checks that need no data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from sarmcrm._data.tables.fitted import FittedTables
+from sarmcrm._estimation.estimators import Estimator
+from sarmcrm._estimation.inference.sandwich import Clustering
+from sarmcrm._probability.copulas.base import Copula
+from sarmcrm._probability.copulas.gaussian import Gaussian
+from sarmcrm._probability.copulas.kernels import FGM, Kernel
+from sarmcrm._probability.copulas.sarmanov import Sarmanov
+
+PARAMETERS = """
+    Parameters
+    ----------
+    endog : array_like
+        Each policy's number of claims. To work from tables, use `from_formula`.
+    exog : array_like, optional
+        The count design, one row a policy. The default is an intercept.
+    amounts : array_like
+        Each claim's loss: not the payment, so before any deductible.
+    policy_index : array_like of int
+        Each claim's row in `endog`, from 0.
+    exog_sev : array_like, optional
+        The severity design, one row a claim. The default is an intercept.
+    freq_family : str or CountFamily
+        "poisson", "negbin", "zip" or "zinb".
+    sev_family : str or SeverityFamily
+        "exponential", "gamma", "lognormal", "weibull", "lomax", "burr" or "gb2"; a
+        `families.Mixture`; or "mixture", for one to six lognormal parts chosen by BIC.
+    fixed_amounts : "auto" or sequence of float, optional
+        Amounts that get a probability of their own. "auto" takes each that is held by over 1% of
+        the claims, and by 20 or more.
+    among : {"policies", "claims"}
+        Where a count is ranked. "policies" is the paper's setting. With "claims" the severity
+        family is the law of the pooled claims, and the dependence does not rest on its shape:
+        use it wherever most claimants have one claim.
+    copula : {"sarmanov", "gaussian"}
+        The Gaussian can express far stronger dependence. Its parameters are `rho01` and `rho12`.
+    freq_kernel, sev_kernel : "fgm" or Kernel
+        Of the Sarmanov copula.
+    exposure, offset : str, float or array_like, optional
+        The count predictor gains ``log(exposure) + offset``. A string names a column.
+    sev_offset : str, float or array_like, optional
+        Added to the severity predictor. One value a policy, or one a claim.
+    deductible, limit : str, float or array_like, optional
+        Only losses above the deductible are seen and counted, and an amount at the limit is
+        right-censored. Both are on the scale of the loss. Use 0 and ``inf`` for none. For an
+        open claim, give its amount so far as its limit, in a column of the claims.
+    freq_weights : str or array_like, optional
+        Whole numbers: a policy, with its claims, stands for that many identical ones.
+    orphans : {"raise", "drop"}
+        For claims with no policy.
+    mismatch : {"raise", "recount", "keep"}
+        For a count that differs from its number of claim rows. With "keep" the count stands, and
+        absent amounts are missing at random.
+    nonpositive : {"raise", "drop"}
+        For an amount of zero or less. With "drop" it is no claim, and the count falls with it.
+    missing : {"drop", "raise"}
+        For NaN in a column in use. A dropped policy takes its claims along; a dropped claim
+        leaves the count as it is.
+"""
+
+_INSTEAD = {
+    "subset": "Select the rows of both tables before the call.",
+    "drop_cols": "Leave the terms out of the formulas.",
+    "family": "Use freq_family= and sev_family=.",
+    "weights": "Use freq_weights= for identical policies, or exposure= for their duration.",
+    "var_weights": "Use freq_weights= for identical policies, or exposure= for their duration.",
+    "censored": "For open claims, pass limit= a column of the claims: the amount so far, or inf.",
+    "tol": "Newton's method runs until no further digit changes.",
+    "gtol": "Newton's method runs until no further digit changes.",
+    "callback": "Pass disp=True to see progress.",
+    "retall": "Pass disp=True to see progress.",
+    "skip_hessian": "The errors cost little, and are always computed.",
+}
+
+
+def refuse_unknown(keywords: Mapping[str, object], of: str) -> None:
+    for name in keywords:
+        raise TypeError(
+            f"{of} does not take the keyword {name!r}. {_INSTEAD.get(name, '')}".strip()
+        )
+
+
+def copula_from(name: str, count_kernel: Kernel, claim_kernel: Kernel) -> Copula:
+    if name == "sarmanov":
+        return Sarmanov(count_kernel, claim_kernel)
+    if name != "gaussian":
+        raise ValueError(f"copula must be 'sarmanov' or 'gaussian', not {name!r}.")
+    if not (isinstance(count_kernel, FGM) and isinstance(claim_kernel, FGM)):
+        raise ValueError(
+            "Kernels belong to the Sarmanov copula, and cannot go with copula='gaussian'."
+        )
+    return Gaussian()
+
+
+def clustering_from(
+    tables: FittedTables, estimator: Estimator, cov_type: str, keywords: Mapping[str, Any]
+) -> Clustering:
+    kinds = ("policy", "cluster", "nonrobust" if estimator.is_likelihood else "claim")
+    if cov_type not in kinds:
+        reason = (
+            ""
+            if estimator.is_likelihood
+            else " The inverse Hessian is not valid for a composite likelihood."
+        )
+        raise ValueError(
+            f"cov_type must be {kinds[0]!r}, {kinds[1]!r} or {kinds[2]!r}, not {cov_type!r}. The "
+            f"default is robust already, like statsmodels' 'HC0'.{reason}"
+        )
+    known = {"groups", "use_correction"} if cov_type == "cluster" else set()
+    if unknown := sorted(set(keywords) - known):
+        raise ValueError(f"cov_type={cov_type!r} does not take the cov_kwds {unknown}.")
+    if cov_type != "cluster":
+        return Clustering(cov_type)
+    if keywords.get("groups") is None:
+        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or an array}.")
+    codes = tables.cluster_codes(keywords["groups"])
+    return Clustering(
+        cov_type, codes, bool(keywords.get("use_correction", True)), int(codes.max()) + 1
+    )

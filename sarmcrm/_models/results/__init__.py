@@ -1,0 +1,1 @@
+"""The results of a fit, as one class for each group of members."""

@@ -1,0 +1,273 @@
+"""The members of the results that test and judge the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sarmcrm._analysis import contrasts
+from sarmcrm._analysis.judging import diagnostics
+from sarmcrm._analysis.judging.profile import profile
+from sarmcrm._analysis.judging.residuals import labelled_residuals
+from sarmcrm._analysis.judging.validation import Validation, validate
+from sarmcrm._analysis.laws import coherent_params
+from sarmcrm._analysis.likelihood_ratio import likelihood_ratio_test
+from sarmcrm._analysis.plotting import fit as plots
+from sarmcrm._analysis.resampling import bootstrap
+from sarmcrm._analysis.resampling.parallel import ReplicationPlan
+from sarmcrm._analysis.resampling.simulation import Simulator
+from sarmcrm._models.results.wald import WaldResults
+from sarmcrm._typing import Seed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class CheckingResults(WaldResults):
+    """Validation, tests of the dependence, resampling, residuals and their plots."""
+
+    def validate(
+        self,
+        policies: pd.DataFrame,
+        claims: pd.DataFrame,
+        limit: float | None = None,
+        *,
+        unseen: str = "raise",
+        **options: Any,
+    ) -> Validation:
+        """Judge the fit on other years or a hold-out, beside a Poisson and a gamma GLM.
+
+        The GLMs have the same formulas, and are fitted to the same rows as these results.
+
+        Parameters
+        ----------
+        policies, claims : DataFrame
+            They are read and cleaned as the fit's tables were.
+        limit : float, optional
+            Cap each loss at this, in the premiums and in the claims, so that one huge claim does
+            not decide the outcome.
+        unseen : {"raise", "base"}
+            As in `predict`.
+        **options
+            Other values of `orphans`, `mismatch`, `nonpositive` and `missing`, or of `exposure`,
+            `offset`, `sev_offset`, `deductible` and `freq_weights`.
+
+        Returns
+        -------
+        Validation
+        """
+        return validate(self._fitted, policies, claims, limit, unseen, options)
+
+    def compare_lr_test(self, restricted: WaldResults) -> tuple[float, float, int]:
+        """The likelihood ratio test of a smaller fit of `FullLikelihoodCRM` against this one.
+
+        Where the null holds one parameter on the edge of its range, as Poisson within negative
+        binomial does, the reference is an even mixture of zero and chi-squared(1). Any other
+        null on a boundary is refused.
+
+        Returns
+        -------
+        statistic, pvalue : float
+        df : int
+        """
+        return likelihood_ratio_test(self._fitted, restricted._fitted)
+
+    def simulate(self, rng: Seed = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Draw new counts and claims for the fitted policies.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        policies, claims : DataFrame
+            Under the fitted column names. Claim-level columns are drawn from the fitted claims.
+            A row gets one draw, whatever its `freq_weights`.
+        """
+        fitted = self._fitted
+        params = coherent_params(fitted.layout, fitted.usable_params())
+        simulator = Simulator(fitted.layout, params, fitted.reader, fitted.tables)
+        return simulator.tables(np.random.default_rng(rng))
+
+    def test_independence(self) -> contrasts.HypothesisTest:
+        r"""Test whether sizes depend on the count, even if the severity family is wrong.
+
+        The statistic is the z score of :math:`\sum (A(N_i) - \kappa_i)(g'(u_{ij}) - \bar g')`,
+        with both margins refitted under independence. It is positive where policies with more
+        claims have larger ones.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return contrasts.independence_test(self._fitted.independent(), self._reference)
+
+    def boundary_test(
+        self, name: str, value: float = 0.0, alternative: str = "larger"
+    ) -> contrasts.HypothesisTest:
+        """A one-sided Wald test for a null on the edge of a dependence parameter's range.
+
+        Under coherence ``theta12 = 0`` is such a null. The reference is an even mixture of zero
+        and chi-squared(1). At a corner of the set it is approximate: prefer `bootstrap_test`.
+
+        Parameters
+        ----------
+        name : str
+            The parameter.
+        value : float
+            Its value under the null.
+        alternative : {"larger", "smaller"}
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return contrasts.boundary_test(self._estimates, name, value, alternative, self._reference)
+
+    def bootstrap(
+        self, nrep: int = 100, rng: Seed = None, n_jobs: int | None = None, *, progress: bool = True
+    ) -> bootstrap.BootstrapResult:
+        """Refit on resampled whole policies, or whole clusters under ``cov_type="cluster"``.
+
+        Parameters
+        ----------
+        nrep : int
+            The number of replications, up to a million.
+        rng : int or numpy.random.Generator, optional
+            A seed gives the same numbers whatever `n_jobs` is.
+        n_jobs : int, optional
+            As in joblib, whose active backend is used.
+        progress : bool
+            Show a progress bar.
+
+        Returns
+        -------
+        BootstrapResult
+            The tuple ``(mean, std, draws)``. Failed replications are left out, counted in
+            its `n_failed`, and reported in a warning.
+        """
+        return bootstrap.bootstrap(self._fitted, ReplicationPlan(nrep, rng, n_jobs, progress))
+
+    def bootstrap_test(
+        self,
+        null: Mapping[str, float],
+        nrep: int = 199,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        *,
+        progress: bool = True,
+    ) -> contrasts.HypothesisTest:
+        """Refer a Wald statistic to books simulated from the fit under a null.
+
+        The null is fitted within the coherent set, so ``theta12 = 0`` also makes `theta01` and
+        `theta012` zero. Policies are simulated independently, even under ``cov_type="cluster"``.
+
+        Parameters
+        ----------
+        null : dict
+            Such as ``{"theta012": 0}``.
+        nrep, rng, n_jobs, progress
+            As in `bootstrap`.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return bootstrap.bootstrap_test(
+            self._fitted, null, ReplicationPlan(nrep, rng, n_jobs, progress)
+        )
+
+    def quantile_residuals(self, kind: str = "observed", rng: Seed = None) -> pd.Series:
+        """Randomised quantile residuals, which are standard normal if the model is right.
+
+        Parameters
+        ----------
+        kind : {"count", "observed", "conditional", "pair"}
+            Of each count; of each claim among the pooled claims; of each claim given N; or of one
+            random claim of each policy given N and another.
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Series
+            Indexed like the policies or the claims.
+        """
+        return labelled_residuals(self._fitted, kind, np.random.default_rng(rng))
+
+    def diagnose(
+        self, nrep: int = 99, rng: Seed = None, n_jobs: int | None = None, *, progress: bool = True
+    ) -> diagnostics.Diagnostics:
+        """Envelopes and p-values for the residuals, from simulating and refitting whole books.
+
+        Parameters
+        ----------
+        nrep, rng, n_jobs, progress
+            As in `bootstrap`.
+
+        Returns
+        -------
+        Diagnostics
+        """
+        return diagnostics.diagnose(self._fitted, ReplicationPlan(nrep, rng, n_jobs, progress))
+
+    def profile_theta01(self, values: Any = None) -> pd.Series:
+        """The objective of the step that estimates `theta01`, maximised over its other parameters.
+
+        Parameters
+        ----------
+        values : array_like, optional
+            Of `theta01`; by default a grid over its admissible interval. Under the Gaussian
+            copula they are of `rho01`.
+
+        Returns
+        -------
+        Series
+            Indexed by `theta01`. Only for the full likelihood are its differences chi-squared.
+        """
+        return profile(self._fitted, values)
+
+    def plot_diagnostics(
+        self,
+        diagnostics: diagnostics.Diagnostics | None = None,
+        *,
+        rng: Seed = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Normal quantile plots of the four kinds of residual.
+
+        Parameters
+        ----------
+        diagnostics : Diagnostics, optional
+            From `diagnose`, to add its envelopes and p-values.
+        rng : int or numpy.random.Generator, optional
+        fig : matplotlib.figure.Figure, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.diagnostics_panel(self._fitted, diagnostics, np.random.default_rng(rng), fig)
+
+    def plot_densities(self, ax: Axes | None = None) -> Figure:
+        """Draw the fitted laws of a pooled claim and of a claimant's claim over the data.
+
+        Claims weighted by 1 / N estimate the claimant's law with no model, so they check it.
+        """
+        return plots.densities(self._fitted, ax)
+
+    def plot_survival(self, ax: Axes | None = None) -> Figure:
+        """Draw the share of claims above each amount, observed and fitted, on log-log axes."""
+        return plots.survival(self._fitted, ax)
+
+    def plot_severity_by_count(self, ax: Axes | None = None) -> Figure:
+        """Draw observed and fitted claim sizes by count, beside a refit under independence."""
+        return plots.severity_by_count(self._fitted, ax)
+
+    def plot_profile(self, ax: Axes | None = None) -> Figure:
+        """Draw `profile_theta01` on `ax`, and return the figure."""
+        return plots.profile_curve(self._fitted, ax)

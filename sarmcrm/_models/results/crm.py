@@ -1,0 +1,206 @@
+"""The public results class."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+from statsmodels.iolib import summary2
+from statsmodels.iolib.smpickle import save_pickle
+from statsmodels.iolib.summary import Summary
+
+from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.judging import parts
+from sarmcrm._analysis.judging.balance import balance
+from sarmcrm._analysis.judging.validation import glm_params
+from sarmcrm._analysis.laws import dependence, fixed_amounts
+from sarmcrm._analysis.natural import natural_params
+from sarmcrm._analysis.pricing.prediction import fitted_mix, largest_seen
+from sarmcrm._data.report import DataReport
+from sarmcrm._models.results.checking import CheckingResults
+from sarmcrm._models.results.pricing import PricingResults
+from sarmcrm._models.results.summary import build_summary
+from sarmcrm._models.saving import schema
+from sarmcrm._probability.families.severity import Mixture
+
+
+class CRMResults(PricingResults, CheckingResults):
+    """A fitted collective risk model, from any estimator's `fit`.
+
+    Attributes
+    ----------
+    params : Series
+        The estimates.
+    nobs, n_claims : int
+        The numbers of policies and of claims fitted.
+    llf_steps : tuple of float
+        Each step's objective.
+    converged : bool
+    on_boundary : list of str
+        The parameters on a boundary. They have no standard error or p-value.
+    is_coherent : bool
+        Whether the dependence extends to any number of claims.
+    fixed_amounts : Series
+        The probability of each fixed amount, before any deductible, indexed by amount.
+    data_report : DataReport
+        What was dropped or recounted, and why.
+    """
+
+    def __init__(self, model: Any, fitted: FittedModel, use_t: bool = False) -> None:
+        super().__init__(model, fitted, use_t)
+        estimates = fitted.estimates
+        self.n_claims: int = model.n_claims
+        self.llf_steps = estimates.objectives
+        self.converged = not estimates.failures
+        self.on_boundary = list(estimates.boundary)
+        self.is_coherent = dependence(fitted.layout, estimates.params).is_coherent
+        amounts, chances = fixed_amounts(fitted.layout, estimates.params)
+        self.fixed_amounts = pd.Series(
+            chances, pd.Index(amounts, name="amount"), name="probability"
+        )
+        self.data_report: DataReport = model.data_report
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        *,
+        all_levels: bool = False,
+    ) -> Summary:
+        """The estimates, what was fitted, how well, and every warning of the fit.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other labels for the responses, the parameters and the whole.
+        alpha : float
+            One less the level of the intervals.
+        all_levels : bool
+            List the levels of a ``shrink()`` term even if there are over 20.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        return build_summary(self, self._fitted, yname, xname, title, alpha, all_levels)
+
+    def summary2(self, alpha: float = 0.05) -> summary2.Summary:
+        """The estimates in statsmodels' other layout, whose ``tables[1]`` is a DataFrame."""
+        whole, result = self.summary(alpha=alpha), summary2.Summary()
+        facts = [row[at : at + 2] for at in (0, 2) for row in whole.tables[0].data]
+        result.add_dict({name: value for name, value in facts if name})
+        result.add_df(
+            summary2.summary_params(self, alpha=alpha, use_t=self.use_t, xname=list(self._names))
+        )
+        result.add_text(whole.extra_txt or "")
+        return result
+
+    def natural_params(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The shapes on their own scale and the dependence, with delta-method errors.
+
+        An equation without covariates adds the paper's `lambda` (per unit of exposure), or
+        `alpha` and `beta` (the gamma shape and rate), or else `sev_scale`. A mixture adds each
+        part's weight, its median for the average claim, and the spread of its logs. Each fixed
+        amount adds its probability.
+
+        Returns
+        -------
+        DataFrame
+            Columns estimate, std_err, ci_lower and ci_upper. The intervals, at the level
+            ``1 - alpha``, are mapped from the unbounded scale.
+        """
+        return natural_params(self._fitted, self._reference.isf(alpha / 2))
+
+    @property
+    def clic(self) -> float:
+        """The composite likelihood information criterion, the same as `aic`. Lower is better."""
+        return self.aic
+
+    def remove_data(self) -> None:
+        """Forget every fitted row. The summary, tests, validation and new prices still work."""
+        fitted = _without_data(self._fitted)
+        self.__dict__.update(vars(CRMResults(type(self.model)._of_fit(fitted), fitted, self.use_t)))
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results as a pickle, which ``statsmodels.api.load`` opens in any later version.
+
+        Parameters
+        ----------
+        fname : str, path or file
+        remove_data : bool
+            Leave every fitted row out of the file. These results keep theirs.
+
+        Warns
+        -----
+        SarmCRMWarning
+            If the model uses a function or a class that a later process could not import.
+
+        Notes
+        -----
+        Opening a pickle can run any code, so open only files that you trust.
+        """
+        _remember_for_the_summary(self._fitted)
+        fitted = _without_data(self._fitted) if remove_data else self._fitted
+        save_pickle(_Reduced(schema.reduce(fitted, self.use_t, durable=True)), fname)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return schema.reduce(self._fitted, self.use_t, durable=False)
+
+    def __copy__(self) -> CRMResults:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, object]) -> CRMResults:
+        memo[id(self)] = twin = self.__copy__()
+        # The private parts never change, so they can be shared.
+        public = {n: v for n, v in vars(self).items() if not n.startswith("_") and n != "model"}
+        twin.__dict__.update(copy.deepcopy(public, memo), model=copy.copy(self.model))
+        return twin
+
+    def __repr__(self) -> str:
+        model = type(self.model).__name__
+        return f"<{model} results: {self.nobs:,} policies, {self.n_claims:,} claims>"
+
+
+class _Reduced:
+    """Pickles as whatever it is given."""
+
+    def __init__(self, reduction: tuple[Any, ...]) -> None:
+        self.reduction = reduction
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.reduction
+
+
+def _remember_for_the_summary(fitted: FittedModel) -> None:
+    """These figures need the rows and the user's own functions, which a file may come to lack."""
+    figures: list[Any] = [FittedModel.independent, balance, largest_seen, parts.spare_part]
+    if isinstance(fitted.layout.spec.severity_family, Mixture):
+        figures.append(parts.average_claim)
+    for figure in figures:
+        with suppress(ValueError, ImportError):
+            figure(fitted)
+
+
+def _without_data(fitted: FittedModel) -> FittedModel:
+    """First computes each figure that needs the rows, and that should outlive them."""
+    _remember_for_the_summary(fitted)
+    with suppress(ValueError, ImportError):
+        glm_params(fitted)
+    if fitted.reader.peril_columns:
+        with suppress(ValueError, ImportError):
+            fitted_mix(fitted)
+    return replace(
+        fitted,
+        rows=None,
+        summary=fitted.summary.without_examples(),
+        clustering=replace(fitted.clustering, codes=None),
+        known=dict(fitted.known),
+    )

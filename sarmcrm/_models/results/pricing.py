@@ -1,0 +1,295 @@
+"""The members of the results that give prices and capital."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sarmcrm._analysis.judging.balance import balance, layer_costs
+from sarmcrm._analysis.plotting import fit as fit_plots
+from sarmcrm._analysis.plotting import tariff as tariff_plots
+from sarmcrm._analysis.pricing import totals
+from sarmcrm._analysis.pricing.prediction import (
+    Prediction,
+    checked_params,
+    predict_with_errors,
+    price,
+)
+from sarmcrm._analysis.pricing.priced_rows import PricedRows, Question
+from sarmcrm._analysis.pricing.relativities import relativities
+from sarmcrm._data.new_rows import read_new_rows
+from sarmcrm._models.results.attributes import conditional
+from sarmcrm._models.results.wald import WaldResults
+from sarmcrm._probability.laws.collective import CollectiveLaw
+from sarmcrm._probability.totals.aggregate import Aggregate
+from sarmcrm._typing import ColumnName
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class PricingResults(WaldResults):
+    """Predictions, the tariff, layers and totals."""
+
+    def _priced(self, exog: Any, question: Question, inputs: Mapping[str, Any]) -> PricedRows:
+        fitted = self._fitted
+        return price(fitted, read_new_rows(fitted.reader, fitted.rows, exog, inputs), question)
+
+    @conditional
+    def balance(self) -> float:
+        """The expected total over the claimed total, on the fitted policies."""
+        return balance(self._fitted).ratio
+
+    def _divisor(self, which: str, balanced: bool) -> float:
+        if not balanced:
+            return 1.0
+        if which != "mean":
+            raise ValueError(f"balanced=True is for premiums, and not for which={which!r}.")
+        if not np.isfinite(self.balance):
+            raise ValueError("The expected total is infinite, so premiums cannot be balanced.")
+        return self.balance
+
+    def predict(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        *,
+        payment: bool = False,
+        balanced: bool = False,
+        unseen: str = "raise",
+        **inputs: Any,
+    ) -> pd.Series:
+        """Predict for each policy.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            New policies; by default the fitted ones. For a model built from arrays, the count
+            design. Claim-level columns that it lacks are averaged over the fitted claims.
+        which : {"mean", "var", "count", "severity", "observed", "claimant"}
+            The premium E[S], Var(S), E[N], the margin's mean E[X], the mean of a pooled claim
+            E[Y], or that of a random claimant's claim, E[X | N > 0]. Claims are losses above
+            the deductible, capped at the limit.
+        payment : bool
+            Take the deductible off each claim.
+        balanced : bool
+            Divide premiums by `balance`, so that they add up to the fitted claims.
+        unseen : {"raise", "nan", "base"}
+            For a level that the fit never saw. "base" prices it as the level of most exposure.
+            Under ``shrink()`` it is always priced at the average.
+        **inputs
+            `exposure`, `offset`, `sev_offset`, `deductible` and `limit` for these rows, each a
+            number, a column or an array. One that the fit took from a column is read from the
+            same column of `exog`; fitted values are never reused. A `deductible` above a row's
+            own prices the layer that fewer claims reach, and one below it is an extrapolation.
+            For a model built from arrays, also `exog_sev`, with one row a policy.
+
+        Returns
+        -------
+        Series
+            Indexed like `exog`. An infinite moment is ``inf``. A row with a missing value is
+            NaN, with a `DataWarning`.
+        """
+        priced = self._priced(exog, Question(which, payment, unseen, strict=False), inputs)
+        values = priced.values(checked_params(self._fitted, priced))
+        return priced.labelled(values / self._divisor(which, balanced))
+
+    @conditional
+    def fittedvalues(self) -> pd.Series:
+        """E[S] for each fitted policy, the same as ``predict()``."""
+        return self.predict()
+
+    @conditional
+    def resid(self) -> pd.Series:
+        """Each fitted policy's total less its `fittedvalues`. See also `quantile_residuals`."""
+        data = self._fitted.tables.portfolio
+        return (np.bincount(data.policy, data.amounts, len(data.counts)) - self.predict()).rename(
+            "resid"
+        )
+
+    resid_response = resid
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        *,
+        average: bool = False,
+        payment: bool = False,
+        balanced: bool = False,
+        unseen: str = "raise",
+        **inputs: Any,
+    ) -> Prediction:
+        """Predict with delta-method errors and intervals.
+
+        Parameters
+        ----------
+        exog, which, payment, balanced, unseen, **inputs
+            As in `predict`. The errors take `balance` as known.
+        average : bool
+            Give the average over the rows, with its error.
+
+        Returns
+        -------
+        Prediction
+        """
+        priced = self._priced(exog, Question(which, payment, unseen, strict=average), inputs)
+        divisor = self._divisor(which, balanced)
+        predicted, errors = predict_with_errors(self._fitted, priced, average)
+        return Prediction(predicted / divisor, errors / divisor, self._reference)
+
+    def relativities(
+        self, base: Mapping[ColumnName, object] | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The fit as a tariff: what each level of each rating variable does to the premium.
+
+        Parameters
+        ----------
+        base : dict, optional
+            The values at which a relativity is 1. By default a factor has its level of most
+            exposure, a number its median, and a claim-level column the fitted mix.
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (variable, level). The columns are exposure, claims, the relativities
+            count, severity and premium, and the premium's ci_lower and ci_upper. A number with
+            over 100 values is shown at 25 of them, each with the exposure nearest to it.
+
+            Its ``attrs`` hold ``base_premium`` (for one unit of exposure and no offset),
+            ``base``, whether the relativities multiply ``exact``, and the ``largest_error`` of
+            their product over the fitted policies. It prints these below itself.
+        """
+        return relativities(self._fitted, base, self._reference.isf(alpha / 2))
+
+    def plot_relativities(
+        self,
+        variables: Sequence[ColumnName] | None = None,
+        base: Mapping[ColumnName, object] | None = None,
+        *,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Draw `relativities` over exposure bars, in a panel for each of `variables`."""
+        return tariff_plots.relativities(self.relativities(base), variables, fig)
+
+    def layer_costs(self, limits: Sequence[float] | None = None) -> pd.DataFrame:
+        """Expected against actual cost on the fitted policies, by layer of each loss.
+
+        Parameters
+        ----------
+        limits : sequence of float, optional
+            Where the layers meet. By default, round amounts from the median claim upwards.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (lower, upper). The columns are claims (that reach the layer), expected,
+            actual, std_err (of actual), ratio, and limited_ratio (for claims limited to upper).
+        """
+        return layer_costs(self._fitted, limits)
+
+    def plot_layers(self, limits: Sequence[float] | None = None, ax: Axes | None = None) -> Figure:
+        """Draw `layer_costs` on `ax`, and return the figure."""
+        return fit_plots.layers(self.layer_costs(limits), ax)
+
+    def get_distribution(
+        self, row: Any = None, *, payment: bool = False, unseen: str = "raise", **inputs: Any
+    ) -> CollectiveLaw:
+        """One policy's probability law.
+
+        Parameters
+        ----------
+        row : DataFrame of one row, Series, dict or int
+            The policy, or its position among the fitted ones. A model that reads no column
+            needs none.
+        payment, unseen, **inputs
+            As in `predict`.
+
+        Returns
+        -------
+        SarmanovCRM or GaussianCRM
+            With the nearest coherent dependence, and a `CoherenceWarning` if that differs.
+        """
+        fitted, reader = self._fitted, self._fitted.reader
+        if isinstance(row, int | np.integer):
+            new = read_new_rows(reader, fitted.tables, None, {}).one(int(row), inputs)
+        elif row is None and set(reader.count.columns + reader.severity.columns) <= set(
+            reader.claim_columns
+        ):
+            new = read_new_rows(replace(reader, from_arrays=False), None, {}, inputs)
+        else:
+            new = read_new_rows(reader, fitted.rows, row, inputs)
+        return totals.policy_law(fitted, price(fitted, new, Question("mean", payment, unseen)))
+
+    def aggregate(
+        self,
+        exog: Any = None,
+        *,
+        payment: bool = False,
+        parameter_risk: bool = False,
+        unseen: str = "raise",
+        **inputs: Any,
+    ) -> Aggregate:
+        """The law of a book's total, with independent policies.
+
+        Parameters
+        ----------
+        exog, payment, unseen, **inputs
+            As in `predict`. A row stands for its `freq_weights` of policies.
+        parameter_risk : bool
+            Mix the law over the sampling error of the estimates, in the direction in which they
+            move the expected total. By default they are taken as known.
+
+        Returns
+        -------
+        Aggregate
+
+        Warns
+        -----
+        ExtrapolationWarning
+            On the fitted policies, if their own claims are implausible under this law.
+        """
+        priced = self._priced(exog, Question("mean", payment, unseen), inputs)
+        return totals.total_law(self._fitted, priced, parameter_risk, _as_fitted(exog, inputs))
+
+    def risk_measures(
+        self,
+        exog: Any = None,
+        levels: Sequence[float] = (0.99, 0.995),
+        *,
+        payment: bool = False,
+        parameter_risk: bool = False,
+        unseen: str = "raise",
+        **inputs: Any,
+    ) -> pd.DataFrame:
+        """The mean, variance, VaR and TVaR of a book's total, with and without dependence.
+
+        Parameters
+        ----------
+        exog, payment, parameter_risk, unseen, **inputs
+            As in `aggregate`.
+        levels : sequence of float
+            Of the VaR and TVaR.
+
+        Returns
+        -------
+        DataFrame
+            The column ``fitted`` is this model, and alone has `parameter_risk`. ``independent``
+            has the same margins with no dependence. ``naive`` refits the margins under
+            independence, as two separate regressions would. The table prints this below itself.
+        """
+        priced = self._priced(exog, Question("mean", payment, unseen), inputs)
+        return totals.risk_table(
+            self._fitted, priced, levels, parameter_risk, _as_fitted(exog, inputs)
+        )
+
+
+def _as_fitted(exog: object, inputs: Mapping[str, object]) -> bool:
+    return exog is None and inputs.keys() <= {"deductible", "limit"}

@@ -1,0 +1,147 @@
+"""What the summary says."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import zip_longest
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.judging.findings import findings, notes_on_the_claims
+from sarmcrm._analysis.judging.parts import average_claim, describe_parts
+from sarmcrm._analysis.laws import fixed_amounts
+from sarmcrm._estimation.optimisation.shrinkage import LARGEST_PRECISION
+from sarmcrm._models.results.layouts import CRMSummary, Table
+from sarmcrm._probability.families.severity import Mixture
+
+if TYPE_CHECKING:
+    from sarmcrm._models.results.crm import CRMResults
+
+_MOST_SHRUNK_ROWS = 20
+
+
+def _number(value: float, decimals: int) -> str:
+    if np.isnan(value):
+        return ""
+    plain = value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 10.0 ** (6 - decimals)
+    return f"{value:.{decimals}f}" if plain else f"{value:.1e}"
+
+
+def _facts(results: CRMResults, fitted: FittedModel, yname: str | None) -> Table:
+    spec, reader = fitted.layout.spec, fitted.reader
+    left = {
+        "Estimator": spec.estimator.label,
+        "Responses": yname or f"{reader.count_name or 'claim rows'}, {reader.amount_name}",
+        "Count family": spec.count_family.name,
+        "Severity family": spec.severity_family.name,
+        **spec.copula.facts,
+        "Ranked among": spec.among,
+    }
+    if terms := [
+        keyword for keyword in ("deductible", "limit") if keyword in reader.inputs.columns
+    ]:
+        left["Policy terms"] = ", ".join(terms)
+    right = {
+        "No. policies": str(results.nobs),
+        "No. claims": str(results.n_claims),
+        "Covariance": fitted.clustering.description,
+        "Converged": "yes" if results.converged else "NO",
+        "Log-likelihood": f"{results.llf:.3f}",
+    }
+    if hasattr(results, "aic"):
+        right["AIC" if spec.estimator.is_likelihood else "CLIC"] = f"{results.aic:.3f}"
+    if spec.order > 1 and not spec.estimator.is_likelihood:
+        left["Pairs"] = spec.pairs
+        left["Coherent"] = "imposed" if spec.coherent else "yes" if results.is_coherent else "no"
+    right["Balance"] = right["Independence p"] = "not available"
+    if results.converged:
+        with suppress(ValueError, ImportError):
+            right["Balance"] = f"{results.balance:.3f}"
+        with suppress(ValueError, ImportError):
+            right["Independence p"] = f"{results.test_independence().pvalue:.3f}"
+    sides = ([[f"{name}:", value] for name, value in side.items()] for side in (left, right))
+    return [a + b for a, b in zip_longest(*sides, fillvalue=["", ""])]
+
+
+def _estimates(
+    results: CRMResults, fitted: FittedModel, labels: Sequence[str], alpha: float, hidden: set[int]
+) -> Table:
+    letter = "t" if results.use_t else "z"
+    rows = [
+        ["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    ]
+    columns = results.params, results.bse, results.tvalues, results.pvalues, results.conf_int(alpha)
+    for j, (estimate, error, z, pvalue, low, high) in enumerate(np.column_stack(columns)):
+        name = fitted.layout.names[j]
+        cells = [_number(error, 4), f"{z:.2f}" if abs(z) < 1e3 else f"{z:.0f}", f"{pvalue:.3f}"]
+        cells += [_number(low, 3), _number(high, 3)]
+        if name in fitted.estimates.boundary or name in fitted.estimates.fixed:
+            cells = ["", "", "fixed" if name in fitted.estimates.fixed else "boundary", "", ""]
+        if j not in hidden:
+            rows.append([labels[j], _number(estimate, 4), *cells])
+    return rows
+
+
+def _side_tables(fitted: FittedModel) -> Iterator[Table]:
+    layout, estimates = fitted.layout, fitted.estimates
+    family, fixed = layout.spec.severity_family, fixed_amounts(layout, estimates.params)
+    if isinstance(family, Mixture):
+        with suppress(ImportError):
+            parts = describe_parts(layout, estimates.params, average_claim(fitted))
+            rows = [
+                [
+                    f"{k} {part.name}",
+                    f"{weight:.4f}",
+                    f"{median:,.6g}" if median < 100 else f"{median:,.0f}",
+                    f"{spread:.3f}",
+                ]
+                for k, (part, (weight, median, spread)) in enumerate(zip(family.parts, parts), 1)
+            ]
+            yield [["Part of the mixture", "weight", "median", "spread"], *rows]
+    if layout.fixed_odds:
+        yield [["Fixed amount", "share"], *([f"{a:.15g}", f"{p:.4f}"] for a, p in zip(*fixed))]
+    if layout.shrunk_terms:
+        rows = []
+        for term in layout.shrunk_terms:
+            precision, spread, effective = estimates.shrinkage[term.name]
+            spread = 0.0 if precision >= LARGEST_PRECISION else spread
+            rows.append([term.name, str(len(term.columns)), f"{effective:.1f}", f"{spread:.4f}"])
+        yield [["Shrinkage", "levels", "effective", "prior sd"], *rows]
+
+
+def build_summary(
+    results: CRMResults,
+    fitted: FittedModel,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+    all_levels: bool,
+) -> CRMSummary:
+    layout = fitted.layout
+    if xname is not None and len(xname) != len(layout.names):
+        raise ValueError(f"xname must have {len(layout.names)} entries.")
+    notes = [finding.text for finding in findings(fitted)]
+    if results.converged:
+        with suppress(ImportError):
+            notes += [finding.text for finding in notes_on_the_claims(fitted)]
+    long_terms = [
+        t for t in layout.shrunk_terms if len(t.columns) > _MOST_SHRUNK_ROWS and not all_levels
+    ]
+    if long_terms:
+        names = ", ".join(term.name for term in long_terms)
+        notes.append(f"The levels of {names} are in params, and in summary(all_levels=True).")
+    notes += [str(entry) for entry in fitted.summary.without_examples().report]
+    hidden = {int(j) for term in long_terms for j in term.columns}
+    estimates = _estimates(
+        results, fitted, layout.names if xname is None else list(xname), alpha, hidden
+    )
+    title = (
+        title or f"{layout.spec.copula.title} collective risk model: {type(results.model).__name__}"
+    )
+    return CRMSummary(
+        title, _facts(results, fitted, yname), [estimates, *_side_tables(fitted)], notes
+    )

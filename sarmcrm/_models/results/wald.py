@@ -1,0 +1,413 @@
+"""The statsmodels members of the results: estimates, errors and Wald tests."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+from statsmodels.base.model import GenericLikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+from statsmodels.stats.multitest import multipletests
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from sarmcrm._analysis.contrasts import Contrast
+from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._estimation.fit import fit
+from sarmcrm._estimation.inference.sandwich import Clustering
+from sarmcrm._estimation.parameters import PREFIXES, ParameterLayout
+from sarmcrm._exceptions import warn
+from sarmcrm._models.results.attributes import UnavailableError, conditional, unavailable
+from sarmcrm._typing import Array
+
+
+def constant_names(layout: ParameterLayout) -> list[str]:
+    return [name for name in layout.names if name.partition("_")[2] in ("Intercept", "const")]
+
+
+def _term_positions(layout: ParameterLayout) -> dict[str, list[int]]:
+    """The positions of the parameters of each formula term and of each other block, in order."""
+    terms = {}
+    for name, block in layout.blocks.items():
+        start = layout.slices[name].start
+        if block.formula is None:
+            terms[name] = [start]
+            continue
+        for term, columns in block.formula.term_columns().items():
+            label = (
+                block.labels[columns[0]]
+                if PREFIXES[name] + term in layout.shapes
+                else PREFIXES[name] + term
+            )
+            terms[label] = [start + j for j in columns]
+    return terms
+
+
+class WaldResults(GenericLikelihoodModelResults):
+    """Replaces each inherited member that assumes one design or a true likelihood."""
+
+    def __init__(self, model: Any, fitted: FittedModel, use_t: bool = False) -> None:
+        self.model, self._fitted = model, fitted
+        self._estimates = estimates = fitted.estimates
+        layout, clustering = fitted.layout, fitted.clustering
+        self._names = pd.Index(layout.names)
+        self._cache: dict[str, Any] = {}
+        self._use_t, self.scale = use_t, 1.0
+        self.params = pd.Series(estimates.user_params, self._names, copy=True)
+        self.normalized_cov_params = self._user_covariance()
+        self.nobs, self.k_constant = model.nobs, model.k_constant
+        # A shrunk level counts for the part of it that the data determine.
+        counted = 1.0 * ~self._names.isin(list(estimates.fixed))
+        for term in layout.shrunk_terms:
+            counted[term.columns] *= estimates.shrinkage[term.name].effective_levels / len(
+                term.columns
+            )
+        slopes = counted * ~self._names.isin(constant_names(layout))
+        self.df_model = round(slopes[layout.indices(layout.formulas)].sum())
+        self.df_resid = self.nobs - round(counted.sum())
+        self.cov_type, self.cov_kwds = clustering.kind, {"description": clustering.description}
+        self.df_resid_inference = clustering.groups - 1 if clustering.groups else self.df_resid
+        self.mle_retvals = {"converged": not estimates.failures, "iterations": estimates.iterations}
+        self.mle_settings = {"optimizer": fitted.options.method, "maxiter": fitted.options.maxiter}
+
+    def _user_covariance(self) -> pd.DataFrame:
+        estimates, basis = self._estimates, self._estimates.layout.basis
+        cov = basis @ (basis @ estimates.cov).T
+        is_fixed, on_boundary = (
+            self._names.isin(list(n)) for n in (estimates.fixed, estimates.boundary)
+        )
+        cov[is_fixed] = cov[:, is_fixed] = 0.0
+        cov[on_boundary] = cov[:, on_boundary] = np.nan
+        return pd.DataFrame(cov, self._names, self._names, copy=False)
+
+    @property
+    def endog(self) -> Array | None:
+        """The fitted counts."""
+        return self.model.endog
+
+    @conditional
+    def exog(self) -> Array | None:
+        """The count design."""
+        return self.model.exog
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors: 0 for a fixed parameter, and NaN for one on a boundary."""
+        return pd.Series(np.sqrt(np.abs(np.diag(self.normalized_cov_params))), self._names)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return self.params / self.bse.where(self.bse > 0)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values; NaN for a parameter that is fixed or on a boundary."""
+        return pd.Series(2 * self._reference.sf(np.abs(self.tvalues)), self._names)
+
+    @property
+    def _reference(self) -> Any:
+        return stats.t(self.df_resid_inference) if self.use_t else stats.norm
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals at the level ``1 - alpha``, in the columns 0 and 1."""
+        margin = self._reference.isf(alpha / 2) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The sandwich covariance, or a part or linear map of it, as in statsmodels.
+
+        The row of a parameter on a boundary is NaN. It spoils no combination that leaves it out.
+        """
+        cov = np.array(self.normalized_cov_params * (scale or 1.0) if cov_p is None else cov_p)
+        if column is not None and (r_matrix is not None or other is not None):
+            raise ValueError("Give column alone, without r_matrix or other.")
+        if r_matrix is not None:
+            left, right = np.asarray(r_matrix), np.asarray(r_matrix if other is None else other)
+            spoilt = np.abs(left) @ np.isnan(cov) @ np.abs(right.T) > 0
+            return np.where(spoilt, np.nan, left @ np.nan_to_num(cov) @ right.T)
+        if other is not None:
+            raise ValueError("other needs an r_matrix.")
+        table = pd.DataFrame(cov, self._names, self._names)
+        if column is None:
+            return table
+        return (table.iloc if np.asarray(column).dtype.kind in "iu" else table.loc)[column, column]
+
+    @property
+    def llf(self) -> float:
+        """The sum of the steps' objectives: a composite log-likelihood, or the full one."""
+        return float(sum(self._estimates.objectives))
+
+    @property
+    def df_modelwc(self) -> float:
+        r"""The effective number of parameters.
+
+        For a composite likelihood it is :math:`\mathrm{tr}(H^{-1} J)`. For the full likelihood
+        it is their number, with each shrunk term's effective number of levels.
+        """
+        if reason := self._estimates.layout.spec.estimator.no_criterion:
+            raise UnavailableError(reason)
+        if self.cov_type == "claim":
+            raise UnavailableError("The trace penalty is invalid with cov_type='claim'.")
+        return self._estimates.effective_parameters
+
+    @property
+    def aic(self) -> float:
+        """The information criterion ``-2 llf + 2 df_modelwc``."""
+        return -2 * self.llf + 2 * self.df_modelwc
+
+    @property
+    def bic(self) -> float:
+        """``-2 llf + log(nobs) df_modelwc``."""
+        return float(-2 * self.llf + np.log(self.nobs) * self.df_modelwc)
+
+    @conditional
+    def score_obsv(self) -> Array:
+        """The model's `score_obs` at the estimate."""
+        return self.model.score_obs(self.params)
+
+    @conditional
+    def hessv(self) -> Array:
+        """The model's `hessian` at the estimate."""
+        return self.model.hessian(self.params)
+
+    @conditional
+    def covjhj(self) -> pd.DataFrame:
+        """The sandwich clustered by policy, whatever `cov_type` is."""
+        if self.cov_type == "policy":
+            return self.cov_params()
+        fitted = self._fitted
+        estimates = fit(fitted.layout, fitted.tables.portfolio, fitted.options, Clustering())
+        return WaldResults(self.model, replace(fitted, estimates=estimates)).cov_params()
+
+    @property
+    def bsejhj(self) -> pd.Series:
+        """Standard errors from `covjhj`."""
+        return pd.Series(np.sqrt(np.diag(self.covjhj)), self._names)
+
+    covjac = bsejac = unavailable(
+        "The outer product of the scores alone is no covariance for a composite likelihood. "
+        "Use cov_params() or bse."
+    )
+    llr = llr_pvalue = llnull = unavailable(
+        "No null model is fitted, and a composite likelihood ratio is not chi-squared. Use "
+        "wald_test(), or compare_lr_test() on two fits of FullLikelihoodCRM."
+    )
+    prsquared = deviance = null_deviance = pearson_chi2 = unavailable(
+        "Counts and amounts have no common deviance. Use validate(), or rank_fits()."
+    )
+    resid_pearson = resid_deviance = resid_anscombe = unavailable(
+        "Use quantile_residuals(), which are normal under any of the families."
+    )
+
+    def get_margeff(self, *args: Any, **kwargs: Any) -> None:
+        """Not available."""
+        raise NotImplementedError("Effects are multiplicative here. Use relativities().")
+
+    def get_influence(self, *args: Any, **kwargs: Any) -> None:
+        """Not available."""
+        raise NotImplementedError("Use score_obsv for each policy's pull, or bootstrap().")
+
+    def get_robustcov_results(self, *args: Any, **kwargs: Any) -> None:
+        """Not available."""
+        raise NotImplementedError(
+            "The errors are robust already. For others, pass cov_type= to fit()."
+        )
+
+    def get_nlfun(self, fun: Any) -> None:
+        """Not available."""
+        raise NotImplementedError("Use natural_params(), get_prediction() or bootstrap().")
+
+    def initialize(self, *args: Any, **kwargs: Any) -> None:
+        """Not available."""
+        raise NotImplementedError("Results cannot take other parameters. Use fit(fixed=...).")
+
+    def _contrast(self, r_matrix: Any) -> Contrast:
+        self._fitted.usable_params()
+        return Contrast.parse(self._estimates, r_matrix)
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear hypotheses one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Such as ``"theta01 = -0.5"``, a matrix R, or a pair (R, q).
+        cov_p : array_like, optional
+            A covariance to use in place of the sandwich.
+        use_t : bool, optional
+            Refer to Student's law, not the normal.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            A row that involves a parameter on a boundary is NaN, with a `BoundaryWarning`.
+        """
+        contrast = self._contrast(r_matrix)
+        errors = contrast.errors(cov_p)
+        if cov_p is None:
+            errors[contrast.invalid()] = np.nan
+        z = (contrast.effect - contrast.values) / errors
+        common = {"effect": contrast.effect, "sd": errors, "df_denom": self.df_resid_inference}
+        if self.use_t if use_t is None else use_t:
+            return ContrastResults(t=z, **common)
+        return ContrastResults(statistic=z, distribution="norm", **common)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Such as ``"theta12 = 0, theta012 = 0"``, a matrix R, or a pair (R, q).
+        cov_p, invcov, use_f, df_constraints, scalar
+            As in statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            If a parameter on a boundary is involved the p-value is NaN, with a `BoundaryWarning`.
+        """
+        contrast = self._contrast(r_matrix)
+        invalid = cov_p is None and invcov is None and contrast.invalid().any()
+        statistic: Any
+        if invcov is None:
+            statistic, df = contrast.wald(cov_p, released=bool(invalid))
+        else:
+            gap = contrast.effect - contrast.values
+            statistic, df = float(gap @ np.asarray(invcov) @ gap), len(gap)
+        if np.isnan(statistic) and not invalid:
+            warn("The constraints' covariance is singular, as with too few clusters.", ValueWarning)
+        df = df if df_constraints is None else df_constraints
+        statistic = statistic if scalar else np.array([[statistic]])
+        if self.use_t if use_f is None else use_f:
+            result = ContrastResults(F=statistic / df, df_denom=self.df_resid_inference, df_num=df)
+        else:
+            result = ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
+        result.pvalue = np.float64(np.nan if invalid else result.pvalue)
+        return result
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """A joint Wald test of each term of both formulas, and of each other free parameter.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one parameter.
+        extra_constraints : list of (name, hypothesis), optional
+        combine_terms : list of str, optional
+            For each string, one test of all terms whose name holds it, across both formulas.
+        scalar : bool
+            Ignored: the table holds scalars.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        identity = sparse.csr_array(sparse.identity(len(self._names)))
+        terms = {
+            name: free
+            for name, positions in _term_positions(self._fitted.layout).items()
+            if (free := [j for j in positions if self._names[j] not in self._estimates.fixed])
+        }
+        tests = [
+            (name, identity[at].toarray()) for name, at in terms.items() if len(at) > skip_single
+        ]
+        for part in combine_terms or ():
+            if not (at := [j for name in terms if part in name for j in terms[name]]):
+                raise ValueError(f"No term holds {part!r}. The terms are {list(terms)}.")
+            tests.append((part, identity[at].toarray()))
+        tests += extra_constraints or ()
+        outcomes = [self.wald_test(hypothesis) for _, hypothesis in tests]
+        rows = [
+            (o.statistic, float(o.pvalue), int(o.df_num if self.use_t else o.df_denom))
+            for o in outcomes
+        ]
+        table = pd.DataFrame(rows, [n for n, _ in tests], ["statistic", "pvalue", "df_constraint"])
+        if self.use_t:
+            table["df_denom"] = self.df_resid_inference
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare each pair of levels of a categorical term.
+
+        Parameters
+        ----------
+        term_name : str
+            With its equation's prefix, such as ``"freq_C(region)"``.
+        method, alpha, factor_labels
+            As in statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+        """
+        layout = self._fitted.layout
+        found = {
+            PREFIXES[side] + block.term: (
+                formula.factors[block.term].levels or (),
+                block.contrasts[0],
+            )
+            for side, formula in layout.formulas.items()
+            for block in formula.blocks
+            if block.factors == (block.term,) and block.contrasts[0] is not None
+        }
+        if term_name not in found:
+            raise ValueError(f"term_name must be a categorical main effect: one of {list(found)}.")
+        levels, contrast = found[term_name]
+        coding = contrast.toarray()
+        if factor_labels is not None and len(factor_labels) != len(levels):
+            raise ValueError(f"factor_labels must have {len(levels)} entries.")
+        levels = levels if factor_labels is None else tuple(factor_labels)
+        pairs = list(combinations(range(len(levels)), 2))
+        rows = np.zeros((len(pairs), len(self._names)))
+        rows[:, _term_positions(layout)[term_name]] = [coding[j] - coding[i] for i, j in pairs]
+        labels = [f"{levels[j]}-{levels[i]}" for i, j in pairs]
+        test = self.t_test(rows)
+        frame = test.summary_frame(xname=labels, alpha=alpha)
+        pvalues = np.atleast_1d(test.pvalue)
+        for name in [method] if isinstance(method, str) else method:
+            with np.errstate(divide="ignore"):
+                reject, adjusted, *_ = multipletests(np.nan_to_num(pvalues, nan=1), alpha, name)
+            frame[f"pvalue-{name}"] = np.where(np.isnan(pvalues), np.nan, adjusted)
+            frame[f"reject-{name}"] = reject
+        return MultiCompResult(
+            result_frame=frame,
+            contrasts=rows,
+            term=term_name,
+            contrast_labels=labels,
+            term_encoding_matrix=coding,
+        )

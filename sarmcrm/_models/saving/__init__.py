@@ -1,0 +1,1 @@
+"""Saved results: the schema of each format, and plain encodings of values."""

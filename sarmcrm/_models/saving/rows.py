@@ -1,0 +1,208 @@
+"""The part of the saved format that holds the formulas and the fitted tables."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sarmcrm._data.design.conditioning import Rotation
+from sarmcrm._data.design.matrix import Coded, Design
+from sarmcrm._data.formulas.column_types import ColumnType
+from sarmcrm._data.formulas.evaluation import Learnt
+from sarmcrm._data.formulas.factors import Factor, Sample
+from sarmcrm._data.formulas.formula import Block, Formula
+from sarmcrm._data.inputs import Inputs
+from sarmcrm._data.portfolio import Portfolio
+from sarmcrm._data.reader import RowReader
+from sarmcrm._data.rows import Rows
+from sarmcrm._data.tables.cleaning import Treatments
+from sarmcrm._data.tables.fitted import FittedTables
+
+State = dict[str, Any]
+
+
+def sparse_state(matrix: Any) -> list[Any]:
+    entries = sparse.coo_array(matrix)
+    return [list(entries.shape), entries.row.tolist(), entries.col.tolist(), entries.data.tolist()]
+
+
+def _sparse_from(state: list[Any]) -> sparse.csr_array:
+    shape, rows, columns, values = state
+    places = np.array(rows, np.intp), np.array(columns, np.intp)
+    return sparse.csr_array((np.array(values, float), places), tuple(shape))
+
+
+def reader_state(reader: RowReader) -> State:
+    treatments = reader.treatments
+    return {
+        "formulas": [_formula_state(reader.count), _formula_state(reader.severity)],
+        "responses": [
+            r and _factor_state(r) for r in (reader.count_response, reader.amount_response)
+        ],
+        "keys": [reader.keys, reader.claim_keys],
+        "inputs": [dict(reader.inputs.columns), dict(reader.inputs.constants)],
+        "claim_columns": reader.claim_columns,
+        "treatments": [
+            treatments.orphans,
+            treatments.mismatch,
+            treatments.nonpositive,
+            treatments.missing,
+        ],
+        "from_arrays": reader.from_arrays,
+    }
+
+
+def reader_from(state: State) -> RowReader:
+    count, amount = state["responses"]
+    return RowReader(
+        count=_formula_from(state["formulas"][0]),
+        severity=_formula_from(state["formulas"][1]),
+        count_response=count and _factor_from(count),
+        amount_response=_factor_from(amount),
+        keys=state["keys"][0],
+        claim_keys=state["keys"][1],
+        inputs=Inputs(*state["inputs"]),
+        claim_columns=state["claim_columns"],
+        treatments=Treatments(*state["treatments"]),
+        from_arrays=state["from_arrays"],
+    )
+
+
+def _formula_state(formula: Formula) -> State:
+    return {
+        "text": formula.text,
+        "names": formula.names,
+        "rotation": formula.rotation and [formula.rotation.columns, formula.rotation.matrix],
+        "factors": [_factor_state(factor) for factor in formula.factors.values()],
+        "blocks": [
+            [
+                b.term,
+                b.factors,
+                [None if c is None else sparse_state(c) for c in b.contrasts],
+                b.width,
+            ]
+            for b in formula.blocks
+        ],
+    }
+
+
+def _formula_from(state: State) -> Formula:
+    blocks = tuple(
+        Block(term, factors, tuple(c and _sparse_from(c) for c in contrasts), width)
+        for term, factors, contrasts, width in state["blocks"]
+    )
+    factors = {factor["code"]: _factor_from(factor) for factor in state["factors"]}
+    return Formula(
+        state["text"],
+        factors,
+        blocks,
+        state["names"],
+        state["rotation"] and Rotation(*state["rotation"]),
+    )
+
+
+# A factor's keys that are left out of a file where they have these values.
+_FACTOR_DEFAULTS: State = {
+    "expression": None,
+    "scope": {},
+    "transforms": {},
+    "summaries": {},
+    "types": {},
+    "levels": None,
+    "base": 0,
+    "shrunk": False,
+    "by_row": True,
+    "sample": None,
+}
+
+
+def _factor_state(factor: Factor) -> State:
+    transforms, summaries = factor.learnt or ({}, {})
+    state = {
+        "expression": None if factor.expression == factor.code else factor.expression,
+        "scope": factor.scope,
+        "transforms": transforms,
+        "summaries": summaries,
+        "types": {
+            n: [t.kind, t.categories, t.ordered, t.time_zone] for n, t in factor.types.items()
+        },
+        "levels": factor.levels,
+        "base": factor.base,
+        "shrunk": factor.shrunk,
+        "by_row": factor.by_row,
+        "sample": factor.sample and [factor.sample.columns, factor.sample.values],
+    }
+    unusual = {key: value for key, value in state.items() if value != _FACTOR_DEFAULTS[key]}
+    return {"code": factor.code, "columns": factor.columns, **unusual}
+
+
+def _factor_from(state: State) -> Factor:
+    state = _FACTOR_DEFAULTS | state
+    return Factor(
+        code=state["code"],
+        expression=state["expression"] or state["code"],
+        columns=state["columns"],
+        scope=dict(state["scope"]),
+        learnt=Learnt(dict(state["transforms"]), dict(state["summaries"])),
+        types={name: ColumnType(*values) for name, values in state["types"].items()},
+        levels=state["levels"],
+        base=state["base"],
+        shrunk=state["shrunk"],
+        by_row=state["by_row"],
+        sample=state["sample"] and Sample(*state["sample"]),
+    )
+
+
+def _design_state(design: Design) -> list[Any]:
+    parts = [
+        [p.columns, p.codes.astype(np.int32), sparse_state(p.coding), p.scale] for p in design.parts
+    ]
+    return [design.width, design.dense, design.dense_columns, parts]
+
+
+def _design_from(state: list[Any]) -> Design:
+    width, dense, dense_columns, parts = state
+    coded = (
+        Coded(at, codes.astype(np.intp), _sparse_from(c), scale) for at, codes, c, scale in parts
+    )
+    return Design(width, np.asfortranarray(dense), dense_columns, tuple(coded))
+
+
+def tables_state(tables: FittedTables) -> State:
+    data = tables.portfolio
+    return {
+        "counts": data.counts,
+        "designs": [_design_state(data.count_design), _design_state(data.severity_design)],
+        "offsets": [data.count_offset, data.severity_offset],
+        "policy": data.policy,
+        "amounts": data.amounts,
+        "deductible": data.deductible,
+        "limit": data.limit,
+        "weights": data.weights,
+        "policies": tables.policies.frame,
+        "claims": tables.claims.frame,
+        "kept": tables.kept,
+        "claim_positions": tables.claim_positions,
+    }
+
+
+def tables_from(state: State, reader: RowReader) -> FittedTables:
+    portfolio = Portfolio(
+        counts=state["counts"],
+        count_design=_design_from(state["designs"][0]),
+        count_offset=state["offsets"][0],
+        policy=state["policy"],
+        amounts=state["amounts"],
+        severity_design=_design_from(state["designs"][1]),
+        severity_offset=state["offsets"][1],
+        deductible=state["deductible"],
+        limit=state["limit"],
+        weights=state["weights"],
+    )
+    policies, claims = (
+        Rows(state["policies"], "policy", reader.keys),
+        Rows(state["claims"], "claim"),
+    )
+    return FittedTables(portfolio, policies, claims, state["kept"], state["claim_positions"])

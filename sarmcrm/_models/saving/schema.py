@@ -1,0 +1,204 @@
+"""The saved form of results: a versioned dict of plain values.
+
+Every key of the format is spelt out here, so renaming an attribute cannot change a file. To change
+a key, raise FORMAT, and add a module that turns the older state into the newer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from sarmcrm._analysis.fitted import DataSummary, FittedModel
+from sarmcrm._analysis.judging.balance import Balance
+from sarmcrm._analysis.pricing.perils import PerilMix
+from sarmcrm._data.report import Entry
+from sarmcrm._estimation.estimators import ESTIMATORS
+from sarmcrm._estimation.fit import Estimates, Shrinkage
+from sarmcrm._estimation.independent import IndependentFit
+from sarmcrm._estimation.inference.sandwich import Clustering
+from sarmcrm._estimation.optimisation.search import Options
+from sarmcrm._estimation.parameters import ParameterLayout, Specification
+from sarmcrm._models.saving import format1, rows
+from sarmcrm._models.saving.values import Encoder, decode
+from sarmcrm._probability.copulas.base import Copula
+from sarmcrm._probability.copulas.gaussian import Gaussian
+from sarmcrm._probability.copulas.kernels import kernel_from_record, kernel_record
+from sarmcrm._probability.copulas.sarmanov import Sarmanov
+from sarmcrm._probability.families.count import COUNT_FAMILIES, CountFamily
+from sarmcrm._probability.families.severity import SEVERITY_FAMILIES, Mixture, SeverityFamily
+from sarmcrm._references import Reference
+from sarmcrm._version import __version__
+
+FORMAT = 2
+State = dict[str, Any]
+# By name, because that module sits above this layer.
+_OPENER = Reference("sarmcrm._saved", "open_results")
+# Figures that are kept for results without their data, as lists in the order of these fields.
+_KNOWN: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "independent": (IndependentFit, ("params", "z", "failure")),
+    "balance": (Balance, ("ratio", "error", "tail_note")),
+    "perils": (PerilMix, ("kinds", "shares")),
+}
+
+
+def reduce(fitted: FittedModel, use_t: bool, durable: bool) -> tuple[Any, ...]:
+    """What pickle is to store: the name of the opening function, the format, and the state."""
+    summary, clustering, options, tables = (
+        fitted.summary,
+        fitted.clustering,
+        fitted.options,
+        fitted.rows,
+    )
+    if tables and durable:
+        tables = tables.slim(fitted.reader)
+    state = {
+        "model": _model_state(fitted.layout.spec),
+        "reader": rows.reader_state(fitted.reader),
+        "data": [summary.policies, summary.claims, summary.fingerprint, summary.requested_order],
+        "report": [[e.action, e.unit, e.rows, e.reason, e.examples] for e in summary.report],
+        "estimates": _estimates_state(fitted.estimates),
+        "clustering": [
+            clustering.kind,
+            clustering.codes,
+            clustering.use_correction,
+            clustering.groups,
+        ],
+        "options": [options.method, options.maxiter],
+        "known": {
+            name: [getattr(value, field) for field in _KNOWN[name][1]] if name in _KNOWN else value
+            for name, value in fitted.known.items()
+        },
+        "use_t": use_t,
+        "tables": tables and rows.tables_state(tables),
+    }
+    return _OPENER.resolve(), (FORMAT, __version__, Encoder(durable)(state))
+
+
+def read(file_format: int, version: str, encoded: Any) -> tuple[FittedModel, bool]:
+    if file_format > FORMAT:
+        raise ValueError(
+            f"These results were saved by a newer sarmcrm ({version}, format {file_format}). This "
+            f"version reads formats up to {FORMAT}: upgrade sarmcrm to open them."
+        )
+    state = decode(encoded)
+    if file_format == 1:
+        state = format1.to_format2(state)
+    reader = rows.reader_from(state["reader"])
+    estimates = _estimates_from(
+        state["estimates"],
+        ParameterLayout(_model_from(state["model"]), reader.count, reader.severity),
+    )
+    policies, claims, fingerprint, requested_order = state["data"]
+    report = tuple(Entry(*entry) for entry in state["report"])
+    kind, codes, use_correction, groups = state["clustering"]
+    method, maxiter = state["options"]
+    fitted = FittedModel(
+        estimates=estimates,
+        reader=reader,
+        summary=DataSummary(policies, claims, fingerprint, requested_order, report),
+        rows=state["tables"] and rows.tables_from(state["tables"], reader),
+        clustering=Clustering(kind, codes, use_correction, groups),
+        options=Options(estimates.fixed, None, method, maxiter),
+        known={
+            n: _KNOWN[n][0](*value) if n in _KNOWN else value for n, value in state["known"].items()
+        },
+    )
+    return fitted, state["use_t"]
+
+
+def _model_state(spec: Specification) -> State:
+    copula = spec.copula
+    kernels = [copula.count_kernel, copula.claim_kernel] if isinstance(copula, Sarmanov) else []
+    return {
+        "estimator": spec.estimator.key,
+        "count_family": _family_state(spec.count_family, COUNT_FAMILIES),
+        "severity_family": _family_state(spec.severity_family, SEVERITY_FAMILIES),
+        "copula": copula.name,
+        "kernels": [kernel_record(kernel) for kernel in kernels],
+        "among": spec.among,
+        "fixed_amounts": spec.fixed_amounts,
+        "order": spec.order,
+        "pairs": spec.pairs,
+        "coherent": spec.coherent,
+    }
+
+
+def _model_from(state: State) -> Specification:
+    copulas: dict[str, type[Copula]] = {"sarmanov": Sarmanov, "gaussian": Gaussian}
+    return Specification(
+        estimator=ESTIMATORS[state["estimator"]],
+        count_family=_family_from(state["count_family"], COUNT_FAMILIES, CountFamily),
+        severity_family=_family_from(state["severity_family"], SEVERITY_FAMILIES, SeverityFamily),
+        copula=copulas[state["copula"]](*map(kernel_from_record, state["kernels"])),
+        among=state["among"],
+        fixed_amounts=state["fixed_amounts"],
+        order=state["order"],
+        pairs=state["pairs"],
+        coherent=state["coherent"],
+    )
+
+
+def _family_state(family: Any, known: Mapping[str, type]) -> State:
+    if type(family) is Mixture:
+        return {"parts": [_family_state(part, known) for part in family.parts]}
+    if type(family) in known.values():
+        return {"name": family.name, "own": None}
+    own = getattr(family, "missing_original", family)
+    return {
+        "name": family.name,
+        "own": own,
+        "shapes": tuple(family.shapes),
+        "links": dict(family.links),
+    }
+
+
+def _family_from(state: State, known: Mapping[str, type], base: type) -> Any:
+    if "parts" in state:
+        return Mixture(*(_family_from(part, known, base) for part in state["parts"]))
+    own = state["own"]
+    if not isinstance(own, Reference):
+        return own or known[state["name"]]()
+    # The user's class is not importable here. This one names the parameters, and else says so.
+    members = {name: lambda *_: own.resolve() for name in getattr(base, "__abstractmethods__", ())}
+    labels = {"name": state["name"], "shapes": state["shapes"], "links": state.get("links", {})}
+    return type("MissingFamily", (base,), {**members, **labels, "missing_original": own})()
+
+
+def _estimates_state(estimates: Estimates) -> State:
+    return {
+        "params": estimates.params,
+        "cov": estimates.cov,
+        "released_cov": None if estimates.released_cov is estimates.cov else estimates.released_cov,
+        "fixed": estimates.fixed,
+        "boundary": estimates.boundary,
+        "objectives": estimates.objectives,
+        "penalty": estimates.effective_parameters,
+        "failures": estimates.failures,
+        "iterations": estimates.iterations,
+        "modes": estimates.modes,
+        "misfit_z": estimates.misfit_z,
+        "contrast_share": estimates.contrast_share,
+        "shrinkage": {
+            n: [s.precision, s.spread, s.effective_levels] for n, s in estimates.shrinkage.items()
+        },
+    }
+
+
+def _estimates_from(state: State, layout: ParameterLayout) -> Estimates:
+    return Estimates(
+        layout=layout,
+        params=state["params"],
+        cov=state["cov"],
+        released_cov=state["cov"] if state["released_cov"] is None else state["released_cov"],
+        fixed=state["fixed"],
+        boundary=state["boundary"],
+        objectives=state["objectives"],
+        effective_parameters=state["penalty"],
+        failures=state["failures"],
+        iterations=state["iterations"],
+        modes=state["modes"],
+        misfit_z=state["misfit_z"],
+        contrast_share=state["contrast_share"],
+        shrinkage={name: Shrinkage(*values) for name, values in state["shrinkage"].items()},
+    )

@@ -1,0 +1,218 @@
+"""Values as Python builtins alone, so that no library's version can affect a saved file.
+
+A tuple is a tagged value; real tuples, too, are tagged. An object of the user's that is no plain
+data is kept by its importable name, or else as a pickle of its own, whose failure to open harms
+nothing else.
+"""
+
+from __future__ import annotations
+
+import datetime
+import pickle
+import zlib
+from decimal import Decimal
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from sarmcrm._exceptions import SarmCRMWarning, warn
+from sarmcrm._references import Reference
+from sarmcrm._typing import Array
+
+_PICKLE_PROTOCOL = 4
+
+
+class Encoder:
+    """With `durable`, for a file. Otherwise for another process, where code can travel too."""
+
+    def __init__(self, durable: bool) -> None:
+        self.durable = durable
+
+    def __call__(self, value: Any) -> Any:
+        kind = type(value)
+        if isinstance(value, np.generic) and value.dtype.kind not in "mM":
+            return float(value) if value.dtype.kind == "f" else value.item()
+        if value is None or kind in (bool, int, float, str, bytes):
+            return value
+        if kind in (list, range):
+            return [self(item) for item in value]
+        if kind in (tuple, set, frozenset):
+            return "tuple" if kind is tuple else "set", self(list(value))
+        if kind is dict:
+            return "dict", self(list(value)), self(list(value.values()))
+        if kind is np.ndarray:
+            return self._array(value)
+        if isinstance(value, np.generic):
+            return "scalar", self._array(np.asarray(value))
+        if kind is Reference:
+            return "reference", value.module, value.name
+        return self._of_pandas(value) or self._object(value)
+
+    def _array(self, array: Array) -> Any:
+        if array.dtype.kind in "OU":
+            return "objects", array.shape, self(array.ravel().tolist())
+        if array.dtype.kind == "f":
+            array = array.astype(float, copy=False)
+        order = "F" if array.flags.f_contiguous else "C"
+        content = array.tobytes(order)  # type: ignore[arg-type]
+        packed = 200 < array.nbytes < 2**20  # large arrays are mostly noise, which would not shrink
+        return (
+            "array",
+            array.dtype.str,
+            array.shape,
+            order,
+            packed,
+            zlib.compress(content) if packed else content,
+        )
+
+    def _of_pandas(self, value: Any) -> Any:
+        if isinstance(value, pd.Timestamp):
+            return "timestamp", value.isoformat()
+        if isinstance(value, pd.Timedelta):
+            return "timedelta", value.isoformat()
+        if isinstance(value, pd.Interval):
+            return "interval", self(value.left), self(value.right), value.closed
+        if isinstance(value, pd.Period):
+            return "period", value.start_time.isoformat(), value.freqstr
+        if type(value) in (datetime.date, datetime.datetime, Decimal):
+            return type(value).__name__, str(value)
+        if isinstance(value, pd.Index):
+            levels = [
+                self._column(pd.Series(value.get_level_values(i))) for i in range(value.nlevels)
+            ]
+            return "index", levels, self(list(value.names))
+        if isinstance(value, pd.Series):
+            return "series", self._column(value), self(value.index), self(value.name)
+        if isinstance(value, pd.DataFrame):
+            columns = [self._column(series) for _, series in value.items()]
+            return "frame", columns, self(list(value.columns)), self(value.index)
+        return None
+
+    def _column(self, series: pd.Series) -> Any:
+        if isinstance(series.dtype, np.dtype) and series.dtype != object:
+            return self._array(series.to_numpy())
+        if isinstance(series.dtype, pd.DatetimeTZDtype):
+            return "zoned", self._array(series.dt.tz_convert(None).to_numpy()), str(series.dt.tz)
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            codes, levels = series.cat.codes.to_numpy(), series.cat.categories.tolist()
+            return "categorical", self._array(codes), self(levels), bool(series.cat.ordered)
+        try:
+            codes, levels = pd.factorize(series)
+        except TypeError:  # cells such as lists, which no formula can read
+            return self._array(series.to_numpy(object))
+        return "coded", self._array(codes), self(levels.tolist())
+
+    def _object(self, value: Any) -> Any:
+        kind = Reference(type(value).__module__, f"<{type(value).__name__}>")
+        reference = Reference.to(value) if callable(value) else kind
+        # An object with a state is better kept with it, unless only its name can find it.
+        if reference.is_portable and hasattr(value, "__name__"):
+            return self(reference)
+        try:
+            content = pickle.dumps(value, _PICKLE_PROTOCOL)
+        except Exception:  # each object has its own way of refusing
+            content = b""
+        if content and b"__main__" not in content:
+            return "pickled", content, self(reference)
+        if reference.is_portable:
+            return self(reference)
+        if not self.durable:
+            try:
+                return "pickled", cloudpickle.dumps(value), self(reference)
+            except Exception:
+                pass
+        warn(
+            f"The model uses {reference}, which cannot be kept: it is not in an importable module. "
+            "The summary and tests will work after loading, but predictions need it. Define it in "
+            "a module, or compute the term as a column.",
+            SarmCRMWarning,
+        )
+        return (
+            ("pickled", content, self(reference))
+            if content and not callable(value)
+            else self(reference)
+        )
+
+
+def decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return [decode(item) for item in value]
+    if not isinstance(value, tuple):
+        return value
+    match value:
+        case "tuple", items:
+            return tuple(decode(items))
+        case "set", items:
+            return set(decode(items))
+        case "dict", keys, values:
+            return dict(zip(decode(keys), decode(values)))
+        case "array", dtype, shape, order, packed, content:
+            flat = np.frombuffer(zlib.decompress(content) if packed else content, dtype).copy()
+            return flat.reshape(shape, order=order)
+        case "scalar", array:
+            return decode(array)[()]
+        case "objects", shape, items:
+            return np.fromiter(decode(items), object).reshape(shape)
+        case "reference", module, name:
+            return Reference(module, name)
+        case "pickled", content, reference:
+            try:
+                return pickle.loads(content)
+            except Exception:  # what it names is gone; that is said when a prediction needs it
+                return decode(reference)
+        case "object", kind, attributes:  # written by format 1 alone
+            return _rebuild(decode(kind), attributes)
+    return _of_pandas(value)
+
+
+def _of_pandas(value: tuple[Any, ...]) -> Any:
+    match value:
+        case "timestamp", text:
+            return pd.Timestamp(text)
+        case "timedelta", text:
+            return pd.Timedelta(text)
+        case "interval", left, right, closed:
+            return pd.Interval(decode(left), decode(right), closed)
+        case "period", start, frequency:
+            return pd.Period(start, frequency)
+        case "date" | "datetime" as kind, text:
+            return getattr(datetime, kind).fromisoformat(text)
+        case "Decimal", text:
+            return Decimal(text)
+        case "zoned", times, zone:
+            return pd.DatetimeIndex(decode(times), tz="UTC").tz_convert(zone).array
+        case "categorical", codes, levels, ordered:
+            return pd.Categorical.from_codes(decode(codes), decode(levels), ordered)
+        case "coded", codes, levels:
+            return pd.Series(decode(levels), dtype=None if levels else object).array.take(
+                decode(codes), allow_fill=True
+            )
+        case "index", levels, names:
+            return index_from(decode(levels), decode(names))
+        case "series", values, index, name:
+            return pd.Series(decode(values), decode(index), name=decode(name))
+        case "frame", columns, names, index:
+            return pd.DataFrame(dict(enumerate(decode(columns))), decode(index)).set_axis(
+                decode(names), axis=1
+            )
+    raise ValueError(f"The saved results are damaged: {value[0]!r} is no known kind of value.")
+
+
+def index_from(levels: list[Any], names: list[Any]) -> pd.Index:
+    if len(levels) > 1:
+        return pd.MultiIndex.from_arrays(levels, names=names)
+    return pd.Index(levels[0], name=names[0])
+
+
+def _rebuild(kind: Reference, attributes: Any) -> Any:
+    """An instance of a user's class, or else a reference that says what is missing."""
+    try:
+        instance = object.__new__(kind.resolve())
+        vars(instance).update(decode(attributes))
+    except ImportError:
+        return kind
+    except (TypeError, ValueError, AttributeError):  # its state was not in its attributes
+        return Reference(kind.module, f"<a {kind.name}, which the file did not keep>")
+    return instance

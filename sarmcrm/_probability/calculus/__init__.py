@@ -1,0 +1,1 @@
+"""Derivatives, interpolation and special functions. Nothing here knows of insurance."""

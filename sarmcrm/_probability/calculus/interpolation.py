@@ -1,0 +1,173 @@
+"""Evaluating costly smooth functions at many points, and inverting monotone ones."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from sarmcrm._arrays import slices
+from sarmcrm._typing import Array, Numeric
+
+Functions = Callable[[Array], Sequence[Array]]
+
+_DEGREE = 7
+_NODES = (chebyshev.chebpts1(_DEGREE + 1) + 1) / 2
+# Closed forms, since LAPACK's inverses round differently in workers with fewer threads.
+_OTHERS = np.array([np.delete(_NODES, j) for j in range(len(_NODES))])
+_TO_POWERS = np.transpose(
+    [np.poly(x - 0.5) / np.prod(node - x) for node, x in zip(_NODES, _OTHERS)]
+)
+_TO_LAST_CHEBYSHEV = chebyshev.chebvander(2 * _NODES - 1, _DEGREE)[:, -1] * 2 / len(_NODES)
+
+
+class Table:
+    """Smooth, costly functions on [low, high], as polynomials on panels of a given width.
+
+    On a panel where the first function would be off by more than about 1e-10, it calls them.
+    """
+
+    def __init__(self, function: Functions, low: float, high: float, width: float) -> None:
+        self.function, self.width, self.first = function, width, np.floor(low / width)
+        nodes = (np.arange(self.first, np.floor(high / width) + 1) + _NODES[:, None]) * width
+        values = np.reshape(function(nodes.ravel()), (-1, *nodes.shape))
+        finite = np.isfinite(values).all(axis=(0, 1))
+        values = np.where(finite, values, 0.0)
+        # The error is a few percent of the last Chebyshev coefficient. The floor on the size
+        # makes the test an absolute one where the function passes through zero.
+        size = np.abs(values[0]).max(axis=0) + 1e-2
+        self.rough = ~finite | (np.abs(_TO_LAST_CHEBYSHEV @ values[0]) > 3e-9 * size)
+        self.coefficients = _TO_POWERS @ values
+
+    def __call__(self, x: Numeric) -> list[Array]:
+        shape, x = np.shape(x), np.ravel(x)
+        position = x / self.width - self.first
+        panel = np.minimum(position.astype(np.intp), len(self.rough) - 1)
+        position -= panel + 0.5
+        results = [_horner(table, panel, position) for table in self.coefficients]
+        if self.rough.any() and (rows := self.rough[panel]).any():
+            for result, exact in zip(results, self.function(x[rows])):
+                result[rows] = exact
+        return [result.reshape(shape) for result in results]
+
+
+def tabulated(function: Functions, x: Numeric, width: float = 0.25) -> list[Array]:
+    """Evaluate functions at many points, through a `Table` where that saves work."""
+    low, high = (np.min(x), np.max(x)) if np.size(x) else (0.0, np.inf)
+    if low == high:
+        return [np.full(np.shape(x), column[0]) for column in function(np.ravel(x)[:1])]
+    table = None
+    while ((high - low) / width + 2) * len(_NODES) < np.size(x) / 2:
+        table = Table(function, low, high, width)
+        if not table.rough.any():
+            break
+        width /= 2
+    return table(x) if table else [np.reshape(c, np.shape(x)) for c in function(np.ravel(x))]
+
+
+def _horner(coefficients: Array, panel: Array, position: Array) -> Array:
+    result = coefficients[0].take(panel)
+    for row in coefficients[1:]:
+        result *= position
+        result += row.take(panel)
+    return result
+
+
+# Trial points around a secant's estimate, as shares of the bracket. The nearest pair that holds the
+# root becomes the next bracket, so a smooth function gains digits as Newton's method would.
+_AROUND_SECANT = np.array([-3e-2, -1e-4, -1e-8, 1e-8, 1e-4, 3e-2])[:, None]
+
+
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")
+def invert(increasing: Callable[[Array], Array], target: Numeric, low: float, high: float) -> Array:
+    """The least x in [low, high] with increasing(x) >= target, for every target at once.
+
+    Each round also halves the bracket, so jumps and flat stretches cost time and no accuracy.
+    """
+
+    def values_at(x: Array) -> Array:
+        values = np.reshape(increasing(x.ravel()), x.shape)
+        return np.where(np.isnan(values), np.inf, values)
+
+    targets, grid = np.ravel(target), np.linspace(low, high, 513)
+    on_grid = np.maximum.accumulate(values_at(grid))
+    above = np.clip(np.searchsorted(on_grid, targets), 1, len(grid) - 1)
+    ends, at_ends = grid[[above - 1, above]], on_grid[[above - 1, above]]
+    rows = np.arange(len(targets))
+    while len(rows):
+        (left, right), (at_left, at_right) = ends[:, rows], at_ends[:, rows]
+        secant = np.nan_to_num((targets[rows] - at_left) / (at_right - at_left), nan=0.5)
+        shares = np.vstack([np.clip(secant + _AROUND_SECANT, 0, 1), np.full(len(rows), 0.5)])
+        trials = left + (right - left) * np.sort(shares, axis=0)
+        points = np.vstack([left, trials, right])
+        values = np.vstack([at_left, values_at(trials), at_right])
+        reached = values[1:] >= targets[rows]
+        reached[-1] = True
+        pair = reached.argmax(axis=0) + np.array([[0], [1]]), np.arange(len(rows))
+        ends[:, rows], at_ends[:, rows] = points[pair], values[pair]
+        rows = rows[ends[1, rows] - ends[0, rows] > 5e-16 * np.maximum(np.abs(right), 0.5)]
+    return ends[1].reshape(np.shape(target))
+
+
+_GRID_POINTS = 14  # a side of the tensor grid; enough for 1e-10 over a range of two or so
+_GRID = chebyshev.chebpts1(_GRID_POINTS)
+_TO_CHEBYSHEV = chebyshev.chebvander(_GRID, _GRID_POINTS - 1).T * 2 / _GRID_POINTS
+_TO_CHEBYSHEV[0] /= 2
+
+
+def interpolated(function: Callable[[Array], Array], points: Array) -> Array:
+    """`function(points)` to about 1e-9 of each value's size, with few calls where it is smooth.
+
+    `points` has a row for each argument and a column for each point, and the result a row for each
+    output. An argument may be infinite. The points' box is halved until a Chebyshev grid fits.
+    """
+    varying = np.flatnonzero(points.min(axis=1) < points.max(axis=1))
+    if not len(varying):
+        single = function(points[:, :1])
+        return np.broadcast_to(single, (len(single), points.shape[1]))
+    for argument in varying:
+        infinite = np.isinf(points[argument])
+        if infinite.any() and not infinite.all():
+            return _in_two_parts(function, points, infinite)
+    if points.shape[1] <= 2 * _GRID_POINTS ** len(varying):
+        return function(points)
+
+    low, high = points[varying].min(axis=1), points[varying].max(axis=1)
+    centre, radius = (low + high)[:, None] / 2, (high - low)[:, None] / 2
+    mesh = np.reshape(np.meshgrid(*[_GRID] * len(varying), indexing="ij"), (len(varying), -1))
+    nodes = np.repeat(points[:, :1], mesh.shape[1], axis=1)
+    nodes[varying] = centre + radius * mesh
+    values = function(nodes)
+    if not np.isfinite(values).all():
+        return function(points)
+    coefficients = values.reshape(-1, *[_GRID_POINTS] * len(varying))
+    for _ in varying:
+        coefficients = np.tensordot(coefficients, _TO_CHEBYSHEV, (1, 1))
+    last = [np.abs(coefficients.take([-1, -2], axis + 1)).max() for axis in range(len(varying))]
+    if max(last) > 3e-9 * np.abs(values).max(axis=0).min():
+        worst = int(np.argmax(last))
+        lower_half = points[varying[worst]] <= centre[worst]
+        if lower_half.all():  # the box is one rounding error wide
+            return function(points)
+        return _in_two_parts(function, points, lower_half)
+    return _chebyshev_sum(coefficients, (points[varying] - centre) / radius)
+
+
+def _in_two_parts(function: Callable[[Array], Array], points: Array, first: Array) -> Array:
+    parts = [np.flatnonzero(first), np.flatnonzero(~first)]
+    values = [interpolated(function, points.take(part, axis=1)) for part in parts]
+    joined = np.empty((len(values[0]), len(first)))
+    for part, value in zip(parts, values):
+        joined[:, part] = value
+    return joined
+
+
+def _chebyshev_sum(coefficients: Array, points: Array) -> Array:
+    result = np.empty((len(coefficients), points.shape[1]))
+    block = max(200_000 * _GRID_POINTS // coefficients.size, 64)  # stays in the cache
+    for rows in slices(points.shape[1], min(block, 8192)):
+        bases = [chebyshev.chebvander(x, _GRID_POINTS - 1).T for x in points[:, rows]]
+        partial = np.tensordot(coefficients, bases.pop(), 1)
+        while bases:
+            partial = np.einsum("...ki,ki->...i", partial, bases.pop())
+        result[:, rows] = partial
+    return result

@@ -1,0 +1,78 @@
+"""Laws on [0, 1] through their canonical moments.
+
+The k-th canonical moment p_k is the position, from 0 to 1, of the k-th moment in the range that
+the lower moments leave it. The first is the mean, and the second, here `spread`, is the variance
+over mean (1 - mean). The law's orthogonal polynomials follow from zeta_k = p_k (1 - p_{k-1}).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from sarmcrm._typing import Array
+
+
+def _zeta(canonical: Sequence[float] | Array) -> Array:
+    return np.asarray(canonical) * (1 - np.append(0.0, canonical[:-1]))
+
+
+def last_moment(canonical: Sequence[float]) -> float:
+    """The k-th moment from k canonical moments, by Skibinsky's recursion."""
+    zeta = _zeta(canonical)
+    row = np.ones(len(zeta))
+    while len(row) > 1:
+        row = np.cumsum(zeta[: len(row)] * row)[1:]
+    return float(zeta[0] * row[0])
+
+
+def canonical_moments(moments: Array) -> list[float]:
+    """From the ordinary moments, which start with the zeroth."""
+    canonical: list[float] = []
+    for moment in moments[1:]:
+        low, high = last_moment([*canonical, 0.0]), last_moment([*canonical, 1.0])
+        position = (moment - low) / (high - low) if high - low > 1e-14 else 0.0
+        canonical.append(float(np.clip(position, 0, 1)))
+    return canonical
+
+
+def _jacobi_matrix(canonical: Sequence[float], size: int) -> tuple[Array, Array]:
+    """Its diagonal and the band beside it. Later canonical moments are those of a Beta law."""
+    mean, spread = canonical[:2]
+    j = np.arange(2, size + len(canonical))
+    odd = (mean * (1 - spread) + (j - 1) * spread) / ((2 * j - 3) * spread + 1)
+    even = j * spread / ((2 * j - 2) * spread + 1)
+    beta = np.column_stack([odd, even]).ravel()
+    zeta = np.append(0.0, _zeta([*canonical, *beta[len(canonical) - 2 :]]))
+    diagonal = zeta[0 : 2 * size : 2] + zeta[1 : 2 * size : 2]
+    return diagonal, np.sqrt(zeta[1 : 2 * size - 2 : 2] * zeta[2 : 2 * size - 1 : 2])
+
+
+def gauss_rule(canonical: Sequence[float], size: int) -> tuple[Array, Array]:
+    """Points and weights that are exact up to the degree 2 size - 1 (Golub and Welsch)."""
+    diagonal, beside = _jacobi_matrix(canonical, size)
+    points, vectors = linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))
+    weights = vectors[0] ** 2
+    used = weights > 1e-15  # a degenerate law has fewer points
+    return np.clip(points[used], 0, 1), weights[used] / weights[used].sum()
+
+
+def beta_rule_in_logs(mean: float, spread: float, size: int) -> Array:
+    """The Gauss points of a proper Beta law, and in a second row the logs of their weights.
+
+    A policy with many claims can put its posterior on a point of minute weight, which an
+    eigenvector would lose. So each weight is 1 / (sum of the squared orthonormal polynomials).
+    """
+    diagonal, beside = _jacobi_matrix([mean, spread], size)
+    points = linalg.eigvalsh_tridiagonal(diagonal, beside)
+    before, current, log_total = np.zeros(size), np.ones(size), np.zeros(size)
+    for j in range(size - 1):
+        after = ((points - diagonal[j]) * current - beside[j - 1] * before) / beside[j]
+        # Both are kept in units of the root of the sum so far, so nothing overflows.
+        growth = 1 + after * after
+        log_total += np.log(growth)
+        root = np.sqrt(growth)
+        before, current = current / root, after / root
+    return np.array([np.clip(points, 0, 1), -log_total])

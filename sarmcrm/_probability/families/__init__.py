@@ -1,0 +1,1 @@
+"""Count and severity families: the public classes, and the formulas on jets behind them."""

@@ -1,0 +1,102 @@
+"""The formulas of a finite mixture of severity families."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sarmcrm._probability.calculus import jet
+from sarmcrm._probability.calculus.jet import Jet
+from sarmcrm._probability.families.base import ShapeParameter
+from sarmcrm._probability.families.severity_forms import SeverityForm
+from sarmcrm._typing import Array, Numeric
+
+LEAST_ODDS = 1e-6
+NARROWEST = "the least spread that a part may have, as it would else collapse onto a heap"
+
+
+class Part(NamedTuple):
+    """One part's values, as numbers or jets. The first part has zeros for odds and scale."""
+
+    log_odds: Numeric
+    log_scale: Numeric
+    shapes: Sequence[Numeric]
+
+
+class MixtureForm(SeverityForm):
+    """f(t) = (sum of odds_k f_k(t - log scale_k)) / (sum of odds_k), and likewise the tail."""
+
+    def __init__(self, forms: Sequence[SeverityForm]) -> None:
+        self.forms = tuple(forms)
+        parameters = []
+        for number, form in enumerate(forms, 1):
+            if number > 1:
+                empty = f"a mixture without part {number}", "a mixture without part 1"
+                parameters += [
+                    ShapeParameter(f"odds_{number}", LEAST_ODDS, 1 / LEAST_ODDS, *empty),
+                    ShapeParameter(f"scale_{number}", 1e-10, 1e10),
+                ]
+            for shape in form.parameters:
+                parameters.append(replace(_as_part(shape, form), name=f"{shape.name}_{number}"))
+        self.parameters = tuple(parameters)
+
+    def split(self, shapes: Sequence[Numeric], zero: Numeric = 0.0) -> list[Part]:
+        remaining = [zero, zero, *shapes]
+        parts = []
+        for form in self.forms:
+            end = 2 + len(form.parameters)
+            parts.append(Part(remaining[0], remaining[1], remaining[2:end]))
+            remaining = remaining[end:]
+        return parts
+
+    @staticmethod
+    def join(parts: Sequence[Part]) -> tuple[float, Array]:
+        """The first part's log scale, which belongs in the predictor, and the shapes."""
+        first, shapes = parts[0], []
+        for part in parts:
+            shapes += [part.log_odds - first.log_odds, part.log_scale - first.log_scale]
+            shapes += part.shapes
+        return first.log_scale, np.array(shapes[2:])
+
+    def _mixed(self, formulas: Sequence[Callable[..., Jet]], t: Jet, shapes: Sequence[Jet]) -> Jet:
+        parts = self.split(shapes, zero=Jet(0.0))
+        terms = []
+        for formula, part in zip(formulas, parts):
+            term = formula(t - part.log_scale, part.shapes) + part.log_odds
+            terms.append(_without_underflow(term))
+        return jet.staged(jet.log_sum(terms) - jet.log_sum([part.log_odds for part in parts]))
+
+    def log_density(self, t: Jet, shapes: Sequence[Jet]) -> Jet:
+        return self._mixed([form.log_density for form in self.forms], t, shapes)
+
+    def log_survival(self, t: Jet, shapes: Sequence[Jet]) -> Jet:
+        tail = self._mixed([form.log_survival for form in self.forms], t, shapes)
+        return tail.with_value(np.minimum(tail.value, 0.0))
+
+    def start(self, z: Array) -> Sequence[float]:
+        """Equal parts on equal shares of the sorted amounts. A fit refines this by EM."""
+        parts = []
+        for form, logs in zip(self.forms, np.array_split(np.sort(np.log(z)), len(self.forms))):
+            shapes = form.unbounded(form.start(np.exp(logs - logs.mean())))
+            parts.append(Part(0.0, logs.mean(), shapes))
+        return self.natural(list(self.join(parts)[1]))
+
+
+def _without_underflow(term: Jet) -> Jet:
+    """Far in a light part's tail its share is zero, but its derivatives overflow."""
+    lost = ~(term.value > -1e5)
+    if not np.any(lost) or not term.first:
+        return term
+    return jet.where(lost, Jet(np.full(np.shape(lost), -1e5)), term)
+
+
+def _as_part(shape: ShapeParameter, form: SeverityForm) -> ShapeParameter:
+    for name, lower, upper in form.limits_as_part:
+        if name == shape.name and lower > shape.lower and upper == shape.upper:
+            return replace(shape, lower=lower, at_lower=NARROWEST)
+        if name == shape.name:
+            return replace(shape, lower=lower, upper=upper, at_upper=NARROWEST)
+    return shape

@@ -1,0 +1,1 @@
+"""Probability laws at given parameters: of counts, of claims, and of whole policies."""

@@ -1,0 +1,73 @@
+"""Correlations between a count and a claim, and between two claims, from the latent levels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sarmcrm._probability.copulas.base import Levels
+from sarmcrm._probability.laws.policies import Perils
+from sarmcrm._probability.laws.severity import SeverityLaw
+from sarmcrm._typing import Array
+
+# For weights on the levels: each level's mean of a claim's score, and the score's variance.
+ScoreMoments = Callable[[Array], tuple[Array, float]]
+
+
+def amount_moments(perils: Perils, levels: Levels) -> ScoreMoments:
+    """Pearson's score is the amount itself."""
+    reach = np.maximum(perils.moment(levels, 0), 1e-300)
+    first, second = perils.moment(levels, 1) / reach, perils.moment(levels, 2) / reach
+    return lambda weights: (first, float(weights @ second - (weights @ first) ** 2))
+
+
+def rank_moments(perils: Perils, levels: Levels) -> ScoreMoments:
+    """Spearman's score is a loss's rank, before any limit, among the claims in question."""
+    # A grid of the margin's hazards, fine in both tails, that ends in one cell for the rest.
+    hazards = np.append(0.0, np.geomspace(1e-7, 40, 20_000))
+    if len(perils.laws) == 1:
+        hazards += perils.laws[0].hazard(perils.laws[0].attachment, "left")
+        tails = levels.for_claims(levels.tail_basis(hazards)) * np.exp(-hazards)
+    else:
+        ends = np.concatenate([law.loss_at(hazards[[1, -1]]) for law in perils.laws])
+        losses = np.geomspace(max(ends.min(), 1e-100), min(ends.max(), 1e100), 20_000)
+
+        def basis(law: SeverityLaw) -> Array:
+            hazard = law.hazard(np.maximum(losses, law.attachment))
+            return levels.tail_basis(hazard) * np.exp(-hazard)
+
+        tails = levels.for_claims(perils.average(basis))
+    masses = -np.diff(tails, axis=1, append=0.0) / np.maximum(tails[:, :1], 1e-300)
+
+    def moments(weights: Array) -> tuple[Array, float]:
+        mass = weights @ masses
+        ranks = _mid_ranks(mass)
+        return masses @ ranks, mass @ ranks**2 - 0.25
+
+    return moments
+
+
+def _mid_ranks(mass: Array) -> Array:
+    return np.cumsum(mass) - mass / 2
+
+
+def between_claims(level_weights: Array, score_moments: ScoreMoments) -> float:
+    """Two claims are independent given the level, so they share only its mean."""
+    if not level_weights.sum() > 0:
+        return np.nan
+    weights = level_weights / level_weights.sum()
+    means, variance = score_moments(weights)
+    return float((weights @ means**2 - (weights @ means) ** 2) / variance)
+
+
+def with_count(joint: Array, score_moments: ScoreMoments, by_rank: bool) -> float:
+    """`joint[k, n]` is proportional to the chance of the level k and the count n."""
+    joint = joint / joint.sum()
+    mass = joint.sum(axis=0)
+    count = _mid_ranks(mass) if by_rank else np.arange(len(mass))
+    count = count - mass @ count
+    if mass @ count**2 < 1e-14:
+        return 0.0
+    means, variance = score_moments(joint.sum(axis=1))
+    return float(means @ joint @ count / np.sqrt(variance * (mass @ count**2)))

@@ -1,0 +1,180 @@
+"""The joint law of counts and claims for many policies at once: moments and simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sarmcrm._probability.copulas.base import INDEPENDENT, Dependence, Levels
+from sarmcrm._probability.laws.count import CountLaw
+from sarmcrm._probability.laws.severity import SeverityLaw
+from sarmcrm._typing import Array, Numeric, Selection
+
+MOST_SIMULATED_CLAIMS = 200_000_000  # about 10 GB while they are drawn
+
+
+class Perils(NamedTuple):
+    """Kinds of claim. Each claim is of a kind drawn with these shares, and is ranked within it."""
+
+    shares: tuple[float, ...]
+    laws: tuple[SeverityLaw, ...]
+
+    @classmethod
+    def single(cls, law: SeverityLaw) -> Perils:
+        return cls((1.0,), (law,))
+
+    def map(self, change: Callable[[SeverityLaw], SeverityLaw]) -> Perils:
+        return Perils(self.shares, tuple(map(change, self.laws)))
+
+    def average(self, value: Callable[[SeverityLaw], Numeric]) -> Numeric:
+        if len(self.laws) == 1:
+            return value(self.laws[0])
+        return sum(share * value(law) for share, law in zip(self.shares, self.laws))
+
+    def moment(self, levels: Levels, power: int) -> Array:
+        return self.average(lambda law: law.moment(levels, power))
+
+    def is_finite(self, power: int) -> Numeric:
+        return self.average(lambda law: 1.0 * ~law.is_finite(power)) == 0
+
+    @property
+    def is_layer(self) -> bool:
+        return any(law.is_layer for law in self.laws)
+
+    def mean_at(self, levels: Levels, weights: Numeric, power: int = 1) -> Numeric:
+        """A moment of a claim that reaches the layer, if the levels have the given weights."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            total = (weights * self.moment(levels, power)).sum(axis=0)
+            mean = total / (weights * self.moment(levels, 0)).sum(axis=0)
+        return np.where(self.is_finite(power), mean, np.inf)[()]
+
+    def margin_mean(self) -> Numeric:
+        """E[X], for a loss that reaches the layer."""
+        return self.mean_at(INDEPENDENT, 1.0)
+
+
+class DrawnClaims(NamedTuple):
+    n: Array
+    policy: Array
+    amounts: Array
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyLaws:
+    """Independent policies that share their families and their dependence.
+
+    With Y a claim's payment and L the level, every moment is a sum over levels, such as
+
+        E[S] = sum over k of E[N; L = k] E[Y | L = k].
+    """
+
+    count: CountLaw
+    perils: Perils
+    dependence: Dependence
+
+    def take(self, rows: Selection | int) -> PolicyLaws:
+        return replace(
+            self, count=self.count.take(rows), perils=self.perils.map(lambda law: law.take(rows))
+        )
+
+    def as_a_book(self) -> PolicyLaws:
+        """One policy's law, with its numbers as arrays of one entry."""
+        count = replace(self.count, mu=np.array([self.count.mu]))
+        perils = self.perils.map(lambda law: replace(law, scale=np.array([law.scale])))
+        return PolicyLaws(count, perils, self.dependence)
+
+    def _expected(self, what: str, levels: Levels) -> Array:
+        return self.count.expected(what, levels, self.dependence.among)
+
+    def total_of_powers(self, power: int) -> Numeric:
+        """E[sum over claims of Y^power]. With no exposure it is 0, however heavy the tail."""
+        levels = self.dependence.pooled_levels()
+        total = (self._expected("claims", levels) * self.perils.moment(levels, power)).sum(axis=0)
+        return np.where(self.perils.is_finite(power) | (self.count.mu == 0), total, np.inf)[()]
+
+    def mean(self) -> Numeric:
+        """E[S]; for the Sarmanov copula it is the paper's closed form of section 4.3."""
+        return self.total_of_powers(1)
+
+    def mean_count(self) -> Numeric:
+        """The expected number of claims that reach the layer."""
+        return self.total_of_powers(0) if self.perils.is_layer else self.count.mean()
+
+    def var(self) -> Numeric:
+        """Var(S), from E[S^2] = E[N Y_1^2] + E[N (N - 1) Y_1 Y_2]."""
+        levels = self.dependence.levels(2)
+        products = (self._expected("pairs", levels) * self.perils.moment(levels, 1) ** 2).sum(
+            axis=0
+        )
+        second = np.where(np.isinf(self.count.var()), np.inf, self.total_of_powers(2) + products)
+        return variance(second, self.mean())
+
+    def _as_if_exposed(self) -> CountLaw:
+        """The law of a claim has a limit as the exposure vanishes."""
+        if np.all(self.count.mu > 0):
+            return self.count
+        return replace(self.count, mu=np.maximum(self.count.mu, 1e-100))
+
+    def observed_mean(self) -> Numeric:
+        """E[Y], the mean of a claim drawn from the pool."""
+        levels = self.dependence.pooled_levels()
+        weights = self._as_if_exposed().expected("claims", levels, self.dependence.among)
+        return self.perils.mean_at(levels, weights)
+
+    def claimant_mean(self) -> Numeric:
+        """E[X | N > 0], the mean of a claim of a random policy that has one."""
+        count, among = self._as_if_exposed(), self.dependence.among
+        if not self.perils.is_layer:
+            levels = self.dependence.levels(1)
+            return self.perils.mean_at(levels, count.expected("claimants", levels, among))
+        # A claimant of the layer has some loss in it: weigh each level by 1 - E[(1 - reach)^N].
+        levels = self.dependence.levels(12)
+        reach = np.clip(self.perils.moment(levels, 0), 1e-300, 1 - 1e-16)
+        weights, n = np.zeros_like(reach), 1
+        while np.max(count.sf(n - 1) / count.sf(0)) > 1e-10:
+            joint = count.pmf(n) * count.levels_given(n, levels, among)
+            weights += joint * -np.expm1(n * np.log1p(-reach))
+            n += 1
+        return self.perils.mean_at(levels, weights / reach)
+
+    def draw_hazards(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        return draw_hazards(self.count, self.dependence, size, rng)
+
+    def draw(self, size: int, rng: np.random.Generator) -> DrawnClaims:
+        """The payments of the claims that reach the layer, in policy order."""
+        n, hazards = self.draw_hazards(size, rng)
+        policy = np.repeat(np.arange(size), n)
+        kinds = np.zeros(len(policy), np.intp)
+        if len(self.perils.laws) > 1:
+            kinds = rng.choice(len(self.perils.laws), len(policy), p=self.perils.shares)
+        amounts, reaches = np.empty(len(policy)), np.empty(len(policy), bool)
+        for kind, peril in enumerate(self.perils.laws):
+            rows = np.flatnonzero(kinds == kind)
+            law = peril.take(policy[rows])
+            loss = law.loss_at(hazards[rows])
+            amounts[rows] = law.payment(loss)
+            reaches[rows] = (loss > law.attachment) | (law.attachment == law.deductible)
+        policy = policy[reaches]
+        return DrawnClaims(np.bincount(policy, minlength=size), policy, amounts[reaches])
+
+
+def draw_hazards(
+    count: CountLaw, dependence: Dependence, size: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Each policy's count, and each claim's cumulative hazard, in policy order."""
+    expected = size * np.mean(count.mean())
+    if expected > MOST_SIMULATED_CLAIMS:
+        raise ValueError(
+            f"That would simulate about {expected:.3g} claims, and the limit is "
+            f"{MOST_SIMULATED_CLAIMS:,}. Check the mean count, or draw fewer policies at a time."
+        )
+    n, ranks = count.draw(size, dependence.among, rng)
+    return n, dependence.copula.draw_hazards(dependence.values, ranks, n[n > 0], rng)
+
+
+def variance(second: Numeric, mean: Numeric) -> Numeric:
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isinf(second), np.inf, np.maximum(second - mean**2, 0))[()]

@@ -1,0 +1,126 @@
+"""A user's frozen SciPy laws, checked and put in the shape of our own margins."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from sarmcrm._probability.calculus.jet import Jet
+from sarmcrm._probability.families.count_forms import CountForm
+from sarmcrm._probability.laws.count import CountLaw
+from sarmcrm._probability.laws.severity import SeverityLaw
+from sarmcrm._probability.laws.unit_severity import UnitSeverity
+from sarmcrm._typing import Array, Numeric
+
+Frozen: TypeAlias = Any  # SciPy has no public type for a frozen law
+
+_TABULATED_UP_TO = 1e4  # a mean above this is left to the law's own survival function
+_LONGEST_TABLE = 2**20
+
+
+class FrozenCountForm(CountForm):
+    """A form that ignores its predictor.
+
+    Its tails come from a table of the pmf, since many of SciPy's discrete laws would sum it
+    afresh for every count. Beyond the table a heavy tail goes on as a power.
+    """
+
+    def __init__(self, frozen: Frozen) -> None:
+        self.frozen, self._mean = frozen, float(frozen.mean())
+
+    def log_mass(self, n: Array, eta: Jet, shapes: Sequence[Jet]) -> Jet:
+        return Jet(self.frozen.logpmf(n) + np.zeros_like(eta.value))
+
+    @cached_property
+    def _masses(self) -> Array:
+        size = 64
+        while True:
+            masses = self.frozen.pmf(np.arange(size))
+            ended = masses.sum() > 0.5 and masses[size // 2 :].sum() < 1e-40
+            if ended or size >= _LONGEST_TABLE:
+                return masses
+            size *= 4
+
+    @cached_property
+    def _tails(self) -> list[tuple[Array, float]]:
+        """For the law and its size-biased twin, the tabulated tail and its power at the end."""
+        n, tails = np.arange(len(self._masses)), []
+        for masses in (self._masses, n * self._masses / self._mean):
+            power, beyond = 1.0, 0.0
+            if masses[-1] > 1e-40:
+                power = max(float(np.log2(masses[len(n) // 2] / masses[-1])) - 1, 1e-3)
+                beyond = masses[-1] * len(n) / power
+            tails.append((np.append(np.cumsum(masses[:0:-1])[::-1], 0.0) + beyond, power))
+        return tails
+
+    def _looked_up(self, which: int, n: Numeric, mu: Numeric) -> Numeric:
+        table, power = self._tails[which]
+        last = len(table) - 1
+        inside = table[np.minimum(n, last).astype(np.intp)]
+        return np.minimum(inside, 1) * np.maximum(n / last, 1) ** -power + np.zeros_like(mu)
+
+    def tail(self, n: Numeric, mu: Numeric, *shapes: float) -> Numeric:
+        if self._mean > _TABULATED_UP_TO:
+            return self.frozen.sf(n) + np.zeros_like(mu)
+        return self._looked_up(0, n, mu)
+
+    def size_biased_tail(self, n: Numeric, mu: Numeric, *shapes: float) -> Numeric:
+        if self._mean > _TABULATED_UP_TO:
+            return super().size_biased_tail(n, mu)
+        return self._looked_up(1, n, mu)
+
+
+class FrozenCountLaw(CountLaw):
+    form: FrozenCountForm
+
+    def var(self) -> Numeric:
+        return self.form.frozen.var()
+
+
+class FrozenSeverity(UnitSeverity):
+    def __init__(self, frozen: Frozen) -> None:
+        self.frozen = frozen
+        self.support = tuple(map(float, frozen.support()))
+
+    def logpdf(self, z: Numeric) -> Numeric:
+        return self.frozen.logpdf(z)
+
+    def own_hazard(self, t: Array) -> Array:
+        z = np.exp(t)
+        below = self.frozen.cdf(z)
+        return -np.where(below < 0.5, np.log1p(-below), np.log(np.maximum(self.frozen.sf(z), 0)))
+
+
+def _require_frozen(law: Frozen, method: str, keyword: str, example: str) -> None:
+    if callable(law) or not all(hasattr(law, name) for name in (method, "support", "isf")):
+        raise TypeError(f"{keyword} must be a frozen scipy.stats law, such as {example}.")
+    low = law.support()[0]
+    if np.ndim(low) or not low >= 0:
+        raise ValueError(f"{keyword} must be one law with valid parameters and no negative values.")
+
+
+def as_count_law(count: Frozen) -> CountLaw:
+    if isinstance(count, CountLaw):
+        return count
+    _require_frozen(count, "pmf", "count", "stats.poisson(0.5)")
+    if not 0 < count.mean() < np.inf:
+        raise ValueError("count must have a positive, finite mean.")
+    listed = np.asarray(getattr(getattr(count, "dist", None), "xk", 0))
+    if count.support()[0] % 1 or np.any(listed % 1):
+        raise ValueError("count must be a law on the whole numbers, but it has mass between them.")
+    return FrozenCountLaw(FrozenCountForm(count), float(count.mean()))
+
+
+def as_severity_law(severity: Frozen) -> SeverityLaw:
+    _require_frozen(severity, "pdf", "severity", "stats.gamma(2, scale=500)")
+    with np.errstate(all="ignore"):
+        below = severity.cdf(severity.support()[0] + np.geomspace(1e-6, 1e6, 13))
+    if np.isnan(below).any() or np.any(np.diff(below) < -1e-6):
+        raise ValueError(
+            "severity cannot serve: its cdf is undefined or falls between 1e-6 and 1e6, and every "
+            "moment here is an integral of it. Give a law with a sound cdf."
+        )
+    return SeverityLaw(FrozenSeverity(severity))

@@ -1,0 +1,237 @@
+"""The size of a claim under a policy's terms, at each latent level."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sarmcrm._arrays import at_rows, slices
+from sarmcrm._probability.calculus.interpolation import interpolated
+from sarmcrm._probability.copulas.base import Levels
+from sarmcrm._probability.laws.unit_severity import (
+    PANEL_HAZARDS,
+    PANEL_NODES,
+    PANEL_WEIGHTS,
+    UnitSeverity,
+)
+from sarmcrm._typing import Array, Numeric, Selection
+
+_VALUES_AT_ONCE = 1_000_000  # bounds the memory of a direct integration
+
+
+class FixedAmounts(NamedTuple):
+    """Point masses that do not move with the predictor, in increasing order."""
+
+    amounts: Array = np.empty(0)
+    chances: Array = np.empty(0)
+
+    @property
+    def log_rest(self) -> float:
+        """The log of the share that is left to the continuous family."""
+        return float(np.log1p(-self.chances.sum()))
+
+    def log_above(self, loss: Numeric, side: str = "right") -> Numeric:
+        """The log of the mass above a loss, or with side="left" at or above it."""
+        above = np.append(np.cumsum(self.chances[::-1])[::-1], 0.0)
+        with np.errstate(divide="ignore"):
+            return np.log(above)[np.searchsorted(self.amounts, loss, side)]  # type: ignore[call-overload]
+
+
+def _log(values: Numeric) -> Numeric:
+    with np.errstate(divide="ignore"):
+        return np.log(np.maximum(values, 0.0))
+
+
+@dataclass(frozen=True, eq=False)
+class SeverityLaw:
+    """A loss X with P(X > x) = (sum of p_k [a_k > x]) + (1 - sum of p_k) S(x / scale).
+
+    Only losses above the `deductible` are counted and ranked. One of them pays
+    min(X, `limit`), less the `attachment` if `net`, provided that it exceeds the `attachment`,
+    which is never below the deductible. Each of the four numbers may have one entry a policy.
+    """
+
+    unit: UnitSeverity
+    scale: Numeric = 1.0
+    deductible: Numeric = 0.0
+    attachment: Numeric = 0.0
+    limit: Numeric = np.inf
+    net: bool = False
+    fixed: FixedAmounts = FixedAmounts()  # noqa: RUF009
+    _moments: dict[Hashable, Array] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def terms(self) -> dict[str, Numeric]:
+        names = ("scale", "deductible", "attachment", "limit")
+        return {name: getattr(self, name) for name in names}
+
+    def take(self, rows: Selection | int) -> SeverityLaw:
+        return replace(self, **{name: at_rows(term, rows) for name, term in self.terms.items()})
+
+    @property
+    def retained(self) -> Numeric:
+        return self.attachment if self.net else 0.0
+
+    @property
+    def is_layer(self) -> bool:
+        """Whether some counted losses fall short of the attachment."""
+        return bool(np.any(self.attachment > self.deductible))
+
+    def ground_up_hazard(self, loss: Numeric, side: str = "right") -> Numeric:
+        """-log P(X > loss) before any deductible; with side="left", of P(X >= loss)."""
+        hazard = self.unit.hazard(_log(loss) - np.log(self.scale))
+        if not len(self.fixed.amounts):
+            return hazard
+        both = np.logaddexp(self.fixed.log_above(loss, side), self.fixed.log_rest - hazard)
+        return np.maximum(-both, 0.0)
+
+    @cached_property
+    def _entry_hazard(self) -> Numeric:
+        if not np.any(self.deductible):
+            return 0.0
+        return self.ground_up_hazard(self.deductible, "left")
+
+    def hazard(self, loss: Numeric, side: str = "right") -> Numeric:
+        """The cumulative hazard of a counted loss, which gives its rank."""
+        return np.maximum(self.ground_up_hazard(loss, side) - self._entry_hazard, 0)
+
+    def loss_at(self, hazard: Numeric) -> Numeric:
+        """The counted loss at a cumulative hazard: the inverse of `hazard`."""
+        hazard, next_fixed = hazard + self._entry_hazard, np.inf
+        if len(self.fixed.amounts):
+            # Count the fixed amounts that are passed, and take the rest of the tail off the family.
+            passed = sum(self.ground_up_hazard(a) < hazard for a in self.fixed.amounts)
+            next_fixed = np.append(self.fixed.amounts, np.inf)[passed]
+            log_share = np.minimum(self.fixed.log_above(next_fixed, "left") + hazard, 0)
+            hazard = np.minimum(hazard - _log(-np.expm1(log_share)) + self.fixed.log_rest, 1e4)
+        with np.errstate(over="ignore", invalid="ignore"):
+            loss = self.scale * np.exp(self.unit.log_quantile(np.maximum(hazard, 0)))
+        return np.maximum(np.minimum(loss, next_fixed), self.deductible)
+
+    def payment(self, loss: Numeric) -> Numeric:
+        return np.minimum(loss, self.limit) - self.retained
+
+    def _reaching_hazard(self) -> Numeric:
+        return np.where(self.attachment > self.deductible, self.hazard(self.attachment), 0.0)
+
+    def tail_basis(self, levels: Levels, x: Numeric) -> Array:
+        """P(the loss reaches the layer, and pays more than x), on the levels' basis."""
+        loss = np.add(x, self.retained)
+        hazard = np.maximum(self.hazard(loss), self._reaching_hazard())
+        below_limit = np.less(x, self.limit - self.retained)
+        return levels.tail_basis(hazard) * (np.exp(-hazard) * below_limit)
+
+    def density_basis(self, levels: Levels, x: Numeric) -> Array:
+        """The density of a payment, apart from the masses at fixed amounts and at the limit."""
+        loss = np.add(x, self.retained)
+        outside = (loss < self.attachment) | (loss >= self.limit)
+        log_density = self.unit.logpdf(np.where(outside, 1.0, loss / self.scale))
+        log_density = log_density + self.fixed.log_rest + self._entry_hazard
+        density = np.exp(np.where(outside, -np.inf, log_density)) / self.scale
+        return levels.density_basis(self.hazard(loss)) * density
+
+    def atom_basis(self, levels: Levels) -> tuple[Array, Array]:
+        """The payments of one policy that have mass, and that mass on the levels' basis."""
+
+        def tails(hazard: Array) -> Array:
+            return levels.tail_basis(hazard) * np.exp(-hazard)
+
+        fixed = self.fixed.amounts
+        reaches = fixed > self.attachment if self.is_layer else fixed >= self.attachment
+        fixed = fixed[reaches & (fixed < self.limit)]
+        losses = np.append(fixed, self.limit) if np.isfinite(self.limit) else fixed
+        beyond = tails(self.hazard(losses)) * (losses < self.limit)
+        return losses - self.retained, tails(self.hazard(losses, "left")) - beyond
+
+    def is_finite(self, power: int) -> Numeric:
+        """Whether a payment's moment exists: a power tail needs an index above `power`."""
+        return np.isfinite(self.limit) | (power * self.unit.far_tail.growth < 1 - 1e-5)
+
+    def moment(self, levels: Levels, power: int) -> Array:
+        """E[payment^power | level], with the levels on the first axis.
+
+        The power 0 gives the chance of reaching the layer. An infinite moment comes out as some
+        finite number, so check `is_finite`.
+        """
+        key = (levels.claim_key, power)
+        if key not in self._moments:
+            self._moments[key] = self._moment_basis(levels, power)
+        return levels.for_claims(self._moments[key])
+
+    def _moment_basis(self, levels: Levels, power: int) -> Array:
+        """The integrals depend smoothly on a few ratios, so many policies share a few of them."""
+        scale, deductible, attachment, limit = np.broadcast_arrays(*self.terms.values())
+        if power == 0:
+            hazard = np.broadcast_to(self._reaching_hazard(), scale.shape)
+            return levels.tail_basis(hazard) * np.exp(-hazard)
+        # Only fixed amounts tie a moment to the scale itself.
+        money = np.ones(scale.shape) if len(self.fixed.amounts) else scale
+        lengths = (scale, deductible, attachment - deductible, limit - attachment)
+        points = np.array([_log(length / money).ravel() for length in lengths])
+
+        def integrate(points: Array) -> Array:
+            scale, deductible, excess, width = np.exp(points)
+            attachment = deductible + excess
+            law = replace(
+                self,
+                scale=scale,
+                deductible=deductible,
+                attachment=attachment,
+                limit=attachment + width,
+            )
+            nodes = len(PANEL_NODES) * (len(self.unit.panel_edges) + len(PANEL_HAZARDS))
+            block = _VALUES_AT_ONCE // (nodes * levels.claim_mix.shape[1]) + 1
+            parts = [law.take(rows)._integrate(levels, power) for rows in slices(len(scale), block)]
+            return np.hstack(parts)
+
+        return interpolated(integrate, points).reshape(-1, *scale.shape) * money**power
+
+    def _panel_edges(self) -> Array:
+        """For each policy, a column of log losses between which its survival function is smooth."""
+        log_scale = np.log(self.scale)
+        edges = [self.unit.panel_edges[:, None] + log_scale]
+        if np.any(self.attachment):
+            for start in {0: self.deductible, int(self.is_layer): self.attachment}.values():
+                entry = self.unit.hazard(_log(start) - log_scale)
+                edges.append(self.unit.log_quantile(entry + PANEL_HAZARDS[1:-6, None]) + log_scale)
+        edges.append(np.log(self.fixed.amounts)[:, None] + np.zeros_like(log_scale))
+        joined = np.vstack(edges)
+        low = np.where(self.attachment > 0, _log(self.attachment), joined.min(axis=0))
+        high = np.minimum(_log(self.limit), np.maximum(joined.max(axis=0), low))
+        low = np.minimum(low, high)
+        return np.sort(np.clip(np.vstack([low, joined, high]), low, high), axis=0)
+
+    def _integrate(self, levels: Levels, power: int) -> Array:
+        """E[Y^r] = y_0^r P(X > x_0) + the integral from x_0 of r (x - retained)^(r - 1) P(X > x).
+
+        It runs over t = log(x), in logs so that a heavy tail cannot overflow.
+        """
+
+        def term(t: Array, hazard: Array, paid_power: int) -> Array:
+            paid_share = np.maximum(-np.expm1(np.minimum(_log(self.retained) - t, 0)), 0)
+            size = np.exp(np.minimum(power * t - hazard, 600)) * paid_share**paid_power
+            return levels.tail_basis(hazard) * size
+
+        def hazard_at(t: Array) -> Array:
+            return self.hazard(np.exp(np.minimum(t, 709)))
+
+        edges = self._panel_edges()
+        edges = edges[np.append(True, np.diff(edges, axis=0).any(axis=1))]
+        half = np.diff(edges, axis=0) / 2
+        t = edges[:-1] + half * (PANEL_NODES[:, None, None] + 1)
+        weights = PANEL_WEIGHTS[:, None, None] * half
+        total = power * (term(t, hazard_at(t), power - 1) * weights).sum(axis=(1, 2))
+        total += term(edges[0], self._reaching_hazard(), power)
+
+        # What lies beyond the last edge is a power tail, up to the limit.
+        growth, end = self.unit.far_tail.growth, edges[-1]
+        if growth > 0:
+            decay = 1 / growth - power
+            room = np.where(self.is_finite(power), _log(self.limit) - end, 0.0)
+            length = room if abs(decay) < 1e-9 else -np.expm1(-decay * room) / decay
+            total += power * term(end, hazard_at(end), power - 1) * length
+        return total

@@ -1,0 +1,147 @@
+"""A continuous severity law at scale 1.
+
+It is handled through the cumulative hazard h = -log S(z), as a function of t = log(z). On that
+scale a deductible is a shift, and the far tail is as easy to reach as the body.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sarmcrm._probability.calculus.interpolation import Table, invert
+from sarmcrm._probability.calculus.jet import Jet
+from sarmcrm._probability.families.severity_forms import SeverityForm
+from sarmcrm._typing import Array, Numeric
+
+# Edges of the panels of an integral, as hazards. They crowd towards 0, where a kernel can have a
+# singular slope, and end where a probability underflows.
+PANEL_HAZARDS = np.concatenate(
+    [
+        [1e-13, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 0.04, 0.12, 0.3, 0.6, 1, 1.7, 2.7, 4, 6],
+        [9, 13, 18, 25, 35, 50, 70, 100, 150, 220, 320, 470, 680],
+    ]
+)
+PANEL_NODES, PANEL_WEIGHTS = np.polynomial.legendre.leggauss(10)
+# Lobatto's rule has a panel's two ends among its nodes, and so sees a kink that is close to one.
+_LEGENDRE = np.polynomial.Legendre.basis(10)
+_LOBATTO_NODES = np.concatenate([[-1.0], _LEGENDRE.deriv().roots(), [1.0]])
+_LOBATTO = _LOBATTO_NODES, 2 / (10 * 11 * _LEGENDRE(_LOBATTO_NODES) ** 2)
+_LEAST_HAZARD = 1e-17  # a rank that no float can tell from zero
+
+
+class FarTail(NamedTuple):
+    """Beyond the hazard `depth`, reached at `t`, t grows by `growth` a unit of hazard."""
+
+    depth: float
+    t: float
+    growth: float
+
+
+class UnitSeverity(ABC):
+    support: tuple[float, ...] = (0.0, np.inf)
+
+    @abstractmethod
+    def logpdf(self, z: Numeric) -> Numeric: ...
+
+    @abstractmethod
+    def own_hazard(self, t: Array) -> Array:
+        """The hazard as the law computes it, which may be noise far in the tail."""
+
+    def hazard(self, t: Numeric) -> Numeric:
+        """The hazard at any t, as a power tail beyond the depth that can be trusted."""
+        far, finite = self.far_tail, np.isfinite(t)
+        with np.errstate(all="ignore"):
+            if far.depth == PANEL_HAZARDS[-1] or far.growth == 0:
+                hazard = self.own_hazard(np.where(finite, t, 0.0))
+            else:
+                hazard = self.own_hazard(np.where(finite, np.minimum(t, far.t), 0.0))
+                hazard = hazard + np.maximum(t - far.t, 0) / far.growth
+        return np.where(finite, hazard, np.maximum(t, 0.0))
+
+    def solve(self, hazard: Array) -> Array:
+        """t at the given hazards. Few laws have an inverse of their own that reaches as far."""
+        # The search runs on asinh(t), which spans every float yet resolves the body finely.
+        with np.errstate(all="ignore"):
+            return np.sinh(invert(lambda y: self.own_hazard(np.sinh(y)), hazard, -7.25, 7.25))
+
+    @cached_property
+    def far_tail(self) -> FarTail:
+        if np.isfinite(self.support[1]):
+            return FarTail(PANEL_HAZARDS[-1], float(np.log(self.support[1])), 0.0)
+        # A tail that is computed as 1 - cdf is sound down to about the last two of these.
+        depths = np.array([PANEL_HAZARDS[-1], 300.0, 100.0, 50.0, 30.0, 23.0, 12.0])
+        with np.errstate(all="ignore"):
+            at, before = self.solve(np.array([depths, depths - 1]))
+            sound = (np.abs(self.own_hazard(at) - depths) < 1e-5) & (at < 700)
+        i = int(np.argmax(sound)) if sound.any() else -1
+        return FarTail(float(depths[i]), float(at[i]), float(at[i] - before[i]))
+
+    @cached_property
+    def _table(self) -> Table:
+        return Table(self._solve_in_logs, np.log(_LEAST_HAZARD), np.log(self.far_tail.depth), 0.4)
+
+    def _solve_in_logs(self, log_hazard: Array) -> list[Array]:
+        return [self.solve(np.exp(log_hazard))]
+
+    def log_quantile(self, hazard: Numeric) -> Numeric:
+        """The t at a hazard: the inverse of `hazard`."""
+        far = self.far_tail
+        (within,) = self._table(np.log(np.clip(hazard, _LEAST_HAZARD, far.depth)))
+        if far.growth == 0:
+            return np.minimum(within, far.t)
+        return within + far.growth * np.maximum(hazard - far.depth, 0)
+
+    @cached_property
+    def panel_edges(self) -> Array:
+        """Values of t between which z S(z) is smooth, so that a Gauss rule integrates it.
+
+        Panels are halved until their rule agrees with their halves', which isolates each kink,
+        gap or sharp part of a mixture.
+        """
+        far = self.far_tail
+        edges = np.unique(np.minimum(self.solve(np.minimum(PANEL_HAZARDS, far.depth)), far.t))
+
+        def log_area(
+            low: Array, high: Array, nodes: Array = PANEL_NODES, weights: Array = PANEL_WEIGHTS
+        ) -> Array:
+            half = (high - low) / 2
+            t = low + half * (nodes[:, None] + 1)
+            logs = np.maximum(t - self.hazard(t), -1e4)
+            top = logs.max(axis=0)
+            return top + np.log(weights @ np.exp(logs - top) * half + 1e-300)
+
+        low, high, found = edges[:-1], edges[1:], [edges]
+        # Errors count against the area up to a panel's end, or the median if that is more.
+        so_far = np.logaddexp.accumulate(log_area(low, high))
+        so_far = np.maximum(so_far, self.solve(np.array(0.7)))
+        for _ in range(40):
+            middle = (low + high) / 2
+            halves = np.logaddexp(
+                log_area(low, middle, *_LOBATTO), log_area(middle, high, *_LOBATTO)
+            )
+            rough = np.abs(np.exp(log_area(low, high) - so_far) - np.exp(halves - so_far)) > 1e-11
+            if not rough.any() or rough.sum() > 2000:  # so many are noise, and no kinks
+                break
+            found.append(middle[rough])
+            low, high = np.r_[low[rough], middle[rough]], np.r_[middle[rough], high[rough]]
+            so_far = np.tile(so_far[rough], 2)
+        return np.unique(np.concatenate(found))
+
+
+class FamilySeverity(UnitSeverity):
+    """A family at given shapes, on the unbounded scale."""
+
+    def __init__(self, form: SeverityForm, shapes: Array) -> None:
+        self.form, self.shapes = form, [Jet(float(shape)) for shape in shapes]
+
+    def logpdf(self, z: Numeric) -> Numeric:
+        with np.errstate(over="ignore"):
+            t = np.log(np.maximum(z, 1e-300))
+            return self.form.log_density(Jet(t), self.shapes).value - t
+
+    def own_hazard(self, t: Array) -> Array:
+        return -self.form.log_survival(Jet(t), self.shapes).value

@@ -1,0 +1,1 @@
+"""The law of the total of one policy or of a book, by FFT."""

@@ -1,0 +1,80 @@
+"""The totals that have mass, because every claim is on a limit or on a fixed amount."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sarmcrm._probability.totals.lattice import Cell
+from sarmcrm._typing import Array
+
+_MOST_ATOMS = 200  # the heaviest are kept; the rest stay spread over a lattice step
+_LEAST_MASS = 1e-9
+_MOST_CLAIMS = 200
+
+
+class Atoms(NamedTuple):
+    """`masses` has a row for each level, and a column for each of the `places`."""
+
+    places: Array
+    masses: Array
+
+    def merged(self) -> Atoms:
+        # Sums that differ only by the order of their terms must fall together.
+        mantissa, exponent = np.frexp(self.places)
+        rounded = np.ldexp(np.round(mantissa, 11), exponent)
+        _, first, which = np.unique(rounded, return_index=True, return_inverse=True)
+        masses = np.array([np.bincount(which, row, len(first)) for row in self.masses])
+        size = np.abs(masses).max(axis=0)
+        kept = np.sort(np.argsort(-size)[: min(np.sum(size > _LEAST_MASS), _MOST_ATOMS)])
+        return Atoms(self.places[first[kept]], masses[:, kept])
+
+    def plus(self, other: Atoms) -> Atoms:
+        """The atoms of the sum of two independent amounts."""
+        masses = self.masses[:, :, None] * other.masses[:, None, :]
+        places = np.add.outer(self.places, other.places).ravel()
+        masses = masses.reshape(len(masses), -1)
+        heavy = np.abs(masses).max(axis=0) > _LEAST_MASS / 100
+        return Atoms(places[heavy], masses[:, heavy]).merged()
+
+
+def _of_one_policy(cell: Cell, claim: Atoms) -> Atoms:
+    places, masses = [np.zeros(1)], [np.array([1 - cell.joint.sum()])]
+    power = claim
+    for n in range(1, min(cell.least + cell.joint.shape[1], _MOST_CLAIMS) + 1):
+        if n > cell.least:
+            places.append(power.places)
+            masses.append(cell.joint[:, n - cell.least - 1] @ power.masses)
+            if cell.tails[:, n - cell.least - 1] @ power.masses.sum(axis=1) < _LEAST_MASS:
+                break
+        power = power.plus(claim)
+    return Atoms(np.concatenate(places), np.concatenate(masses)[None]).merged()
+
+
+def atoms_of(cells: Sequence[Cell]) -> tuple[Array, Array]:
+    """The positive totals that have mass, in rising order, and their masses."""
+    claims = {}
+    for claim in dict.fromkeys(cell.claim for cell in cells):
+        places, masses = claim.atoms()
+        short_of_the_layer = 1 - claim.reach[:, None]
+        claims[claim] = Atoms(np.append(0.0, places), np.hstack([short_of_the_layer, masses]))
+    all_on_atoms, none = 1.0, 1.0
+    for cell in cells:
+        chance = 1 + cell.at_real_point(claims[cell.claim].masses.sum(axis=1) - 1)
+        all_on_atoms *= np.clip(chance, 0, 1) ** cell.copies
+        none *= (1 - cell.any_claim) ** cell.copies
+    if all_on_atoms - none < 1e-6 * (1 - none):
+        return np.empty(0), np.empty(0)
+
+    total = Atoms(np.zeros(1), np.ones((1, 1)))
+    for cell in cells:
+        doubled, copies = _of_one_policy(cell, claims[cell.claim].merged()), cell.copies
+        while copies:
+            if copies % 2:
+                total = total.plus(doubled)
+            copies //= 2
+            doubled = doubled.plus(doubled) if copies else doubled
+    positive = total.places > 0
+    return total.places[positive], total.masses[0, positive]

@@ -1,0 +1,136 @@
+"""The survival function of a total on one evenly spaced window, by FFT.
+
+Given its level a policy is a classical compound sum. With phi a claim's transform at the level k,
+
+    E[z^S] - 1 = sum over k of (phi_k - 1) * sum over n >= 0 of P(level k, N > n) phi_k^n.
+
+A book's transform is the product of its policies'.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, special
+
+from sarmcrm._arrays import slices
+from sarmcrm._probability.laws.count import CountLaw
+from sarmcrm._probability.totals.claims import PooledClaim
+from sarmcrm._typing import Array
+
+# The transform's period is twice the window, and it is damped by exp(-_DAMPING) over a period.
+# That bounds aliasing by 2e-9 of the mass beyond the period, and rounding by 1e-12.
+_DAMPING = 20.0
+_NEGLIGIBLE = 36.0  # exp(-36) is a rounding error
+_USABLE = 0.9  # of a window; undoing the damping magnifies rounding in the rest
+_POWERS_AT_ONCE = 2**18  # stays in the processor's cache
+
+
+def _polynomials(coefficients: Array, points: Array) -> Array:
+    """Each row's real polynomial at that row's complex points: matrix products in Horner's rule."""
+    levels, degree = coefficients.shape
+    run = int(np.ceil(np.sqrt(degree)))
+    runs = np.pad(coefficients, ((0, 0), (0, -degree % run))).reshape(levels, -1, run)
+    result = np.zeros_like(points)
+    for columns in slices(points.shape[1], max(_POWERS_AT_ONCE // (levels * run), 16)):
+        point = points[:, columns]
+        powers = np.ones((levels, run, point.shape[1]), dtype=complex)
+        for k in range(1, run):
+            np.multiply(powers[:, k - 1], point, out=powers[:, k])
+        parts, stride = (runs @ powers.view(float)).view(complex), powers[:, -1] * point
+        value = parts[:, -1]
+        for j in range(parts.shape[1] - 2, -1, -1):
+            value = value * stride + parts[:, j]
+        result[:, columns] = value
+    return result
+
+
+class Cell:
+    """`copies` identical policies. `joint[k, j]` is P(level k, N = `least` + j + 1)."""
+
+    def __init__(self, count: CountLaw, claim: PooledClaim, among: str, copies: int) -> None:
+        self.claim, self.copies = claim, copies
+        self.mean_count = float(count.mean())
+        n = count.support_range()
+        self.least = max(int(count.isf(1 - 1e-15)) - 1, 0) if self.mean_count > 50 else 0
+        self.joint = count.table(claim.levels, among, n[self.least + 1 :]).joint
+        self.tails = np.cumsum(self.joint[:, ::-1], axis=1)[:, ::-1]
+        self.any_claim = float(np.clip(-self.at_real_point(-claim.reach), 0, 1))
+
+    def moments(self) -> tuple[float, float]:
+        """The mean and the variance of the cell's total."""
+        n = self.least + 1.0 + np.arange(self.joint.shape[1])
+        claims, pairs = self.joint @ n, self.joint @ (n * (n - 1))
+        mean = claims @ self.claim.mean
+        square = claims @ self.claim.square + pairs @ self.claim.mean**2
+        return float(self.copies * mean), float(self.copies * (square - mean**2))
+
+    def at_real_point(self, claim_less_one: Array) -> float:
+        return float(self._less_one(claim_less_one[:, None] + 0j)[0].real)
+
+    def _less_one(self, claim_less_one: Array) -> Array:
+        """One policy's E[z^S] - 1, from each level's E[z^X] - 1. Ones would cost accuracy."""
+        point = claim_less_one + 1
+        decay = -np.log(np.clip(np.abs(point).max(), 1e-16, 1 - 1e-12))
+        if self.least * decay > _NEGLIGIBLE:
+            return np.full(point.shape[1], -1.0 + 0j)
+        terms = claim_less_one * _polynomials(self.tails[:, : int(_NEGLIGIBLE / decay) + 1], point)
+        if self.least:  # up to the least count, the tail is a constant and the series geometric
+            log_power = self.least * special.log1p(np.where(point == 0, -1 + 1e-16, claim_less_one))
+            terms = terms * np.exp(log_power) + self.tails[:, :1] * special.expm1(log_power)
+        return terms.sum(axis=0)
+
+    def log_transform(self, claim_less_one: Array) -> Array:
+        total = self._less_one(claim_less_one)
+        return self.copies * special.log1p(np.where(total == -1, 1e-16 - 1, total))
+
+
+@dataclass(frozen=True)
+class Window:
+    """`survival[k]` is the mean of P(S > x) over the k-th step from `start`."""
+
+    start: float
+    step: float
+    survival: Array
+
+    @property
+    def edges(self) -> Array:
+        return self.start + self.step * np.arange(len(self.survival) + 1)
+
+    @property
+    def end(self) -> float:
+        return self.start + self.step * len(self.survival)
+
+
+def compute_window(cells: Sequence[Cell], start: float, end: float, size: int) -> Window:
+    """The law of the total on [start, end], given that it all but surely exceeds `start`."""
+    step = (end - start) / (_USABLE * size)
+    cap = cells[0].claim.members[0].caps[-1]
+    if len(cells) == 1 and step < cap < np.inf:
+        step = cap / np.floor(cap / step)  # puts the atoms on the lattice
+    shift = np.floor(start / step)
+    damping = np.exp(-_DAMPING / (2 * size) * np.arange(size))
+    log_z = -(_DAMPING + 2j * np.pi * np.arange(size + 1)) / (2 * size)
+    z_less_one = special.expm1(log_z)
+
+    # A large book's transform dies out at low frequencies, so the rest is never computed.
+    log_total = np.full(size + 1, -np.inf, dtype=complex)
+    spectra: dict[PooledClaim, Array] = {}
+    low, high, kept = 0, 64, 0
+    while low <= size and (low == 0 or log_total[low // 2 : low].real.max() > -_NEGLIGIBLE):
+        if high > kept:  # keeping every claim's whole spectrum could take gigabytes
+            kept = max(16_384, 8 * high)
+            for claim in dict.fromkeys(cell.claim for cell in cells):
+                spectra[claim] = claim.transform(step, damping)[:, :kept] * z_less_one[:kept]
+        block = slice(low, high)
+        log_total[block] = -shift * log_z[block]
+        at_levels = {claim: claim.levels.for_claims(s[:, block]) for claim, s in spectra.items()}
+        for cell in cells:
+            log_total[block] += cell.log_transform(at_levels[cell.claim])
+        low, high = high, 2 * high + (2 * high == size)
+    log_total[:low] = special.expm1(log_total[:low])
+    log_total[low:] = -1
+    survival = fft.irfft(log_total / z_less_one)[:size] / damping
+    return Window(shift * step, step, survival[: int(_USABLE * size) + 1])

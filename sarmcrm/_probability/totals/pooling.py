@@ -1,0 +1,194 @@
+"""The law of a book's total, with its policies pooled into cells.
+
+A cell's claim is the mixture of its members' claims, each with its own limit. That is exact for
+independent Poisson policies, and always for the chance of one large claim. What is approximate is
+how one policy's claims add up, so the policies that drive the variance are not pooled at all, and
+the result is moved to the exact mean and variance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sarmcrm._exceptions import AccuracyWarning, warn
+from sarmcrm._probability.copulas.base import Levels
+from sarmcrm._probability.laws.policies import PolicyLaws
+from sarmcrm._probability.totals.aggregate import Aggregate, TotalTable
+from sarmcrm._probability.totals.claims import Member, PooledClaim
+from sarmcrm._probability.totals.lattice import Cell
+from sarmcrm._probability.totals.windows import tabulate
+from sarmcrm._progress import slow_progress
+from sarmcrm._typing import Array, Numeric
+
+_ACCURACY = 0.005  # of a value at risk; a larger estimated error gives a warning
+_DRIVER_SHARE = 0.005  # of the book's variance, from which a policy stays unpooled
+
+
+class Fineness(NamedTuple):
+    """The most policies left unpooled, claim mixtures, laws in all mixtures, and pooled cells."""
+
+    drivers: int = 24
+    mixtures: int = 10
+    laws: int = 400
+    cells: int = 80
+
+
+_COARSE = Fineness(8, 4, 120, 24)
+
+
+def total_of(policies: PolicyLaws, copies: Numeric = 1) -> Aggregate:
+    """The law of the sum over policies, each of which stands for `copies` independent ones."""
+    policies.count.require_modest_mean("tabulate")
+    if np.ndim(policies.count.mu) == 0:
+        policies = policies.as_a_book()
+    with slow_progress("the total's law") as progress:
+        book = _Book(policies, copies)
+        table, misfit = book.table(Fineness(), progress)
+        if misfit > _ACCURACY / 5:
+            # Most of the error is in the coarser pooling, so the gap overstates the finer one's.
+            tails = np.array([0.05, 0.01, 0.005, 0.001]) * min(20 * table.any_claim, 1)
+            rough = book.table(_COARSE, progress)[0].quantile(tails)
+            error = np.max(np.abs(rough / table.quantile(tails) - 1))
+            if error > 2 * _ACCURACY:
+                warn(
+                    f"These policies differ so much that pooling them may put a value at risk off "
+                    f"by up to {error:.1%}, as a coarser pooling shows. The mean and the variance "
+                    "are exact.",
+                    AccuracyWarning,
+                )
+    return Aggregate(table, book.mean, book.var)
+
+
+class _Book:
+    def __init__(self, policies: PolicyLaws, copies: Numeric) -> None:
+        self.policies, self.mu = policies, policies.count.mu
+        self.copies = np.broadcast_to(copies, self.mu.shape)
+        means, variances = policies.mean(), policies.var()
+        self.mean, self.var = float(self.copies @ means), float(self.copies @ variances)
+        if np.isfinite(self.var):
+            self.risk, self.claim_size = variances, means / self.mu
+        else:
+            self.claim_size = np.broadcast_to(policies.perils.laws[0].scale, self.mu.shape)
+            self.risk = self.mu * (1 + self.mu) * self.claim_size**2
+
+    def table(self, fineness: Fineness, progress: Callable[[], object]) -> tuple[TotalTable, float]:
+        """The table, and by what share pooling changed the mean or the standard deviation."""
+        cells = self._cells(fineness)
+        table = tabulate(cells, progress)
+        if len(self.mu) <= fineness.drivers:
+            return table, 0.0
+        pooled_mean, pooled_var = np.sum([cell.moments() for cell in cells], axis=0)
+        # The cells' moments stop at a hazard of 45, which cuts a heavy tail's short.
+        law = self.policies.perils.laws[0]
+        growth = 0 if np.all(np.isfinite(law.limit)) else law.unit.far_tail.growth
+        mean_ratio = self.mean / pooled_mean if growth < 0.8 else 1.0
+        spread_ratio = np.sqrt(self.var / pooled_var) if growth < 0.4 else mean_ratio
+        misfit = max(abs(mean_ratio - 1), abs(spread_ratio - 1))
+        # A shift would move the atom at zero, so only a book too large to have one gets it.
+        if table.any_claim > 1 - 1e-12:
+            table = table.moved((mean_ratio - spread_ratio) * pooled_mean, spread_ratio)
+        elif abs(mean_ratio - 1) > 1e-6:
+            table = table.moved(0.0, mean_ratio)
+        return table, misfit
+
+    def _cells(self, fineness: Fineness) -> list[Cell]:
+        size, everyone = len(self.mu), np.arange(len(self.mu))
+        drivers = everyone
+        if size > fineness.drivers:
+            drivers = np.argpartition(-self.risk, fineness.drivers)[: fineness.drivers]
+            drivers = drivers[self.risk[drivers] > _DRIVER_SHARE * (self.copies @ self.risk)]
+        cells = []
+        for i in drivers:
+            (members,) = self._members(everyone[[i]], np.zeros(1, np.intp), 1)
+            claim = PooledClaim(members, self._levels(self.mu[i], pooled=self.copies[i] > 30))
+            cells.append(self._cell(self.mu[i], claim, self.copies[i]))
+        rest = np.delete(everyone, drivers)
+        if not len(rest):
+            return cells
+
+        mixture = _classes([self.claim_size[rest]], fineness.mixtures)
+        levels = self._levels(np.average(self.mu[rest], weights=self.mu[rest]), pooled=True)
+        claims = [PooledClaim(m, levels) for m in self._members(rest, mixture, fineness.laws)]
+        # A mean count matters through its square, so the small ones can share a bin.
+        cell = _classes([self.mu[rest] + 0.2 * self.mu[rest].mean()], fineness.cells, mixture)
+        copies = np.bincount(cell, self.copies[rest])
+        means = np.bincount(cell, (self.copies * self.mu)[rest]) / copies
+        owner = np.zeros(len(copies), np.intp)
+        owner[cell] = mixture
+        return cells + [self._cell(m, claims[k], c) for m, k, c in zip(means, owner, copies)]
+
+    def _cell(self, mu: float, claim: PooledClaim, copies: float) -> Cell:
+        count = replace(self.policies.count, mu=float(mu))
+        return Cell(count, claim, self.policies.dependence.among, int(copies))
+
+    def _levels(self, mu: float, pooled: bool) -> Levels:
+        count = replace(self.policies.count, mu=float(mu))
+        if pooled:  # a sum over many policies smooths out the levels of each
+            return self.policies.dependence.levels(int(np.clip(count.isf(1e-3), 4, 12)))
+        return self.policies.dependence.levels(max(int(count.isf(1e-7 * count.sf(0))), 3))
+
+    def _members(self, rows: Array, mixture: Array, most: int) -> list[list[Member]]:
+        """For each mixture, its members: the policies' perils, binned by all but the limit."""
+        members: list[list[Member]] = [[] for _ in range(mixture.max() + 1)]
+        weights = (self.copies * self.mu)[rows]
+        weights = weights / np.bincount(mixture, weights)[mixture]
+        perils = self.policies.perils
+        for share, law in zip(*perils):
+            law = law.take(rows)
+            terms = {"scale": law.scale, "deductible": law.deductible, "attachment": law.attachment}
+            varying = {name: term for name, term in terms.items() if np.ndim(term)}
+            label = _classes(list(varying.values()), most // len(perils.laws), mixture)
+            total = np.bincount(label, weights)
+            averages = {n: np.bincount(label, t * weights) / total for n, t in varying.items()}
+            for j, (caps, cap_weights, owner) in enumerate(
+                _by_label(label, law.limit - law.retained, weights, mixture)
+            ):
+                typical: dict[str, Numeric] = {
+                    name: float(average[j]) for name, average in averages.items()
+                }
+                shared = replace(law, limit=np.inf, **typical)
+                members[owner].append(Member(shared, caps, share * cap_weights))
+        return members
+
+
+def _by_label(
+    label: Array, caps: Numeric, weights: Array, mixture: Array
+) -> list[tuple[Array, Array, int]]:
+    """For each label, its distinct caps in rising order, their weights, and its mixture."""
+    owner = np.zeros(label.max() + 1, np.intp)
+    owner[label] = mixture
+    if np.ndim(caps) == 0:
+        totals = np.bincount(label, weights)
+        return [(np.array([caps]), totals[[j]], k) for j, k in enumerate(owner)]
+    sums = pd.Series(weights).groupby([label, caps]).sum()
+    ends = np.searchsorted(sums.index.get_level_values(0), np.arange(1, len(owner)))
+    distinct = np.split(sums.index.get_level_values(1).to_numpy(), ends)
+    return list(zip(distinct, np.split(sums.to_numpy(), ends), owner))
+
+
+def _classes(columns: list[Array], most: int, within: Array | None = None) -> Array:
+    """Label rows by bins of the log columns, as fine as about `most` labels allow."""
+    with np.errstate(divide="ignore"):
+        logs = [np.clip(np.log(column), -750, 750) for column in columns]
+    start = np.zeros(len(columns[0]), np.intp) if within is None else within
+    most = max(most, 2 * (start.max() + 1))
+
+    def labelled(width: float, rows: slice) -> Array:
+        labels = start[rows]
+        for column in logs:
+            bins, distinct = pd.factorize(np.floor(column[rows] / width))
+            labels, _ = pd.factorize(labels * len(distinct) + bins)
+        return labels
+
+    sample = slice(None, None, len(start) // 20_000 + 1)
+    for width in (1e-9, *(0.005 * 1.3 ** np.arange(50))):
+        if labelled(width, sample).max() < most:
+            labels = labelled(width, slice(None))
+            if labels.max() < 2 * most:
+                break
+    return labels

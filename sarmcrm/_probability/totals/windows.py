@@ -1,0 +1,106 @@
+"""Covering a total's range with nested FFT windows, and joining them into one table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from sarmcrm._probability.totals.aggregate import TotalTable
+from sarmcrm._probability.totals.atoms import atoms_of
+from sarmcrm._probability.totals.lattice import Cell, Window, compute_window
+from sarmcrm._typing import Array
+
+_ZOOM = 8
+_MAX_WINDOWS = 40
+_SMEAR = 3  # lattice steps over which an atom is spread, to either side
+_ROUGH_SIZE = 4096  # of the windows that only look for the total's upper end
+
+
+def tabulate(cells: Sequence[Cell], progress: Callable[[], object]) -> TotalTable:
+    with np.errstate(divide="ignore"):
+        log_none = sum(cell.copies * np.log1p(-cell.any_claim) for cell in cells)
+    any_claim = float(-np.expm1(log_none))
+    single = len(cells) == 1 and cells[0].copies == 1 and not cells[0].least
+    floor = (1e-10 if single else 1e-7) * any_claim
+    windows = _cover(cells, any_claim, floor, progress)
+    x, survival, edges, limited_means = _join(windows, any_claim, *atoms_of(cells))
+    finest = windows[-1]
+    unresolved = finest.start == 0 and finest.survival[_ZOOM] < any_claim * (1 - 1e-3)
+    least = _ZOOM * finest.step if unresolved else 0.0
+    return TotalTable(any_claim, x, survival, edges, limited_means, 10 * floor, least)
+
+
+def _cover(
+    cells: Sequence[Cell], any_claim: float, floor: float, progress: Callable[[], object]
+) -> list[Window]:
+    """Windows from the widest to the finest."""
+    claims = sum(cell.copies * cell.mean_count for cell in cells)
+    largest = max(cell.mean_count for cell in cells)
+    # Rounding claims to the lattice adds variance; these sizes keep it near 0.02% of the total's.
+    needed = max(8192 if len(cells) == 1 else 2048, 400 * np.sqrt(claims), 60 * largest)
+    size = 2 ** min(int(np.ceil(np.log2(needed))), 21)
+    rough = min(size, _ROUGH_SIZE)
+
+    end = (claims + 10) * max(np.quantile(cell.claim.knots, 0.4) for cell in cells)
+    window = compute_window(cells, 0.0, end, rough)
+    for _ in range(_MAX_WINDOWS):
+        if window.survival[-1] < floor:
+            break
+        window = compute_window(cells, 0.0, _ZOOM * window.end, rough)
+
+    windows: list[Window] = []
+    for _ in range(_MAX_WINDOWS):
+        progress()
+        survival, edges = window.survival, window.edges
+        beyond = np.flatnonzero(survival < floor)
+        end = edges[min(beyond[0] + 2, len(survival))] if len(beyond) else window.end
+        # Undoing the damping magnifies rounding in a large policy's transform, the more so the
+        # further from zero the window starts.
+        sure = edges[max(int(np.argmax(survival < 1 - 1e-8)) - 2, 0)]
+        start = min(sure, end / (1 + 8 * largest / claims))
+        # A window that is much wider than the total's range is only a guide to the next one.
+        fits = end - start > 0.4 * (window.end - window.start)
+        inner_end = start + (end - start) / _ZOOM
+        # So far out, only a single huge claim counts, and a rough lattice serves.
+        far_out = np.interp(inner_end / 2, edges[1:], survival) < 1e-3 * any_claim
+        if fits and (far_out or len(survival) > 0.8 * size):
+            windows.append(window)
+            end = inner_end
+            if np.interp(end, edges[1:], survival) > any_claim * (1 - 2e-3):
+                break
+        next_far_out = np.interp(start + (end - start) / 16, edges[1:], survival) < 1e-3 * any_claim
+        window = compute_window(cells, start, end, min(size, 8192) if next_far_out else size)
+    return windows or [window]
+
+
+def _join(
+    windows: Sequence[Window], any_claim: float, atoms: Array, masses: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Knots of the survival function and of E[min(S, x)], each from the finest window there.
+
+    The atoms are taken out, what is left is interpolated, and they are put back as jumps.
+    """
+
+    def atoms_above(x: Array) -> Array:
+        return np.append(np.cumsum(masses[::-1])[::-1], 0.0)[np.searchsorted(atoms, x, "right")]
+
+    start = np.array([windows[-1].start])
+    x, smooth, edges, means = [start], [any_claim - atoms_above(start)], [start], [start]
+    for window in reversed(windows):
+        new = window.edges[:-1] >= edges[-1][-1]
+        middles = window.edges[:-1] + window.step / 2
+        if new.any():
+            reach = _SMEAR * window.step
+            smeared = atoms_above(middles - reach) - atoms_above(middles + reach)
+            clean = new & (smeared <= 1e-4 * np.abs(window.survival))
+            x.append(middles[clean])
+            smooth.append((window.survival - atoms_above(middles))[clean])
+            edges.append(window.edges[1:][new])
+            means.append((window.start + window.step * np.cumsum(window.survival))[new])
+    grid = np.concatenate(x)
+    reached = atoms[atoms < edges[-1][-1]]
+    knots = np.unique(np.concatenate([grid, reached * (1 - 1e-12), reached]))
+    survival = np.interp(knots, grid, np.concatenate(smooth)) + atoms_above(knots)
+    survival = np.minimum.accumulate(np.clip(survival, 0, any_claim))
+    return knots, survival, np.concatenate(edges), np.concatenate(means)
