@@ -1,4 +1,7 @@
-"""Time sarmcrm beside its rivals, each in a process of its own, from data frames to errors."""
+"""Time sarmcrm beside its rivals, each in a process of its own, from data frames to errors.
+
+Each race is the work, what it is set beside, and the job of each.
+"""
 
 import json
 import subprocess
@@ -7,53 +10,84 @@ from functools import cache
 from pathlib import Path
 
 import pandas as pd
-from contenders import RATING
+from books import COVARIATES, SMALL_FACTORS
 from reporting import parser, write_table
 
-MILLION = ["large_book", 1_000_000]
-STEPWISE, COMPOSITE = ["ours", {}], ["ours", {"estimator": "CompositeCRM"}]
-GLMS, GLUM = ["statsmodels_glms", {}], ["glum_glms", {}]
-PLAIN = ["ours", {"terms": "1"}]
-# The work, what it is set beside, and the (book, contender) of each.
-RACES = [
-    ("1M policies, stepwise", "statsmodels' GLMs", (MILLION, STEPWISE), (MILLION, GLMS)),
-    ("1M policies, composite", "statsmodels' GLMs", (MILLION, COMPOSITE), (MILLION, GLMS)),
-    ("1M policies, stepwise", "glum's GLMs, no errors", (MILLION, STEPWISE), (MILLION, GLUM)),
-    (
-        "the paper's design, composite",
-        "the paper's recipe",
-        (
-            ["paper_book", 10_000],
-            ["ours", {"estimator": "CompositeCRM", "terms": "1", "exposure": None}],
-        ),
-        (["paper_book", 10_000], ["paper_recipe", {}]),
-    ),
-    ("1M policies", "100,000", (MILLION, STEPWISE), (["large_book", 100_000], STEPWISE)),
-    ("10M policies", "1M", (["large_book", 10_000_000], STEPWISE), (MILLION, STEPWISE)),
-    (
-        "50,000 claims on a policy",
-        "5,000",
-        (["fleet_book", 50_000], PLAIN),
-        (["fleet_book", 5000], PLAIN),
-    ),
-    (
-        "1M policies, negbin and GB2",
-        "Poisson and gamma",
-        ([*MILLION, 0.8, True], ["ours", {"freq_family": "negbin", "sev_family": "gb2"}]),
-        (MILLION, STEPWISE),
-    ),
-]
+NUMERIC = " + ".join([*COVARIATES, "C(region)"])
+SMALL = " + ".join(["x", *SMALL_FACTORS])
+FACTORS = f"{SMALL} + make"
+RATING = "C(Area) + VehPower + VehAge + DrivAge + BonusMalus + C(VehBrand) + C(VehGas) + C(Region)"
+
+
+def job(book, contender="ours", **options):
+    return json.dumps([book, [contender, options]])
+
+
+def beside_glum():
+    for work, book, terms in (
+        ("1M policies, a factor of 100 levels", ["factor_book", 1_000_000, 100], FACTORS),
+        ("500,000, a factor of 1,000 levels", ["factor_book", 500_000, 1000], FACTORS),
+        ("1M policies, ten numbers", ["numeric_book", 1_000_000], NUMERIC),
+    ):
+        glum = job(book, "glum_glms", terms=terms)
+        yield work, "glum", job(book, terms=terms, among="policies"), glum
+        yield "the same among claims", "glum", job(book, terms=terms, among="claims"), glum
+
+
+def fits():
+    def factors(size=1_000_000, **options):
+        return job(["factor_book", size, 100], terms=FACTORS, among="claims", **options)
+
+    def fleet(size, **options):
+        return job(["fleet_book", size], terms="1", **options)
+
+    numeric, paper = ["numeric_book", 1_000_000], ["paper_book", 10_000]
+    stepwise = job(numeric, terms=NUMERIC, among="policies")
+    glms = job(numeric, "statsmodels_glms", terms=NUMERIC)
+    full = {"estimator": "FullLikelihoodCRM"}
+    shrunk = job(["factor_book", 500_000, 5000], terms=f"{SMALL} + shrink(make)", among="claims")
+    heavy = job([*numeric, 0.8, True], terms=NUMERIC, freq_family="negbin", sev_family="gb2")
+    composite = job(paper, terms="1", estimator="CompositeCRM", exposure=None)
+    yield "1M, ten numbers", "statsmodels", stepwise, glms
+    yield "500,000, 5,000 shrunk levels", "", shrunk
+    yield "10M policies, 100 levels", "1M", factors(10_000_000), factors()
+    yield "1M, full likelihood", "stepwise", factors(**full), factors()
+    yield "1M, full likelihood, Gaussian", "stepwise", factors(**full, copula="gaussian"), factors()
+    yield "1M, negbin and GB2", "Poisson and gamma", heavy, stepwise
+    yield "50,000 claims on a policy", "5,000", fleet(50_000), fleet(5000)
+    yield "the same, full likelihood", "5,000", fleet(50_000, **full), fleet(5000, **full)
+    yield "the paper's design, composite", "its recipe", composite, job(paper, "paper_recipe")
+
+
+def after_the_fit():
+    for call in ("get_prediction", "risk_measures"):
+        book, options = ["property_book", 100_000], {"call": call, "terms": SMALL}
+        terms = job(book, "after_the_fit", deductible="deductible", limit="limit", **options)
+        work = f"{call}, 100,000 with their own terms"
+        yield work, "without terms", terms, job(book, "after_the_fit", **options)
+    yield "one law, a mean count of 100,000", "", job(["paper_book", 10], "one_large_law", mean=1e5)
+
+
+def on_fremtpl2(folder):
+    book = ["fremtpl2", folder]
+    options = {"terms": RATING, "among": "claims", "orphans": "drop", "mismatch": "recount"}
+    mixture = {"sev_family": "mixture", "fixed_amounts": "auto"}
+    yield "freMTPL2, gamma", "", job(book, **options)
+    yield "its risk_measures", "", job(book, "after_the_fit", call="risk_measures", **options)
+    yield "freMTPL2, mixture and fixed amounts", "", job(book, **options, **mixture)
+    risk = job(book, "after_the_fit", call="risk_measures", **options, **mixture)
+    yield "its risk_measures", "", risk
 
 
 @cache
 def measure(job, repeats):
     command = [sys.executable, Path(__file__).with_name("contenders.py"), job]
     runs = [json.loads(subprocess.check_output(command)) for _ in range(repeats)]
-    return pd.DataFrame(runs)[["seconds", "GiB"]].median()
+    return pd.DataFrame(runs).median()
 
 
 def row(work, rival, jobs, repeats):
-    ours, *theirs = (measure(json.dumps(job), repeats) for job in jobs)
+    ours, *theirs = (measure(job, repeats) for job in jobs)
     cells = {
         "work": work,
         "seconds": f"{ours.seconds:.2f}",
@@ -72,16 +106,8 @@ if __name__ == "__main__":
     arguments.add_argument("--fremtpl2", help="the folder of freMTPL2, to time it too")
     arguments.add_argument("--repeats", type=int, default=3, help="runs to take the median of")
     options = arguments.parse_args()
-    races = list(RACES)
+    races = [*beside_glum(), *fits(), *after_the_fit()]
     if options.fremtpl2:
-        treated = {
-            "terms": RATING,
-            "sev_family": "lognormal",
-            "orphans": "drop",
-            "mismatch": "recount",
-        }
-        races.append(
-            ("freMTPL2, rating factors", "", (["fremtpl2", options.fremtpl2], ["ours", treated]))
-        )
+        races += on_fremtpl2(options.fremtpl2)
     rows = [row(work, rival, jobs, options.repeats) for work, rival, *jobs in races]
     write_table(pd.DataFrame(rows).fillna(""), options.out / "speed.csv")

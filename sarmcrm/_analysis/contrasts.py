@@ -91,7 +91,7 @@ class Contrast:
     def _spread(self, cov: Array | None, released: bool) -> tuple[Array, Array]:
         """The rows and their covariance, in the basis where they are best conditioned."""
         if cov is not None:  # a NaN there spoils only the hypotheses that use its parameter
-            used = self.rows.any(axis=0)
+            used = np.logical_or.reduce(self.rows != 0)
             return self.rows, np.where(used & used[:, None], np.asarray(cov), 0.0)
         estimates = self.estimates
         rows = self.rows * ~np.isin(estimates.layout.names, list(estimates.fixed))

@@ -13,7 +13,7 @@ from sarmcrm._data.report import Entry
 from sarmcrm._data.tables.fitted import FittedTables
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.independent import IndependentFit, fit_independent
-from sarmcrm._estimation.inference.sandwich import Clustering
+from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import ParameterLayout
 from sarmcrm._exceptions import warn

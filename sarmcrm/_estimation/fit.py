@@ -10,9 +10,9 @@ import numpy as np
 
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.estimators import Equations
-from sarmcrm._estimation.inference import sandwich
+from sarmcrm._estimation.inference.bread import Bread
+from sarmcrm._estimation.inference.meat import Clustering, sum_of_squares
 from sarmcrm._estimation.inference.moment_tests import MomentTest, contrast_information
-from sarmcrm._estimation.inference.sandwich import Clustering
 from sarmcrm._estimation.optimisation.boundaries import Ending, judge
 from sarmcrm._estimation.optimisation.run import run
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
@@ -93,38 +93,24 @@ def fit(
     progress("standard errors")
     params, ending = search.params, judge(search)
     jacobian = penalised_jacobian(search)
-    released_bread = sandwich.bread(jacobian, ending.held)
+    released = Bread(jacobian, ending.held)
     scores = equations.score_parts(params)
-    shrinkage = _shrinkage(search, released_bread)
-    meat = sandwich.meat(scores, layout, portfolio, clustering)
+    shrinkage = _shrinkage(search, released.matrix)
+    meat = sum_of_squares(scores, layout, portfolio, clustering)
     free = len(params) - len(options.fixed) - sum(len(term.columns) for term in layout.shrunk_terms)
     meat *= clustering.correction(portfolio.policy_total, free)
+    priors = _prior_variances(search, jacobian, released.matrix)
+    meat[np.diag_indices(len(meat))] += priors
     progress("standard errors")
-
-    bread, edges = released_bread, ending.dependence_edges
-    if len(edges):
-        is_released = not np.isnan(released_bread[0, 0])
-        if is_released:
-            pulls, edges = sandwich.held_on(edges, released_bread)
-            bread = released_bread - pulls @ (edges @ released_bread)
-        else:
-            bread = sandwich.bread(jacobian, np.vstack([ending.held, edges]))
-    effective = float(np.einsum("ij,ij->", bread, meat))  # tr(J^-1 M), as M is symmetric
+    bread, cov, released_cov = _covariances(jacobian, released, meat, ending, clustering)
+    # tr(J^-1 M) without the priors, as M is symmetric.
+    effective = float(np.einsum("ij,ij->", bread, meat) - np.diag(bread) @ priors)
     if estimator.is_likelihood:
         effective = free + sum(term.effective_levels for term in shrinkage.values())
-
-    _add_priors(meat, search, jacobian, released_bread)
-    nonrobust = clustering.kind == "nonrobust"
-    cov = released_cov = released_bread if nonrobust else sandwich.sandwich(released_bread, meat)
-    if len(edges) and is_released:
-        cov = released_cov - pulls @ (edges @ released_cov)
-        cov -= (cov @ edges.T) @ pulls.T
-    elif len(edges):
-        cov = bread if nonrobust else sandwich.sandwich(bread, meat)
-
     failures = ending.failures
-    if not failures and np.isnan(bread[0, 0]):
+    if not failures and np.isnan(bread).any():
         failures = ("the Jacobian is singular, so there are no standard errors",)
+
     misfit_z = contrast_share = np.nan
     if not failures and _may_rest_on_shape(search, ending):
         variance = released_cov[search.first, search.first]
@@ -149,6 +135,26 @@ def fit(
         contrast_share=contrast_share,
         shrinkage=shrinkage,
     )
+
+
+def _covariances(
+    jacobian: Array, released: Bread, meat: Array, ending: Ending, clustering: Clustering
+) -> tuple[Array, Array, Array]:
+    """The bread and covariance with the dependence held on its edges, and the latter without."""
+
+    def covariance(bread: Bread) -> Array:
+        return bread.matrix if clustering.kind == "nonrobust" else bread.around(meat)
+
+    released_cov = covariance(released)
+    if not len(ending.dependence_edges):
+        return released.matrix, released_cov, released_cov
+    if released.is_singular:
+        held = Bread(jacobian, np.vstack([ending.held, ending.dependence_edges]))
+        return held.matrix, covariance(held), released_cov
+    pulls, edges = released.held_on(ending.dependence_edges)
+    cov = released_cov - pulls @ (edges @ released_cov)
+    cov -= (cov @ edges.T) @ pulls.T
+    return released.matrix - pulls @ (edges @ released.matrix), cov, released_cov
 
 
 def _objectives(search: Search) -> tuple[float, ...]:
@@ -182,15 +188,15 @@ def _shrinkage(search: Search, bread: Array) -> dict[str, Shrinkage]:
     return found
 
 
-def _add_priors(meat: Array, search: Search, jacobian: Array, bread: Array) -> None:
+def _prior_variances(search: Search, jacobian: Array, bread: Array) -> Array:
     """A level's true value varies too, which gives its penalty's score the variance d p.
 
     The residuals of a level that is fitted on m policies are also too small, by its e / m.
     """
     layout, data = search.layout, search.equations.portfolio
+    variances, members = np.zeros((2, len(jacobian)))
     if not layout.shrunk_terms:
-        return
-    members = np.zeros(len(meat))
+        return variances
     members[layout.slices[COUNT]] = data.count_design.sums(data.weights)
     share_of_policy = data.claim_weights / data.claim_rows[data.policy]
     members[layout.slices[SEVERITY]] = data.severity_design.sums(share_of_policy)
@@ -198,4 +204,5 @@ def _add_priors(meat: Array, search: Search, jacobian: Array, bread: Array) -> N
         at, precision = term.columns, search.precisions[term.name]
         information, effective = -jacobian[at, at] - precision, 1 - precision * bread[at, at]
         lost = np.maximum(information, 0) * effective / np.maximum(members[at], 1)
-        meat[at, at] += search.dispersions[term.name] * (precision + lost)
+        variances[at] = search.dispersions[term.name] * (precision + lost)
+    return variances

@@ -9,9 +9,9 @@ import numpy as np
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.estimators import Equations, MarginFirst, Step
 from sarmcrm._estimation.fit import Estimates, penalised_jacobian
-from sarmcrm._estimation.inference import sandwich
+from sarmcrm._estimation.inference.bread import Bread
+from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.inference.moment_tests import MomentTest
-from sarmcrm._estimation.inference.sandwich import Clustering
 from sarmcrm._estimation.optimisation.boundaries import judge
 from sarmcrm._estimation.optimisation.run import begin, solve
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
@@ -69,7 +69,7 @@ def fit_independent(
     else:
         return IndependentFit(own.carried_over(layout, search.params), np.nan, failure)
     held = np.vstack([judge(search, allow_flat=True).held, layout.rows_of(layout.dependence)])
-    bread = sandwich.bread(penalised_jacobian(search), held)
+    bread = Bread(penalised_jacobian(search), held).matrix
     scores = equations.score_parts(search.params, steps)
     z = MomentTest(equations, search.params, bread, scores, clustering).independence()
     return IndependentFit(own.carried_over(layout, search.params), z, "")

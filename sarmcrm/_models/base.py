@@ -36,6 +36,7 @@ from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout, Specification
 from sarmcrm._exceptions import DataWarning, warn
 from sarmcrm._models import keywords
+from sarmcrm._models.results.attributes import UnavailableError
 from sarmcrm._models.results.crm import CRMResults
 from sarmcrm._models.results.wald import constant_names
 from sarmcrm._probability.copulas.base import checked_among
@@ -337,7 +338,10 @@ class CRMModel(GenericLikelihoodModel):
 
     @cached_property
     def _equations(self) -> Equations:
-        return Equations(self._layout, require_tables(self._tables).portfolio)
+        try:
+            return Equations(self._layout, require_tables(self._tables).portfolio)
+        except ValueError as error:
+            raise UnavailableError(str(error)) from None
 
     def _working(self, params: ArrayLike) -> Array:
         names = self._layout.names

@@ -7,7 +7,7 @@ from typing import Any
 
 from sarmcrm._data.tables.fitted import FittedTables
 from sarmcrm._estimation.estimators import Estimator
-from sarmcrm._estimation.inference.sandwich import Clustering
+from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._probability.copulas.base import Copula
 from sarmcrm._probability.copulas.gaussian import Gaussian
 from sarmcrm._probability.copulas.kernels import FGM, Kernel

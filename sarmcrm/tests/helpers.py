@@ -1,5 +1,7 @@
 """Books and models that several test modules use."""
 
+import io
+import pickle
 import warnings
 from contextlib import contextmanager
 
@@ -28,10 +30,24 @@ def motor_model(policies, claims, estimator=sarmcrm.StepwiseCRM, **changes):
     return estimator.from_formula(data=policies, claims=claims, **arguments | changes)
 
 
-def plain_model(policies, claims, estimator=sarmcrm.StepwiseCRM, **options):
-    return estimator.from_formula(
-        "n ~ 1", policies, sev_formula="amount ~ 1", claims=claims, on="policy_id", **options
-    )
+def plain_model(policies, claims, estimator=sarmcrm.StepwiseCRM, **changes):
+    arguments = {"formula": "n ~ 1", "sev_formula": "amount ~ 1", "on": "policy_id"}
+    return estimator.from_formula(data=policies, claims=claims, **arguments | changes)
+
+
+def reopened(results, **options):
+    file = io.BytesIO()
+    results.save(file, **options)
+    return pickle.loads(file.getvalue())
+
+
+def notes_of(results):
+    return " ".join((results.summary().extra_txt or "").split())
+
+
+def assert_mean(sample, expected):
+    """Within four standard errors, which a right value misses once in 16,000 times."""
+    assert abs(np.mean(sample) - expected) < 4 * stats.sem(sample), (np.mean(sample), expected)
 
 
 def paper_book(mu=2, thetas=(0.36, 0.36, 0), size=3000, rng=0, severity=None):

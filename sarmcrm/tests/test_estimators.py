@@ -294,8 +294,9 @@ def test_fourth_order_is_admissible_and_its_jacobian_is_right(coherent):
     with ignoring():
         results = model.fit()
     assert results.converged
+    # The pmf is floored at zero, so it adds up to 1 only if none of it was negative.
     assert latent_pmf(*results.params[3:]).sum() == pytest.approx(1)
-    assert results.is_coherent or not coherent
+    assert results.is_coherent == coherent  # so few policies put the free estimate outside
     params = [1.4, 0.7, 0.6, 0.2, 0.3, 0.0, 0.05, 0.05, 0.2, 0.0]
     assert_allclose(
         model.hessian(params), central_differences(model.score, params, 1e-4), atol=2e-3, rtol=1e-4

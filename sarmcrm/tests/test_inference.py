@@ -11,7 +11,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import sarmcrm
-from sarmcrm.tests.helpers import ignoring, motor_model, paper_book, plain_model
+from sarmcrm.tests.helpers import ignoring, motor_model, notes_of, paper_book, plain_model
 
 QUIET = {"progress": False, "rng": 0}
 
@@ -51,16 +51,20 @@ def test_independence_statistic_is_standard_normal_under_a_wrong_family_with_cov
 
 def test_a_thin_contrast_between_counts_is_noted():
     def notes(fixed=None, **design):
-        policies, claims = paper_book(**design)
         with ignoring():
-            text = plain_model(policies, claims, order=1).fit(fixed=fixed).summary().extra_txt
-        return " ".join((text or "").split()), policies.n
+            return notes_of(plain_model(*paper_book(**design), order=1).fit(fixed=fixed))
 
-    text, n = notes(mu=0.1, size=5000)
-    assert f"are few ({sum(n > 1)} of {sum(n > 0)} claimants)" in text
-    assert "are few" not in notes({"theta01": 0}, mu=0.1, size=5000)[0]
-    assert "are few" not in notes(mu=0.3, size=10_000)[0]
-    assert "are few" not in notes(mu=2, size=100)[0]
+    assert "rests on the shape" in notes(mu=0.1, size=5000)
+    assert "rests on the shape" not in notes({"theta01": 0}, mu=0.1, size=5000)
+    assert "rests on the shape" not in notes(mu=2, size=1000)
+
+
+def test_the_composite_notices_when_the_contrast_between_counts_disagrees():
+    book = paper_book(thetas=(0, 0, 0), severity=stats.lognorm(1))
+    with ignoring():
+        results = plain_model(*book, sarmcrm.CompositeCRM).fit()
+    assert abs(results._estimates.misfit_z) > 5
+    assert "among='claims'" in notes_of(results)
 
 
 @pytest.mark.parametrize("estimator", [sarmcrm.StepwiseCRM, sarmcrm.CompositeCRM])

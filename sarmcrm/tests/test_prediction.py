@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 import sarmcrm
 from sarmcrm import DataError
+from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm.tests.helpers import (
     central_differences,
     ignoring,
@@ -16,7 +17,7 @@ from sarmcrm.tests.helpers import (
     plain_model,
 )
 
-WHICH = ["mean", "var", "count", "severity", "observed"]
+WHICH = ["mean", "var", "count", "severity", "observed", "claimant"]
 NEW = pd.DataFrame({"age": [25, 60], "region": ["town", "town"], "years": [0.5, 4]}, ["b", "a"])
 
 
@@ -27,7 +28,7 @@ def test_predictions_match_the_law_on_scipy_margins(results):
     alpha, shape = np.exp(p[["freq_log_alpha", "sev_log_shape"]])
     margins = stats.nbinom(1 / alpha, 1 / (1 + alpha * mu)), stats.gamma(shape, scale=mean / shape)
     law = sarmcrm.SarmanovCRM(*margins, *p[-3:])
-    expected = [law.mean(), law.var(), mu, mean, law.observed.mean()]
+    expected = [law.mean(), law.var(), mu, mean, law.observed.mean(), law.claimant.mean()]
     assert_allclose([results.predict(NEW, which)["a"] for which in WHICH], expected, rtol=1e-8)
     for row in (NEW.iloc[[1]], NEW.loc["a"], NEW.loc["a"].to_dict()):
         assert results.get_distribution(row).var() == pytest.approx(law.var())
@@ -91,12 +92,10 @@ def test_bad_new_rows_get_a_reason(results):
 
 @pytest.mark.parametrize("payment", [False, True])
 def test_policy_terms_match_quadrature_and_simulation(payment):
-    results = plain_model(*paper_book(), order=1).fit()
+    book = paper_book(severity=stats.expon(loc=1))
+    results = plain_model(*book, order=1, deductible=1.0).fit()
     shape, rate, mu = results.natural_params().estimate[["alpha", "beta", "lambda"]]
-    base, terms = (
-        stats.gamma(shape, scale=1 / rate),
-        {"deductible": 1.0, "limit": 3.5, "payment": payment},
-    )
+    base, terms = stats.gamma(shape, scale=1 / rate), {"limit": 3.5, "payment": payment}
     law = results.get_distribution(**terms)
     weight = law.theta01 * law.kappa
 
@@ -127,11 +126,9 @@ def test_an_infinite_moment_is_predicted_as_inf():
     assert total.tvar(0.99) == np.inf > total.ppf(0.99)
 
 
-def test_claim_level_columns_say_what_a_prediction_needs(motor):
+def test_a_claim_level_column_can_be_given(motor):
     claims = motor[1].assign(cause=np.resize(["fire", "theft"], len(motor[1])))
     results = motor_model(motor[0], claims, sev_formula="amount ~ age + C(region) + cause").fit()
-    with pytest.raises(DataError, match=r"claim-level column 'cause'.*mix of claims"):
-        results.predict()
     assert len(results.predict(which="count")) == len(motor[0])
     ratio = results.predict(NEW.assign(cause="theft")) / results.predict(NEW.assign(cause="fire"))
     assert_allclose(ratio, np.exp(results.params["sev_cause[T.theft]"]))
@@ -154,11 +151,9 @@ def test_book_total_matches_simulation(motor, results, size):
     )
     terms, runs = {"deductible": "d", "limit": "cap"}, 3_000_000 // size
     total = results.aggregate(book, **terms)
-    law = results._target(book, "mean", False, terms)[0].policies(results._fit.params)
-    law = law.take(np.tile(np.arange(size), runs))
-    n, hazards = law.dependence.draw(law.counts, size * runs, np.random.default_rng(0))
-    policy = np.repeat(np.arange(len(n)), n)
-    draws = np.bincount(policy // size, law.sizes.take(policy).at_hazard(hazards), runs)
+    law = results._priced(book, Question(), terms).policies(results._estimates.params)
+    drawn = law.take(np.tile(np.arange(size), runs)).draw(size * runs, np.random.default_rng(0))
+    draws = np.bincount(drawn.policy // size, drawn.amounts, runs)
     assert abs(draws.mean() - total.mean()) < 4 * stats.sem(draws)
     squares = (draws - total.mean()) ** 2
     assert abs(squares.mean() - total.var()) < 4 * stats.sem(squares)

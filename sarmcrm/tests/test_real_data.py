@@ -1,10 +1,11 @@
 """The two public portfolios. Expected values are from an independent implementation."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import sarmcrm
-from sarmcrm.tests.helpers import ignoring
+from sarmcrm.tests.helpers import ignoring, notes_of
 
 # Estimate and standard error, stepwise and then composite.
 WISCONSIN = [
@@ -82,3 +83,51 @@ def test_fremtpl2_misfit_is_caught(fremtpl2, family, theta01, z):
     with ignoring():  # the reference z takes step 1 as known
         known_counts = model.fit(fixed={"freq_Intercept": results.params["freq_Intercept"]})
     assert abs(known_counts._estimates.misfit_z) == pytest.approx(z, abs=0.1)
+
+
+def test_wisconsin_among_claims_matches_the_reference(wisconsin):
+    stepwise = wisconsin_model(wisconsin, among="claims").fit()
+    assert_allclose(stepwise.params[4:9], [8.5137, -0.0968, -0.0534, 0.4928, -0.9743], atol=2e-4)
+    assert_allclose(stepwise.bse[4:9], [0.3761, 0.0476, 0.0567, 0.0298, 0.0367], rtol=0.01)
+    assert stepwise.llf_steps[1] == pytest.approx(-58283.995, abs=0.01)
+    assert "copula='gaussian'" in notes_of(stepwise)
+    full = wisconsin_model(
+        wisconsin, sarmcrm.FullLikelihoodCRM, among="claims", copula="gaussian"
+    ).fit()
+    estimates = [-0.7693, 0.8728, -0.2936, 0.7535, 6.3862, -0.1004, 0.2666, 0.3930, -0.3886, 0.3680]
+    errors = [0.2399, 0.0278, 0.0332, 0.0699, 0.2267, 0.0239, 0.0350, 0.0185, 0.0213, 0.0364]
+    assert np.abs((full.params - estimates) / errors).max() < 0.05
+    assert_allclose(full.bse, errors, rtol=0.01)
+    assert full.llf == pytest.approx(-63003.929, abs=0.01)
+
+
+def fremtpl2_among_claims(tables, **options):
+    with ignoring(sarmcrm.DataWarning):
+        return sarmcrm.StepwiseCRM.from_formula(
+            "ClaimNb ~ np.log(BonusMalus) + DrivAge + np.log(Density)",
+            tables[0],
+            sev_formula="ClaimAmount ~ DrivAge + np.log(BonusMalus)",
+            claims=tables[1],
+            on="IDpol",
+            exposure="Exposure",
+            freq_family="negbin",
+            among="claims",
+            order=1,
+            **TREATED | options,
+        ).fit()
+
+
+@pytest.mark.parametrize(
+    ("family", "theta01", "balance"), [("gamma", 0.341, 1.0), ("burr", 0.129, 0.69)]
+)
+def test_fremtpl2_among_claims_matches_the_reference(fremtpl2, family, theta01, balance):
+    results = fremtpl2_among_claims(fremtpl2, sev_family=family)
+    assert results.params["theta01"] == pytest.approx(theta01, abs=0.002)
+    assert results.balance == pytest.approx(balance, abs=0.01)
+
+
+def test_fremtpl2_mixture_prices_its_layers(fremtpl2):
+    results = fremtpl2_among_claims(fremtpl2, sev_family="mixture", fixed_amounts="auto")
+    assert list(results.fixed_amounts.index) == [602, 1128, 1128.12, 1172, 1204]
+    assert results.params["theta01"] == pytest.approx(0.114, abs=0.01)
+    assert_allclose(results.layer_costs([2500, 15_000, 150_000]).limited_ratio[:3], 1, atol=0.02)

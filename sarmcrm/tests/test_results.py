@@ -150,6 +150,8 @@ def test_boundary_gets_a_mark_and_spoils_no_other_test():
 def test_one_sided_reference_halves_the_pvalue(results):
     assert results.boundary_test("theta12").pvalue == pytest.approx(results.pvalues["theta12"] / 2)
     assert results.boundary_test("theta01").pvalue == 1
+    smaller = results.boundary_test("theta01", -0.4, alternative="smaller")
+    assert smaller.pvalue == pytest.approx(results.t_test("theta01 = -0.4").pvalue / 2)
 
 
 def test_penalty_counts_parameters_only_for_a_true_likelihood():
@@ -161,7 +163,11 @@ def test_penalty_counts_parameters_only_for_a_true_likelihood():
     )
     assert independent.df_modelwc == pytest.approx(3, abs=0.15)
     assert dependent.df_modelwc > 4.5
-    assert dependent.aic == dependent.clic == -2 * dependent.llf + 2 * dependent.df_modelwc
+    scores = dependent.model.score_obs(dependent.params)[:, :3]
+    trace = np.trace(np.linalg.solve(-dependent.hessv[:3, :3], scores.T @ scores))
+    height = dependent.model.loglike(dependent.params)
+    criteria = [dependent.aic, dependent.clic, dependent.bic]
+    assert_allclose(criteria, -2 * height + trace * np.array([2, 2, np.log(5000)]), rtol=1e-9)
 
 
 def test_ranking_finds_the_true_family_and_refuses_unlike_objectives():

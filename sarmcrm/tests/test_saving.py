@@ -1,7 +1,8 @@
 """Saved results open whole: in a new process, without their data, and from every past format."""
 
 import copy
-import io
+import functools
+import json
 import pickle
 import pickletools
 import subprocess
@@ -13,11 +14,12 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import stats  # noqa: F401  (a formula reads it)
 
 import sarmcrm
 from sarmcrm._models.saving.schema import FORMAT
 from sarmcrm.kernels import CalibratedPair, HuangKotz
-from sarmcrm.tests.helpers import ignoring, motor_model, paper_book, plain_model
+from sarmcrm.tests.helpers import ignoring, motor_model, paper_book, plain_model, reopened
 from sarmcrm.tests.test_families import LogLogistic
 
 SAVED = Path(__file__).parent / "saved"
@@ -25,7 +27,7 @@ NEW = pd.DataFrame({"age": [30, 55], "region": ["town", "city"], "years": [1.0, 
 
 
 def rich_fit():
-    """Uses most of what a file can hold; the files in saved/ come from it."""
+    """Uses most of what format 1 can hold; its files in saved/ come from this."""
     policies, claims = sarmcrm.datasets.simulated_motor(600, rng=1)
     policies = policies.assign(holder=policies.policy_id // 3, cap=9000.0).astype(
         {"region": "category"}
@@ -44,6 +46,29 @@ def rich_fit():
         ).fit(cov_type="cluster", cov_kwds={"groups": "holder"}, fixed={"freq_log_alpha": -0.5})
 
 
+def richer_fit():
+    """Adds what came with format 2, whose files in saved/ come from this."""
+    policies, claims = sarmcrm.datasets.simulated_motor(600, rng=1)
+    policies = policies.assign(weight=1 + policies.index % 2, cap=9000.0)
+    amounts = claims.amount.clip(upper=9000).mask(claims.index % 9 == 0, 500)
+    claims = claims.assign(amount=amounts, cause=np.resize(["fire", "theft"], len(claims)))
+    with ignoring():
+        return motor_model(
+            policies,
+            claims.rename(columns={"policy_id": "policy"}),
+            sarmcrm.FullLikelihoodCRM,
+            formula="n ~ bs(age, df=4) + shrink(region) + I(years - years.mean())",
+            sev_formula="amount ~ cr(age, df=3, constraints='center') + cause",
+            on={"policy_id": "policy"},
+            limit="cap",
+            freq_weights="weight",
+            sev_family=sarmcrm.families.Mixture("lognormal", "gamma"),
+            fixed_amounts=[500],
+            among="claims",
+            copula="gaussian",
+        ).fit(use_t=True)
+
+
 def figures(results):
     with ignoring():
         return [
@@ -60,12 +85,6 @@ def figures(results):
 @pytest.fixture(scope="module")
 def rich():
     return rich_fit()
-
-
-def reopened(results, **options):
-    file = io.BytesIO()
-    results.save(file, **options)
-    return pickle.loads(file.getvalue())
 
 
 @pytest.mark.parametrize("remove_data", [False, True])
@@ -144,13 +163,77 @@ def test_a_newer_format_is_refused(rich):
 
 @pytest.mark.parametrize("file_format", range(1, FORMAT + 1))
 @pytest.mark.parametrize("kind", ["whole", "bare"])
-def test_every_past_format_opens(rich, file_format, kind):
+def test_every_past_format_gives_the_figures_of_the_version_that_wrote_it(file_format, kind):
     loaded = sm.load(SAVED / f"format{file_format}-{kind}.pickle")
-    assert_allclose(figures(loaded), figures(rich), rtol=1e-4, atol=1e-5)
-    assert list(loaded.params.index) == list(rich.params.index)
-    assert "cluster (201 groups)" in str(loaded.summary())
+    stored = json.loads((SAVED / f"format{file_format}.json").read_text("utf-8"))
+    assert list(loaded.params.index) == stored["names"]
+    assert_allclose([loaded.params, loaded.bse], [stored["params"], stored["bse"]], rtol=1e-10)
+    assert_allclose(figures(loaded), stored["figures"], rtol=1e-5)
+    assert stored["covariance"] in str(loaded.summary())
     if kind == "whole":
-        with ignoring():
-            assert_allclose(
-                loaded.model.fit(fixed={"freq_log_alpha": -0.5}).params, rich.params, atol=1e-4
-            )
+        assert loaded.model.loglike(loaded.params) == pytest.approx(stored["llf"], rel=1e-9)
+
+
+class Capped:
+    def __init__(self, cap):
+        self.cap = cap
+
+    def __call__(self, x):
+        return np.minimum(x, self.cap)
+
+
+def squared(function):
+    @functools.wraps(function)  # so the result claims the name of the function inside it
+    def wrapper(x):
+        return function(x) ** 2
+
+    return wrapper
+
+
+def root(x):
+    return np.sqrt(x - 17)
+
+
+disguised, at_most_50, floor = squared(root), Capped(50), functools.partial(np.maximum, 30)
+START, YEAR = pd.Timestamp("2020-01-01"), pd.Timedelta(days=365)
+BINS, CURVE = pd.IntervalIndex.from_breaks([0, 30, 50, 100]), pd.Series([1, 0.5, 2], [18, 40, 90])
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "disguised(age)",
+        "at_most_50(age)",
+        "floor(age)",
+        "stats.norm.cdf(years)",
+        "I((day - START) / YEAR)",
+        "pd.cut(age, BINS)",
+        "np.interp(age, CURVE.index, CURVE)",
+        "C(period.dt.year) + zoned.dt.month",
+    ],
+)
+def test_what_is_saved_predicts_the_same(term):
+    policies, claims = paper_book(size=300)
+    day = START + pd.to_timedelta(2 * policies.index, "D").to_series(policies.index)
+    policies = policies.assign(age=18 + policies.index % 60, years=policies.index / 300, day=day)
+    policies = policies.assign(period=day.dt.to_period("Y"), zoned=day.dt.tz_localize("UTC"))
+    results = plain_model(policies, claims, formula=f"n ~ {term}", order=1, eval_env=1).fit()
+    assert_allclose(reopened(results).predict(), results.predict())
+    assert_allclose(reopened(results, remove_data=True).predict(policies), results.predict())
+
+
+def test_a_file_names_nothing_private_of_another_library(rich):
+    strings = [arg for _, arg, _ in pickletools.genops(pickle.dumps(rich)) if isinstance(arg, str)]
+    assert not [text for text in strings if text.startswith("_")]
+
+
+def test_copies_and_workers_keep_local_functions_and_unused_columns():
+    def local(x):
+        return x**2
+
+    policies, claims = paper_book(size=300)
+    policies = policies.assign(x=policies.index % 7, broker=policies.index % 30)
+    results = plain_model(policies, claims, formula="n ~ local(x)", order=1, eval_env=1).fit()
+    for twin in (copy.deepcopy(results), pickle.loads(pickle.dumps(results))):
+        assert_allclose(twin.predict(policies), results.predict())
+        assert twin.model.fit(cov_type="cluster", cov_kwds={"groups": "broker"}).converged

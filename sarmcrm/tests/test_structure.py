@@ -4,8 +4,6 @@ import ast
 import inspect
 from pathlib import Path
 
-import pytest
-
 import sarmcrm
 
 ROOT = Path(sarmcrm.__file__).parent
@@ -42,13 +40,35 @@ def test_imports_go_one_way():
                 assert library != "statsmodels" or DEPTH[layer] >= DEPTH["_analysis"], path
 
 
-@pytest.mark.parametrize("module", [sarmcrm, sarmcrm.families, sarmcrm.kernels, sarmcrm.datasets])
-def test_public_names_are_documented(module):
-    for name in module.__all__:
-        public = getattr(module, name)
-        assert public.__doc__, name
-        for cls in getattr(public, "__mro__", ()):
-            for member in vars(cls) if cls.__module__.startswith("sarmcrm") else ():
-                value = getattr(public, member, None)
-                if not member.startswith("_") and inspect.isfunction(value):
-                    assert inspect.getdoc(value), f"{name}.{member}"
+def public_members():
+    """The name and the object of all that is public, apart from what statsmodels defines."""
+    for module in (sarmcrm, sarmcrm.families, sarmcrm.kernels, sarmcrm.datasets):
+        for name in module.__all__:
+            public = getattr(module, name)
+            yield f"{module.__name__}.{name}", public
+            ours = [c for c in getattr(public, "__mro__", ()) if c.__module__.startswith("sarmcrm")]
+            for member in sorted({member for cls in ours for member in vars(cls)}):
+                if not member.startswith("_"):
+                    yield f"{module.__name__}.{name}.{member}", getattr(public, member, None)
+
+
+def signature_of(public):
+    function = public.__init__ if inspect.isclass(public) else public
+    if not inspect.isfunction(function):
+        return ""
+    keywords = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([k.replace(annotation=k.empty) for k in keywords]))
+
+
+def test_public_names_are_documented():
+    for name, public in public_members():
+        if inspect.isclass(public):  # a dataclass without a docstring gets its signature as one
+            assert public.__doc__ and not public.__doc__.startswith(f"{public.__name__}("), name
+        elif inspect.isfunction(public):
+            assert inspect.getdoc(public), name
+
+
+def test_the_public_interface_is_the_promised_one():
+    """A line of that file may gain an optional keyword. It may never lose anything, or go."""
+    promised = (ROOT / "tests" / "saved" / "interface.txt").read_text("utf-8").splitlines()
+    assert [name + signature_of(public) for name, public in public_members()] == promised

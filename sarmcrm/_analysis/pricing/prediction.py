@@ -177,8 +177,8 @@ class Prediction:
         infinite, so is its error.
     """
 
-    def __init__(self, predicted: pd.Series, se: pd.Series, reference: Any = stats.norm) -> None:
-        self.predicted, self.se, self._reference = predicted, se, reference
+    def __init__(self, predicted: pd.Series, se: pd.Series, reference: Any = None) -> None:
+        self.predicted, self.se, self._reference = predicted, se, reference or stats.norm
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals at the level ``1 - alpha``. They cover estimation error only."""

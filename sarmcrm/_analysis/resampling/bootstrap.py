@@ -17,7 +17,7 @@ from sarmcrm._arrays import group_members
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.estimators import Equations
 from sarmcrm._estimation.fit import fit
-from sarmcrm._estimation.inference.sandwich import Clustering
+from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.optimisation.boundaries import judge
 from sarmcrm._estimation.optimisation.diverging import diverging_counts
 from sarmcrm._estimation.optimisation.run import run

@@ -13,7 +13,7 @@ from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows
 from sarmcrm._data.tables.fitted import FittedTables, join_columns
-from sarmcrm._estimation.inference.sandwich import Clustering
+from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.parameters import ParameterLayout
 from sarmcrm._probability.laws.policies import draw_hazards
 from sarmcrm._typing import Array

@@ -43,7 +43,8 @@ class Coded:
     def table(self, weights: Array, other: Coded) -> Numeric:
         """The sum of the weights over each pair of levels."""
         weights, shape = other.scaled(self.scaled(weights)), (self.levels, other.levels)
-        if self.codes is other.codes:
+        # The two designs' rows of one claim often hold the same factor.
+        if self.levels == other.levels and np.array_equal(self.codes, other.codes):
             return sparse.dia_array((np.bincount(self.codes, weights, self.levels), 0), shape)
         if self.levels * other.levels > _LARGEST_TABLE:
             return sparse.csr_array((weights, (self.codes, other.codes)), shape)
@@ -70,10 +71,6 @@ def merged(parts: Sequence[Coded]) -> tuple[Coded, ...]:
         else:
             found.append(part)
     return tuple(found)
-
-
-def _as_array(matrix: Numeric) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,10 +126,14 @@ class Design:
         same, other = other is None or other is self, self if other is None else other
         weights, result = np.broadcast_to(weights, len(self)), np.zeros((self.width, other.width))
 
-        def add(rows: Array, columns: Array, block: Array, mirrored: bool) -> None:
-            result[np.ix_(rows, columns)] += block
+        def add(rows: Array, columns: Array, block: Numeric, mirrored: bool) -> None:
+            places: Numeric = np.ix_(rows, columns)
+            if sparse.issparse(block):
+                entries = sparse.coo_array(block)
+                places, block = (rows[entries.row], columns[entries.col]), entries.data
+            result[places] += block
             if mirrored:
-                result[np.ix_(columns, rows)] += block.T
+                result[places[::-1]] += block
 
         for rows in slices(len(self), _ROWS_AT_ONCE):
             block = (self.dense[rows].T * weights[rows]) @ other.dense[rows]
@@ -144,7 +145,7 @@ class Design:
                 add(part.columns, other.dense_columns, block.T, False)
         for i, left in enumerate(self.parts):
             for right in other.parts[i if same else 0 :]:
-                block = _as_array(left.coding.T @ left.table(weights, right) @ right.coding)
+                block = left.coding.T @ left.table(weights, right) @ right.coding
                 add(left.columns, right.columns, block, same and left is not right)
         return result
 

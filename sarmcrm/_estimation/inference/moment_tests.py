@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sarmcrm._estimation.estimators import Equations
-from sarmcrm._estimation.inference.sandwich import Clustering
+from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.likelihood import assembly
 from sarmcrm._estimation.likelihood.scores import ScorePart, projected
 from sarmcrm._estimation.likelihood.terms import Chunk, Term

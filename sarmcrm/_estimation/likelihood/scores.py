@@ -26,6 +26,10 @@ class ScorePart(NamedTuple):
     values: Array
     design: Design | None
 
+    def total(self, weights: Numeric) -> Numeric:
+        values = self.values * weights
+        return values.sum() if self.design is None else self.design.sums(values)
+
 
 @np.errstate(all="ignore")
 def score_parts(term: Term, point: Point) -> list[ScorePart]:

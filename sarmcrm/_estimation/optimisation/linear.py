@@ -38,7 +38,9 @@ class FreeSpace:
 
     def reduced(self, matrix: Array) -> Array:
         if self._scale is not None:
-            return matrix * self._scale * self._scale[:, None]
+            scaled = matrix * self._scale
+            scaled *= self._scale[:, None]
+            return scaled
         return self.basis.T @ matrix @ self.basis
 
     def expanded(self, matrix: Array) -> Array:

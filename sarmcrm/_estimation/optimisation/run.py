@@ -6,10 +6,11 @@ import numpy as np
 from scipy import linalg
 
 from sarmcrm._estimation.estimators import Equations, Step
+from sarmcrm._estimation.likelihood.assembly import Objective
 from sarmcrm._estimation.likelihood.terms import ClaimTerm
 from sarmcrm._estimation.optimisation import mixtures, modes, shrinkage
 from sarmcrm._estimation.optimisation.diverging import diverging_counts
-from sarmcrm._estimation.optimisation.newton import TOLERANCE, Solution
+from sarmcrm._estimation.optimisation.newton import TOLERANCE, Solution, ascent
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
 from sarmcrm._estimation.optimisation.start import count_start, least_squares, start_values
 from sarmcrm._estimation.parameters import COUNT, SEVERITY
@@ -105,8 +106,21 @@ def _warm_counts(search: Search) -> None:
     design = part.count_design_by_claimant
     claims = np.diag(design.gram).copy()
     claims[design.dense_columns] = np.count_nonzero(design.dense, axis=0)
-    if claims.min() >= _ENOUGH_CLAIMS:
-        search.params = search.climb(Equations(layout, part).counts, search.params, 1.0).x
+    if claims.min() < _ENOUGH_CLAIMS:
+        return
+    step = search.equations.counts
+    rough = search.climb(Equations(layout, part).counts, search.params, 1.0)
+    if rough.failure:
+        return
+    # A Hessian costs several gradients, so two steps on the whole book borrow the part's.
+    search.params, own = rough.x, layout.indices(step.estimated)
+    hessian, constraints = _THINNING * rough.objective.hessian, search.own_constraints(step)
+    for _ in range(2):
+        gradient = np.zeros(len(own))
+        for score in search.equations.score_parts(search.params, [step]):
+            gradient[score.at] += score.total(data.weights)
+        move, _ = ascent(Objective(0.0, gradient, hessian), search.params[own], constraints)
+        search.params[own] += move * min(1.0, constraints.reach(search.params[own], move))
 
 
 def _highest_mode(search: Search, step: Step, tolerance: float) -> Solution:

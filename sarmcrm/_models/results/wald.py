@@ -18,7 +18,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from sarmcrm._analysis.contrasts import Contrast
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._estimation.fit import fit
-from sarmcrm._estimation.inference.sandwich import Clustering
+from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.parameters import PREFIXES, ParameterLayout
 from sarmcrm._exceptions import warn
 from sarmcrm._models.results.attributes import UnavailableError, conditional, unavailable

@@ -16,7 +16,7 @@ from sarmcrm._data.report import Entry
 from sarmcrm._estimation.estimators import ESTIMATORS
 from sarmcrm._estimation.fit import Estimates, Shrinkage
 from sarmcrm._estimation.independent import IndependentFit
-from sarmcrm._estimation.inference.sandwich import Clustering
+from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import ParameterLayout, Specification
 from sarmcrm._models.saving import format1, rows

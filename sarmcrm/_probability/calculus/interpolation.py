@@ -74,7 +74,7 @@ def _horner(coefficients: Array, panel: Array, position: Array) -> Array:
 
 # Trial points around a secant's estimate, as shares of the bracket. The nearest pair that holds the
 # root becomes the next bracket, so a smooth function gains digits as Newton's method would.
-_AROUND_SECANT = np.array([-3e-2, -1e-4, -1e-8, 1e-8, 1e-4, 3e-2])[:, None]
+_AROUND_SECANT = np.array([-3e-2, -1e-3, -1e-6, 1e-6, 1e-3, 3e-2])[:, None]
 
 
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
@@ -104,7 +104,9 @@ def invert(increasing: Callable[[Array], Array], target: Numeric, low: float, hi
         reached[-1] = True
         pair = reached.argmax(axis=0) + np.array([[0], [1]]), np.arange(len(rows))
         ends[:, rows], at_ends[:, rows] = points[pair], values[pair]
-        rows = rows[ends[1, rows] - ends[0, rows] > 5e-16 * np.maximum(np.abs(right), 0.5)]
+        is_narrow = ends[1, rows] - ends[0, rows] <= 5e-16 * np.maximum(np.abs(right), 0.5)
+        is_level = at_ends[1, rows] - at_ends[0, rows] <= 1e-14 * np.abs(targets[rows])
+        rows = rows[~is_narrow & ~is_level]
     return ends[1].reshape(np.shape(target))
 
 

@@ -78,7 +78,10 @@ class GaussianLevels(Levels):
         return z, (z - self.loading * self._levels_against(z)) / self.noise
 
     def tail_basis(self, hazard: Numeric) -> Array:
-        return np.exp(special.log_ndtr(-self._standardised(hazard)[1]) + np.minimum(hazard, 1e5))
+        _, given = self._standardised(hazard)
+        if np.max(hazard, initial=0) < 600:  # nothing can overflow, and this is quicker
+            return special.ndtr(-given) * np.exp(hazard)
+        return np.exp(special.log_ndtr(-given) + np.minimum(hazard, 1e5))
 
     def density_basis(self, hazard: Numeric) -> Array:
         z, given = self._standardised(hazard)

@@ -61,20 +61,25 @@ class MixtureForm(SeverityForm):
             shapes += part.shapes
         return first.log_scale, np.array(shapes[2:])
 
-    def _mixed(self, formulas: Sequence[Callable[..., Jet]], t: Jet, shapes: Sequence[Jet]) -> Jet:
+    def _of_parts(
+        self, formulas: Sequence[Callable[..., Jet]], t: Jet, shapes: Sequence[Jet]
+    ) -> tuple[list[Jet], list[Jet]]:
+        """Each part's own formula at t, and its log odds."""
         parts = self.split(shapes, zero=Jet(0.0))
-        terms = []
-        for formula, part in zip(formulas, parts):
-            term = formula(t - part.log_scale, part.shapes) + part.log_odds
-            terms.append(_without_underflow(term))
-        return jet.staged(jet.log_sum(terms) - jet.log_sum([part.log_odds for part in parts]))
+        logs = [formula(t - part.log_scale, part.shapes) for formula, part in zip(formulas, parts)]
+        return logs, [part.log_odds for part in parts]
 
     def log_density(self, t: Jet, shapes: Sequence[Jet]) -> Jet:
-        return self._mixed([form.log_density for form in self.forms], t, shapes)
+        return _log_mean(*self._of_parts([form.log_density for form in self.forms], t, shapes))
 
     def log_survival(self, t: Jet, shapes: Sequence[Jet]) -> Jet:
-        tail = self._mixed([form.log_survival for form in self.forms], t, shapes)
-        return tail.with_value(np.minimum(tail.value, 0.0))
+        tails, log_odds = self._of_parts([form.log_survival for form in self.forms], t, shapes)
+        mixed = _log_mean(tails, log_odds)
+        # Near 1 a sum of tails loses the digits of the small rank, which a sum of cdfs keeps.
+        odds = np.exp([part.value for part in log_odds])
+        below = sum(-o * np.expm1(tail.value) for o, tail in zip(odds / odds.sum(), tails))
+        accurate = np.log1p(-np.minimum(below, 0.5))
+        return mixed.with_value(np.where(below < 0.5, accurate, mixed.value))
 
     def start(self, z: Array) -> Sequence[float]:
         """Equal parts on equal shares of the sorted amounts. A fit refines this by EM."""
@@ -83,6 +88,11 @@ class MixtureForm(SeverityForm):
             shapes = form.unbounded(form.start(np.exp(logs - logs.mean())))
             parts.append(Part(0.0, logs.mean(), shapes))
         return self.natural(list(self.join(parts)[1]))
+
+
+def _log_mean(logs: Sequence[Jet], log_odds: Sequence[Jet]) -> Jet:
+    terms = [_without_underflow(log + odds) for log, odds in zip(logs, log_odds)]
+    return jet.staged(jet.log_sum(terms) - jet.log_sum(log_odds))
 
 
 def _without_underflow(term: Jet) -> Jet:

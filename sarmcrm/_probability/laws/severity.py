@@ -46,6 +46,15 @@ def _log(values: Numeric) -> Numeric:
         return np.log(np.maximum(values, 0.0))
 
 
+def _log_ratio(length: Numeric, money: Numeric) -> Numeric:
+    """log(length / money), as one number where it is plainly the same for all policies."""
+    if length is money:
+        return 0.0
+    if not np.any(length):
+        return -np.inf
+    return np.inf if np.all(np.isinf(length)) else _log(length / money)
+
+
 @dataclass(frozen=True, eq=False)
 class SeverityLaw:
     """A loss X with P(X > x) = (sum of p_k [a_k > x]) + (1 - sum of p_k) S(x / scale).
@@ -164,17 +173,21 @@ class SeverityLaw:
 
     def _moment_basis(self, levels: Levels, power: int) -> Array:
         """The integrals depend smoothly on a few ratios, so many policies share a few of them."""
-        scale, deductible, attachment, limit = np.broadcast_arrays(*self.terms.values())
+        shape = np.broadcast_shapes(*map(np.shape, self.terms.values()))
         if power == 0:
-            hazard = np.broadcast_to(self._reaching_hazard(), scale.shape)
+            hazard = np.broadcast_to(self._reaching_hazard(), shape)
             return levels.tail_basis(hazard) * np.exp(-hazard)
         # Only fixed amounts tie a moment to the scale itself.
-        money = np.ones(scale.shape) if len(self.fixed.amounts) else scale
-        lengths = (scale, deductible, attachment - deductible, limit - attachment)
-        points = np.array([_log(length / money).ravel() for length in lengths])
+        money = 1.0 if len(self.fixed.amounts) else self.scale
+        excess, width = self.attachment - self.deductible, self.limit - self.attachment
+        logs = [
+            _log_ratio(length, money) for length in (self.scale, self.deductible, excess, width)
+        ]
+        varying = [j for j, log in enumerate(logs) if np.ndim(log)] or [0]
 
         def integrate(points: Array) -> Array:
-            scale, deductible, excess, width = np.exp(points)
+            given = dict(enumerate(logs)) | dict(zip(varying, points))
+            scale, deductible, excess, width = np.exp(np.broadcast_arrays(*given.values()))
             attachment = deductible + excess
             law = replace(
                 self,
@@ -188,7 +201,8 @@ class SeverityLaw:
             parts = [law.take(rows)._integrate(levels, power) for rows in slices(len(scale), block)]
             return np.hstack(parts)
 
-        return interpolated(integrate, points).reshape(-1, *scale.shape) * money**power
+        points = np.array([np.broadcast_to(logs[j], shape).ravel() for j in varying])
+        return interpolated(integrate, points).reshape(-1, *shape) * money**power
 
     def _panel_edges(self) -> Array:
         """For each policy, a column of log losses between which its survival function is smooth."""

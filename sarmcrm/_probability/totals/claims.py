@@ -81,6 +81,8 @@ class PooledClaim:
         """The payments that have mass, and that mass at each level."""
         places, masses = [np.empty(0)], [np.empty((self.levels.claim_mix.shape[1], 0))]
         for member in self.members:
+            if np.isinf(member.caps[0]) and not len(member.law.fixed.amounts):
+                continue
             amounts, mass = member.law.atom_basis(self.levels)
             places.append(amounts)
             masses.append(mass * member.weight_above(amounts))

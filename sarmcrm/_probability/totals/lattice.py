@@ -25,18 +25,20 @@ from sarmcrm._typing import Array
 _DAMPING = 20.0
 _NEGLIGIBLE = 36.0  # exp(-36) is a rounding error
 _USABLE = 0.9  # of a window; undoing the damping magnifies rounding in the rest
-_POWERS_AT_ONCE = 2**18  # stays in the processor's cache
+_WIDEST_BLOCK = 4096  # of frequencies, each of which is held at every level
+_POWERS_AT_ONCE = 2**16  # stays in the processor's cache
 
 
 def _polynomials(coefficients: Array, points: Array) -> Array:
     """Each row's real polynomial at that row's complex points: matrix products in Horner's rule."""
     levels, degree = coefficients.shape
     run = int(np.ceil(np.sqrt(degree)))
-    runs = np.pad(coefficients, ((0, 0), (0, -degree % run))).reshape(levels, -1, run)
+    runs = np.hstack([coefficients, np.zeros((levels, -degree % run))]).reshape(levels, -1, run)
     result = np.zeros_like(points)
     for columns in slices(points.shape[1], max(_POWERS_AT_ONCE // (levels * run), 16)):
         point = points[:, columns]
-        powers = np.ones((levels, run, point.shape[1]), dtype=complex)
+        powers = np.empty((levels, run, point.shape[1]), dtype=complex)
+        powers[:, 0] = 1
         for k in range(1, run):
             np.multiply(powers[:, k - 1], point, out=powers[:, k])
         parts, stride = (runs @ powers.view(float)).view(complex), powers[:, -1] * point
@@ -73,14 +75,19 @@ class Cell:
     def _less_one(self, claim_less_one: Array) -> Array:
         """One policy's E[z^S] - 1, from each level's E[z^X] - 1. Ones would cost accuracy."""
         point = claim_less_one + 1
-        decay = -np.log(np.clip(np.abs(point).max(), 1e-16, 1 - 1e-12))
-        if self.least * decay > _NEGLIGIBLE:
-            return np.full(point.shape[1], -1.0 + 0j)
-        terms = claim_less_one * _polynomials(self.tails[:, : int(_NEGLIGIBLE / decay) + 1], point)
+        decay = -np.log(np.clip(np.abs(point).max(axis=1), 1e-16, 1 - 1e-12))
+        # At a level where even the least count's power has died out, only the -1 is left.
+        alive = self.least * decay <= _NEGLIGIBLE
+        dead = np.full(point.shape[1], -self.tails[~alive, 0].sum(), dtype=complex)
+        if not alive.any():
+            return np.full_like(dead, -1)  # exactly, so that the caller sees it has died out
+        point, claim_less_one = point[alive], claim_less_one[alive]
+        tails = self.tails[alive, : int(_NEGLIGIBLE / decay.min()) + 1]
+        terms = claim_less_one * _polynomials(tails, point)
         if self.least:  # up to the least count, the tail is a constant and the series geometric
             log_power = self.least * special.log1p(np.where(point == 0, -1 + 1e-16, claim_less_one))
-            terms = terms * np.exp(log_power) + self.tails[:, :1] * special.expm1(log_power)
-        return terms.sum(axis=0)
+            terms = terms * np.exp(log_power) + tails[:, :1] * special.expm1(log_power)
+        return terms.sum(axis=0) + dead
 
     def log_transform(self, claim_less_one: Array) -> Array:
         total = self._less_one(claim_less_one)
@@ -129,7 +136,8 @@ def compute_window(cells: Sequence[Cell], start: float, end: float, size: int) -
         at_levels = {claim: claim.levels.for_claims(s[:, block]) for claim, s in spectra.items()}
         for cell in cells:
             log_total[block] += cell.log_transform(at_levels[cell.claim])
-        low, high = high, 2 * high + (2 * high == size)
+        low, high = high, high + min(high, _WIDEST_BLOCK)
+        high += high == size
     log_total[:low] = special.expm1(log_total[:low])
     log_total[low:] = -1
     survival = fft.irfft(log_total / z_less_one)[:size] / damping

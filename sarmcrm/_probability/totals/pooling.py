@@ -105,14 +105,15 @@ class _Book:
         cells = []
         for i in drivers:
             (members,) = self._members(everyone[[i]], np.zeros(1, np.intp), 1)
-            claim = PooledClaim(members, self._levels(self.mu[i], pooled=self.copies[i] > 30))
+            share = self.risk[i] / (self.copies @ self.risk)
+            claim = PooledClaim(members, self._levels(self.mu[i], share))
             cells.append(self._cell(self.mu[i], claim, self.copies[i]))
         rest = np.delete(everyone, drivers)
         if not len(rest):
             return cells
 
         mixture = _classes([self.claim_size[rest]], fineness.mixtures)
-        levels = self._levels(np.average(self.mu[rest], weights=self.mu[rest]), pooled=True)
+        levels = self._levels(np.average(self.mu[rest], weights=self.mu[rest]), share=0.0)
         claims = [PooledClaim(m, levels) for m in self._members(rest, mixture, fineness.laws)]
         # A mean count matters through its square, so the small ones can share a bin.
         cell = _classes([self.mu[rest] + 0.2 * self.mu[rest].mean()], fineness.cells, mixture)
@@ -126,11 +127,13 @@ class _Book:
         count = replace(self.policies.count, mu=float(mu))
         return Cell(count, claim, self.policies.dependence.among, int(copies))
 
-    def _levels(self, mu: float, pooled: bool) -> Levels:
-        count = replace(self.policies.count, mu=float(mu))
-        if pooled:  # a sum over many policies smooths out the levels of each
-            return self.policies.dependence.levels(int(np.clip(count.isf(1e-3), 4, 12)))
-        return self.policies.dependence.levels(max(int(count.isf(1e-7 * count.sf(0))), 3))
+    def _levels(self, mu: float, share: float) -> Levels:
+        """For a policy with this share of the variance. The others smooth its levels out."""
+        count, dependence = replace(self.policies.count, mu=float(mu)), self.policies.dependence
+        if share < 0.05:
+            return dependence.levels(int(np.clip(count.isf(1e-3), 4, 12)))
+        claims = max(int(count.isf(1e-7 * count.sf(0))), 3)
+        return dependence.levels(claims if share > 0.5 else min(claims, 48))
 
     def _members(self, rows: Array, mixture: Array, most: int) -> list[list[Member]]:
         """For each mixture, its members: the policies' perils, binned by all but the limit."""

@@ -38,7 +38,12 @@ def _cover(
     claims = sum(cell.copies * cell.mean_count for cell in cells)
     largest = max(cell.mean_count for cell in cells)
     # Rounding claims to the lattice adds variance; these sizes keep it near 0.02% of the total's.
-    needed = max(8192 if len(cells) == 1 else 2048, 400 * np.sqrt(claims), 60 * largest)
+    needed = max(8192 if len(cells) == 1 else 2048, 400 * np.sqrt(claims))
+    # A large policy keeps a window from starting far from zero, so that it is some 8 times that
+    # policy's mean wide. That matters less in a book whose spread is far above a Poisson sum's.
+    mean, variance = np.sum([cell.moments() for cell in cells], axis=0)
+    spread = np.sqrt(claims * variance) / mean if len(cells) > 1 else 1.0
+    needed = max(needed, 60 * largest / max(spread / 4, 1))
     size = 2 ** min(int(np.ceil(np.log2(needed))), 21)
     rough = min(size, _ROUGH_SIZE)
 

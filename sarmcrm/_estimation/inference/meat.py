@@ -1,7 +1,7 @@
-"""The sandwich covariance of stacked estimating equations (the paper's sections 3.3 and 3.4).
+"""The meat of the sandwich covariance (the paper's sections 3.3 and 3.4).
 
 With J the Jacobian of the equations and M the sum over independent units of the outer product of
-their scores, it is J^-1 M J^-T.
+their scores, that covariance is J^-1 M J^-T.
 """
 
 from __future__ import annotations
@@ -11,12 +11,10 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import linalg
 
 from sarmcrm._arrays import at_rows, slices
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.likelihood.scores import ScorePart, add_outer_product, by_unit
-from sarmcrm._estimation.optimisation.linear import FreeSpace, natural_scale
 from sarmcrm._estimation.parameters import COUNT, ParameterLayout
 from sarmcrm._typing import Array
 
@@ -47,7 +45,7 @@ class Clustering:
         return self.groups / (self.groups - 1) * (policies - 1) / max(policies - parameters, 1)
 
 
-def meat(
+def sum_of_squares(
     parts: Sequence[ScorePart], layout: ParameterLayout, data: Portfolio, clustering: Clustering
 ) -> Array:
     total = np.zeros((len(layout.names), len(layout.names)))
@@ -100,33 +98,3 @@ def _add_by_policy(
         else:  # the other scores are zero for a policy without claims
             weights = at_rows(data.weights, data.claimants)
             add_outer_product(total, of_claimants[a], of_claimants[b], weights)
-
-
-def bread(jacobian: Array, held: Array) -> Array:
-    """Minus the inverse Jacobian on the moves that `held` allows; NaN where that is singular."""
-    if np.isfinite(jacobian.sum()):
-        space = FreeSpace(held, natural_scale(jacobian))
-        reduced = space.reduced(jacobian)
-        if not reduced.size:
-            return np.zeros_like(jacobian)
-        norm = np.abs(reduced).sum(axis=0).max()
-        factors, pivots, singular = linalg.lapack.dgetrf(np.negative(reduced, out=reduced))
-        if not singular and linalg.lapack.dgecon(factors, norm)[0] > 1e-15:
-            work = 64 * len(factors)  # enough for LAPACK's blocked algorithm
-            return space.expanded(linalg.lapack.dgetri(factors, pivots, work, overwrite_lu=True)[0])
-    return np.full_like(jacobian, np.nan)
-
-
-def held_on(edges: Array, released: Array) -> tuple[Array, Array]:
-    """U and E such that (I - U E) turns the `released` bread into one that holds the `edges`."""
-    edges = linalg.orth(edges.T).T
-    edges[np.abs(edges) < 1e-14] = 0
-    pulled = released @ edges.T
-    return pulled @ np.linalg.pinv(edges @ pulled, rcond=1e-13), edges
-
-
-def sandwich(bread: Array, meat: Array) -> Array:
-    covariance = bread @ meat @ bread.T
-    covariance += covariance.T
-    covariance /= 2
-    return covariance
