@@ -1,71 +1,202 @@
-"""Measure the level and power of test_independence, and how often IdentificationWarning fires."""
+"""Measure bias, coverage, the size of tests, and how often IdentificationWarning fires."""
 
 import warnings
+from functools import partial
+from itertools import product
 
 import numpy as np
-from reporting import parser, rate, replicate, write_table
+import pandas as pd
+from reporting import parser, replicate, write_table
 from scipy import stats
 
 import sarmcrm
 
-SEVERITIES = {"gamma": stats.gamma(2), "lognormal": stats.lognorm(1)}
-# True severity (always fitted as gamma), mean count, policies, theta01, covariates.
-DESIGNS = [
-    ("lognormal", 0.3, 10_000, 0.0, False),
-    ("lognormal", 0.3, 10_000, 0.0, True),
-    ("lognormal", 0.3, 10_000, 0.36, False),
-    ("lognormal", 2.0, 3_000, 0.36, False),
-    ("gamma", 0.3, 10_000, 0.0, False),
-    ("gamma", 0.3, 10_000, 0.36, False),
-    ("gamma", 2.0, 3_000, 0.36, False),
-    ("gamma", 0.3, 3_000, 0.36, False),
-    ("gamma", 0.3, 3_000, 0.0, False),
-    ("gamma", 0.05, 100_000, 0.0, False),
-    ("gamma", 0.1, 3_000, 0.0, False),
-]
-KEYS = ("truth", "mean", "policies", "theta01", "covariates")
+SEVERITIES = {"gamma": stats.gamma(2), "lognormal": stats.lognorm(1.2)}  # both are fitted as gamma
+# Mean counts, each with enough policies for about 250 or more to have two claims.
+POLICIES = {0.05: 200_000, 0.14: 30_000, 0.3: 10_000, 2.0: 1500}
 
 
-def book_with_covariates(rng, truth, mean, size):
-    """Independent counts and sizes, with one covariate that raises both."""
-    policies, _ = sarmcrm.SarmanovCRM(stats.poisson(mean), SEVERITIES[truth]).rvs(size, rng)
-    policies["x"], policies["z"] = rng.normal(size=size), rng.integers(2, size=size)
-    policies["n"] = rng.poisson(mean * np.exp(0.5 * policies.x - 0.3 * policies.z))
-    claims = policies.loc[policies.index.repeat(policies.n)]
-    amounts = SEVERITIES[truth].rvs(len(claims), rng) * np.exp(0.4 * claims.x + 0.2 * claims.z)
-    return policies, claims[["policy_id"]].assign(amount=amounts.to_numpy())
+def fgm_book(rng, mean, size, theta01, among, covariates=False):
+    """Poisson counts, and claims as ranks, drawn without sarmcrm's simulator."""
+    x = rng.normal(size=size) * covariates
+    mu = mean * np.exp(0.4 * x - 0.08 * covariates)
+    policies = pd.DataFrame({"policy_id": np.arange(size), "x": x, "n": rng.poisson(mu)})
+    claimants = policies[policies["n"] > 0]
+    n, ranked = claimants["n"], stats.poisson(mu[claimants.index], loc=int(among == "claims"))
+    rank = ranked.cdf(n) - rng.random(len(n)) * ranked.pmf(n)
+    indicator = np.where(rng.random(len(n)) > rank, 1, -1)
+    w = np.repeat(theta01 * indicator + rng.choice([-0.45, 0.45], len(n)), n)
+    # The density 1 + w (1 - 2 u) mixes those of the smaller and the larger of two uniforms.
+    smaller, larger = np.sort(rng.random((2, len(w))), axis=0)
+    u = np.where(rng.random(len(w)) < (1 + w) / 2, smaller, larger)
+    return policies, claimants.loc[claimants.index.repeat(n), ["policy_id", "x"]].assign(u=u)
 
 
-def one_book(rng, truth, mean, policies, theta01, covariates):
-    if covariates:
-        tables, terms = book_with_covariates(rng, truth, mean, policies), "x + z"
-    else:
-        law = sarmcrm.SarmanovCRM(stats.poisson(mean), SEVERITIES[truth], theta01, theta01, 0)
-        tables, terms = law.rvs(policies, rng), "1"
-    arguments = {"sev_formula": f"amount ~ {terms}", "claims": tables[1], "on": "policy_id"}
+def model_of(policies, claims, terms="1", estimator=sarmcrm.StepwiseCRM, **options):
+    arguments = {"sev_formula": f"amount ~ {terms}", "claims": claims, "on": "policy_id"}
+    return estimator.from_formula(f"n ~ {terms}", policies, **arguments, **options)
+
+
+def covers(results, name, truth):
+    """An estimate on a boundary has no interval, which counts as a miss."""
+    return abs(results.params[name] - truth) < 1.96 * results.bse[name]
+
+
+def one_setting(rng, among, mean, truth, theta01, covariates):
+    policies, claims = fgm_book(rng, mean, POLICIES[mean], theta01, among, covariates)
+    claims["amount"] = SEVERITIES[truth].ppf(claims["u"]) * np.exp(0.3 * claims["x"])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        results = sarmcrm.StepwiseCRM.from_formula(
-            f"n ~ {terms}", tables[0], order=1, **arguments
-        ).fit()
+        results = model_of(policies, claims, "x" if covariates else "1", among=among, order=1).fit()
     return {
-        "robust test rejects": results.test_independence().pvalue < 0.05,
-        "Wald covers theta01": results.wald_test({"theta01": theta01}).statistic
-        < stats.chi2.isf(0.05, 1),
-        "warning fires": any(w.category is sarmcrm.IdentificationWarning for w in caught),
-        "summary has a note": bool(results.summary().extra_txt),
+        "estimate": results.params["theta01"],
+        "covers": covers(results, "theta01", theta01),
+        "rejects": results.test_independence().pvalue < 0.05,
+        "warns": any(w.category is sarmcrm.IdentificationWarning for w in caught),
         "failed": not results.converged,
     }
 
 
-def bootstrap_beside_sandwich(replications, jobs):
+def settings(among, replications, options):
+    designs = [(truth, theta01, False) for truth in SEVERITIES for theta01 in (0.0, 0.4)]
+    designs += [("gamma", 0.4, True), ("lognormal", 0.0, True)]
+    keys = ["among", "mean", "truth", "theta01", "covariates"]
+    cells = [dict(zip(keys, (among, mean, *d))) for mean, d in product(POLICIES, designs)]
+    draws = replicate(one_setting, cells, replications, options)
+    for key, cell in draws.groupby(keys[1:], sort=False):
+        row = dict(zip(keys[1:], key)) | {
+            "mean estimate": f"{cell['estimate'].mean():.2f}",
+            "interval covers": f"{cell['covers'].mean():.3f}",
+            "independence rejected": f"{cell['rejects'].mean():.3f}",
+        }
+        if among == "policies":
+            missed = cell["warns"][~cell["covers"]]
+            row["warns"] = f"{cell['warns'].mean():.2f}"
+            row["warns where it misses"] = f"{missed.sum()} of {len(missed)}"
+        yield row | {"failed": cell["failed"].sum()}
+
+
+MARGINS = stats.poisson(1.5), stats.gamma(2)
+COPULAS = {
+    "sarmanov": (sarmcrm.SarmanovCRM, {"theta01": 0.3, "theta12": 0.5, "theta012": 0.0}),
+    "gaussian": (sarmcrm.GaussianCRM, {"rho01": 0.2, "rho12": 0.3}),
+}
+
+
+def one_copula(rng, truth, fitted):
+    law_class, values = COPULAS[truth]
+    law = law_class(*MARGINS, **values, among="claims")
+    tables, options = law.rvs(1500, rng), {"copula": fitted, "among": "claims"}
+    model = model_of(*tables, estimator=sarmcrm.FullLikelihoodCRM, **options)
+    full, stepwise = model.fit(), model_of(*tables, **options).fit()
+    row = {"failed": not full.converged, "premium": full.predict().iloc[0] / law.mean()}
+    for name in COPULAS[fitted][1]:
+        row |= {name: full.params[name], f"{name} error": full.bse[name]}
+        row[f"{name} stepwise"] = stepwise.params[name]
+        if truth == fitted:
+            row[f"{name} covers"] = covers(full, name, values[name])
+    if truth == fitted:
+        null = model.fit(full.params, fixed=dict(list(values.items())[:1]))
+        row["ratio test rejects"] = full.compare_lr_test(null)[1] < 0.05
+    return row
+
+
+def copulas(replications, options):
+    cells = [{"truth": truth, "fitted": fitted} for truth, fitted in product(COPULAS, repeat=2)]
+    draws = replicate(one_copula, cells, replications, options)
+    for (truth, fitted), cell in draws.groupby(["truth", "fitted"], sort=False):
+        for place, name in enumerate(COPULAS[fitted][1]):
+            row = {
+                "truth": truth,
+                "parameter": name,
+                "true value": COPULAS[truth][1].get(name, ""),
+                "mean": f"{cell[name].mean():.3f}",
+                "spread": f"{cell[name].std():.3f}",
+                "mean error": f"{cell[f'{name} error'].mean():.3f}",
+                "stepwise spread": f"{cell[f'{name} stepwise'].std():.3f}",
+            }
+            if truth == fitted:
+                row["covers"] = f"{cell[f'{name} covers'].mean():.3f}"
+            if place == 0:
+                if truth == fitted:
+                    row["LR test rejects"] = f"{cell['ratio test rejects'].mean():.3f}"
+                row["premium / truth"] = f"{cell['premium'].mean():.3f}"
+                row["failed"] = str(cell["failed"].sum())
+            yield row
+
+
+MIXTURE = {
+    "sev_Intercept": np.log(300),
+    "sev_log_sigma_1": np.log(0.4),
+    "sev_log_odds_2": np.log(3 / 7),
+    "sev_log_scale_2": np.log(10),
+    "sev_log_sigma_2": np.log(0.8),
+    "sev_log_odds[1000]": np.log(1 / 4),
+    "theta01": 0.4,
+}
+
+
+def one_mixture(rng):
+    policies, claims = fgm_book(rng, 1.5, 3000, 0.4, "claims")
+    x = np.sort(np.append(np.geomspace(10, 1e6, 20_000), [1000 - 1e-9, 1000]))
+    parts = 0.7 * stats.lognorm.cdf(x, 0.4, scale=300) + 0.3 * stats.lognorm.cdf(x, 0.8, scale=3000)
+    claims["amount"] = np.interp(claims["u"], 0.8 * parts + 0.2 * (x >= 1000), x).round(2)
+    options = {"sev_family": "mixture", "fixed_amounts": "auto", "among": "claims", "order": 1}
+    results = model_of(policies, claims, **options).fit()
+    row = {"two parts": len(results.model.sev_family.parts) == 2}
+    for name, truth in MIXTURE.items():
+        row |= {name: results.params[name], f"{name} error": results.bse[name]}
+        row[f"{name} covers"] = covers(results, name, truth)
+    return row
+
+
+def mixtures(replications, options):
+    draws = replicate(one_mixture, [{}], replications, options)
+    for name, truth in MIXTURE.items():
+        yield {
+            "parameter": name,
+            "true value": f"{truth:.3f}",
+            "mean": f"{draws[name].mean():.3f}",
+            "spread": f"{draws[name].std():.3f}",
+            "mean error": f"{draws[f'{name} error'].mean():.3f}",
+            "covers": f"{draws[f'{name} covers'].mean():.3f}",
+        }
+    yield {"parameter": "share with two parts chosen", "mean": f"{draws['two parts'].mean():.3f}"}
+
+
+def one_shrinkage(rng, spread, policies_a_level):
+    levels, size = 300, 300 * policies_a_level
+    effects, make = rng.normal(0, spread, (2, levels)), np.arange(size) % levels
+    n = rng.poisson(0.2 * np.exp(effects[0, make]))
+    policies = pd.DataFrame({"policy_id": np.arange(size), "make": make, "n": n})
+    owner = np.repeat(np.arange(size), n)
+    amounts = rng.gamma(2, np.exp(effects[1, make[owner]]))
+    claims = pd.DataFrame({"policy_id": owner, "amount": amounts})
+    results = model_of(policies, claims, "shrink(make)", among="claims", order=1).fit()
+    row = {}
+    for side, prefix, truth in zip(("count", "severity"), ("freq", "sev"), effects):
+        names = results.params.filter(like=f"{prefix}_shrink").index
+        row[f"{side}: covers"] = covers(results, names, truth).mean()
+        row[f"{side}: sd of levels"] = results.params[names].std()
+    return row
+
+
+def shrinkage(replications, options):
+    keys = ["spread", "policies_a_level"]
+    cells = [dict(zip(keys, values)) for values in product((0.3, 0.0), (10, 100))]
+    draws = replicate(one_shrinkage, cells, replications, options)
+    table = draws.groupby(keys, sort=False).mean().round(3).reset_index()
+    return table.rename(columns={"spread": "true sd", "policies_a_level": "policies a level"})
+
+
+def bootstrap(replications, options):
     policies, claims = sarmcrm.SarmanovCRM(stats.poisson(2), stats.gamma(2), 0.36, 0.36, 0).rvs(
         5000, 0
     )
     results = sarmcrm.StepwiseCRM(
         policies.n, amounts=claims.amount, policy_index=claims.policy_id
     ).fit()
-    _, spread, _ = results.bootstrap(replications, rng=1, n_jobs=jobs)
+    _, spread, _ = results.bootstrap(replications, rng=1, n_jobs=options.jobs)
     error = 1 / np.sqrt(2 * (replications - 1))
     return [
         {
@@ -78,24 +209,23 @@ def bootstrap_beside_sandwich(replications, jobs):
     ]
 
 
+# Each table's function, and its number of replications.
+TABLES = {
+    "among-claims": (partial(settings, "claims"), 1000),
+    "among-policies": (partial(settings, "policies"), 200),
+    "copulas": (copulas, 400),
+    "mixture": (mixtures, 300),
+    "shrinkage": (shrinkage, 100),
+    "bootstrap": (bootstrap, 1000),
+}
+
 if __name__ == "__main__":
     arguments = parser(__doc__)
-    arguments.add_argument("--replications", type=int, default=1000)
+    arguments.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    arguments.add_argument("--replications", type=int, help="in place of each table's own")
     arguments.add_argument("--jobs", type=int, default=-1)
     options = arguments.parse_args()
-    draws = replicate(
-        one_book, [dict(zip(KEYS, d)) for d in DESIGNS], options.replications, options
-    )
-    rows = [
-        dict(zip(KEYS, key))
-        | {
-            name: "{:.3f} ({:.3f})".format(*rate(cell[name]))
-            for name in draws.columns[len(KEYS) : -1]
-        }
-        | {"failed": cell["failed"].sum()}
-        for key, cell in draws.groupby(list(KEYS), sort=False)
-    ]
-    write_table(rows, options.out / "inference.csv")
-    write_table(
-        bootstrap_beside_sandwich(options.replications, options.jobs), options.out / "bootstrap.csv"
-    )
+    for name in options.tables:
+        function, replications = TABLES[name]
+        rows = pd.DataFrame(function(options.replications or replications, options))
+        write_table(rows.fillna(""), options.out / f"{name}.csv")

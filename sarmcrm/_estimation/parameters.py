@@ -141,7 +141,8 @@ class ParameterLayout:
         return _consecutive(self.blocks.values())
 
     def indices(self, blocks: Collection[str]) -> Array:
-        return np.r_[(slice(0, 0), *(self.slices[name] for name in blocks))].astype(np.intp)
+        runs = [np.arange(self.slices[name].start, self.slices[name].stop) for name in blocks]
+        return np.concatenate([np.empty(0, np.intp), *runs])
 
     def position(self, scalar: str) -> int:
         return self.slices[scalar].start

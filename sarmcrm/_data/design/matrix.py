@@ -18,6 +18,7 @@ from sarmcrm._typing import Array, Numeric, Selection
 
 _MERGED_LEVELS = 256  # a table of two such parts still fits in the processor's cache
 _LARGEST_TABLE = 4_000_000  # cells; a larger table of two parts is mostly empty
+_DENSE_CODING = 150  # levels
 _ROWS_AT_ONCE = 32_768
 
 
@@ -34,6 +35,11 @@ class Coded:
     def levels(self) -> int:
         return self.coding.shape[0]
 
+    @cached_property
+    def matrix(self) -> Numeric:
+        """The coding for products: dense if it is small, as a sparse product has a fixed cost."""
+        return self.coding.toarray() if self.levels <= _DENSE_CODING else self.coding
+
     def scaled(self, values: Numeric) -> Numeric:
         return values if self.scale is None else values * self.scale
 
@@ -45,7 +51,9 @@ class Coded:
         weights, shape = other.scaled(self.scaled(weights)), (self.levels, other.levels)
         # The two designs' rows of one claim often hold the same factor.
         if self.levels == other.levels and np.array_equal(self.codes, other.codes):
-            return sparse.dia_array((np.bincount(self.codes, weights, self.levels), 0), shape)
+            sums = np.bincount(self.codes, weights, self.levels)
+            is_small = self.levels <= _DENSE_CODING
+            return np.diag(sums) if is_small else sparse.dia_array((sums, 0), shape)
         if self.levels * other.levels > _LARGEST_TABLE:
             return sparse.csr_array((weights, (self.codes, other.codes)), shape)
         cells = self.codes * other.levels
@@ -107,7 +115,7 @@ class Design:
         """X b."""
         result = self.dense @ coefficients[self.dense_columns]
         for part in self.parts:
-            result += part.scaled((part.coding @ coefficients[part.columns]).take(part.codes))
+            result += part.scaled((part.matrix @ coefficients[part.columns]).take(part.codes))
         return result
 
     def column(self, j: int) -> Array:
@@ -118,7 +126,7 @@ class Design:
         weights, result = np.broadcast_to(weights, len(self)), np.zeros(self.width)
         result[self.dense_columns] = weights @ self.dense
         for part in self.parts:
-            result[part.columns] += part.coding.T @ part.sums(weights)
+            result[part.columns] += part.sums(weights) @ part.matrix
         return result
 
     def cross(self, weights: Numeric, other: Design | None = None) -> Array:
@@ -145,7 +153,7 @@ class Design:
                 add(part.columns, other.dense_columns, block.T, False)
         for i, left in enumerate(self.parts):
             for right in other.parts[i if same else 0 :]:
-                block = left.coding.T @ left.table(weights, right) @ right.coding
+                block = left.matrix.T @ left.table(weights, right) @ right.matrix
                 add(left.columns, right.columns, block, same and left is not right)
         return result
 
@@ -156,7 +164,7 @@ class Design:
             for part, table in zip(other.parts, sums):
                 table[j] = part.sums(weighted)
         for part, table in zip(other.parts, sums):
-            yield part, table @ part.coding
+            yield part, table @ part.matrix
 
     def row_products(self, matrix: Array, other: Design) -> Array:
         """x_i' M y_i for each row i."""

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, sparse
 
-from sarmcrm._typing import Array
+from sarmcrm._typing import Array, Numeric
 
 _LEAST_PIVOT = 1e-13  # of a matrix with a unit diagonal
-_SMALL = 300  # up to this size an eigendecomposition costs little
+_SMALL = 300  # up to this size dense algebra costs little
 
 
 def natural_scale(hessian: Array) -> Array:
@@ -26,15 +26,17 @@ class FreeSpace:
         mixed = rows[~single] * scale * ~pinned
         mixed = mixed[mixed.any(axis=1)]
         touched = mixed.any(axis=0)
-        axes = sparse.csc_array(sparse.diags(scale))
-        self.basis = axes[:, np.flatnonzero(~pinned & ~touched)]
+        is_small = len(scale) <= _SMALL
+        axes = np.diag(scale) if is_small else sparse.csc_array(sparse.diags(scale))
+        self.basis: Numeric = axes[:, np.flatnonzero(~pinned & ~touched)]
         if touched.any():
             unit_rows = mixed[:, touched] / np.linalg.norm(mixed, axis=1, keepdims=True)
             within = axes[:, np.flatnonzero(touched)] @ linalg.null_space(unit_rows)
-            self.basis = sparse.csc_array(sparse.hstack([self.basis, sparse.csc_array(within)]))
+            if is_small:
+                self.basis = np.hstack([self.basis, within])
+            else:
+                self.basis = sparse.csc_array(sparse.hstack([self.basis, sparse.csc_array(within)]))
         self._scale = None if len(rows) else scale
-        if len(scale) <= _SMALL:
-            self.basis = self.basis.toarray()
 
     def reduced(self, matrix: Array) -> Array:
         if self._scale is not None:
