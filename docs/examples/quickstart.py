@@ -1,4 +1,4 @@
-"""Fit a simulated motor portfolio, and test whether a policy's claims depend on each other."""
+"""Fit the paper's model to a simulated motor book, make a tariff, and validate it on another."""
 
 import sarmcrm
 
@@ -20,3 +20,7 @@ print(results.summary())
 
 test = results.wald_test("theta12 = 0, theta012 = 0")
 print(f"\nWald test of theta12 = theta012 = 0: chi2 = {test.statistic:.1f}, p = {test.pvalue:.2g}")
+
+tariff = results.relativities()
+print("", tariff.xs("region").round(3), *tariff.attrs["notes"], "", sep="\n")
+print(results.validate(*sarmcrm.datasets.simulated_motor(rng=1)))

@@ -16,6 +16,7 @@ from sarmcrm._estimation.inference.moment_tests import MomentTest, contrast_info
 from sarmcrm._estimation.optimisation.boundaries import Ending, judge
 from sarmcrm._estimation.optimisation.run import run
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
+from sarmcrm._estimation.optimisation.shrinkage import expected_variance
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 from sarmcrm._typing import Array
@@ -189,7 +190,7 @@ def _shrinkage(search: Search, bread: Array) -> dict[str, Shrinkage]:
 
 
 def _prior_variances(search: Search, jacobian: Array, bread: Array) -> Array:
-    """A level's true value varies too, which gives its penalty's score the variance d p.
+    """A level's true value has the variance s^2, so its penalty's score has p^2 s^2.
 
     The residuals of a level that is fitted on m policies are also too small, by its e / m.
     """
@@ -202,7 +203,9 @@ def _prior_variances(search: Search, jacobian: Array, bread: Array) -> Array:
     members[layout.slices[SEVERITY]] = data.severity_design.sums(share_of_policy)
     for term in layout.shrunk_terms:
         at, precision = term.columns, search.precisions[term.name]
-        information, effective = -jacobian[at, at] - precision, 1 - precision * bread[at, at]
-        lost = np.maximum(information, 0) * effective / np.maximum(members[at], 1)
-        variances[at] = search.dispersions[term.name] * (precision + lost)
+        dispersion = search.dispersions[term.name]
+        information = np.maximum(-jacobian[at, at] - precision, 0)
+        effective = 1 - precision * bread[at, at]
+        lost = dispersion * information * effective / np.maximum(members[at], 1)
+        variances[at] = precision**2 * expected_variance(information, precision, dispersion) + lost
     return variances

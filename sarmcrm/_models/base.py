@@ -41,6 +41,7 @@ from sarmcrm._models.results.crm import CRMResults
 from sarmcrm._models.results.wald import constant_names
 from sarmcrm._probability.copulas.base import checked_among
 from sarmcrm._probability.copulas.kernels import Kernel, as_kernel
+from sarmcrm._probability.copulas.registry import copula_from
 from sarmcrm._probability.families.base import choose
 from sarmcrm._probability.families.count import COUNT_FAMILIES, CountFamily
 from sarmcrm._probability.families.severity import SEVERITY_FAMILIES, Mixture, SeverityFamily
@@ -94,7 +95,7 @@ class CRMModel(GenericLikelihoodModel):
             estimator=self._estimator,
             count_family=choose(freq_family, COUNT_FAMILIES, CountFamily, "freq_family"),
             severity_family=choose(sev_family, families, SeverityFamily, "sev_family"),
-            copula=keywords.copula_from(copula, *kernels),
+            copula=copula_from(copula, kernels),
             among=checked_among(among),
             **self._later_steps,
         )

@@ -8,10 +8,6 @@ from typing import Any
 from sarmcrm._data.tables.fitted import FittedTables
 from sarmcrm._estimation.estimators import Estimator
 from sarmcrm._estimation.inference.meat import Clustering
-from sarmcrm._probability.copulas.base import Copula
-from sarmcrm._probability.copulas.gaussian import Gaussian
-from sarmcrm._probability.copulas.kernels import FGM, Kernel
-from sarmcrm._probability.copulas.sarmanov import Sarmanov
 
 PARAMETERS = """
     Parameters
@@ -84,18 +80,6 @@ def refuse_unknown(keywords: Mapping[str, object], of: str) -> None:
         raise TypeError(
             f"{of} does not take the keyword {name!r}. {_INSTEAD.get(name, '')}".strip()
         )
-
-
-def copula_from(name: str, count_kernel: Kernel, claim_kernel: Kernel) -> Copula:
-    if name == "sarmanov":
-        return Sarmanov(count_kernel, claim_kernel)
-    if name != "gaussian":
-        raise ValueError(f"copula must be 'sarmanov' or 'gaussian', not {name!r}.")
-    if not (isinstance(count_kernel, FGM) and isinstance(claim_kernel, FGM)):
-        raise ValueError(
-            "Kernels belong to the Sarmanov copula, and cannot go with copula='gaussian'."
-        )
-    return Gaussian()
 
 
 def clustering_from(

@@ -14,6 +14,8 @@ import pandas as pd
 from sarmcrm._typing import Array
 
 Measured = tuple[float, Array]
+# Two tariffs that are nearly the same can differ beyond chance, by an amount that nobody cares for.
+_NEGLIGIBLE = 1e-3
 
 
 class Outcomes(NamedTuple):
@@ -100,7 +102,10 @@ def verdicts(table: pd.DataFrame, outcomes: Outcomes, premium: Array) -> Iterato
     for name, better in (("gini", 1), ("deviance", -1), ("log_score", 1)):
         ours, _, difference, error = table.loc[name]
         if not np.isnan(difference):
-            is_chance = abs(difference) <= 2 * error + 1e-7 * abs(ours)
             word = "Better than" if better * difference > 0 else "Worse than"
-            found.setdefault("Within chance of" if is_chance else word, []).append(name)
+            if abs(difference) <= 2 * error:
+                word = "Within chance of"
+            elif abs(difference) < _NEGLIGIBLE * max(abs(ours), 1):
+                word = "All but equal to"
+            found.setdefault(word, []).append(name)
     yield from (f"{word} the two GLMs: {', '.join(names)}." for word, names in found.items())

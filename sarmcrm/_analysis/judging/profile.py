@@ -14,7 +14,8 @@ from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array
 
 
-def profile(fitted: FittedModel, values: Array | None) -> pd.Series:
+def profile(fitted: FittedModel, values: Array | None, near: bool = False) -> pd.Series:
+    """By default over the whole range. `near` keeps to the estimate, where no other mode can be."""
     estimates, layout, name = fitted.estimates, fitted.layout, fitted.layout.dependence[0]
     equations = Equations(layout, fitted.tables.portfolio)
     fixed = {key: value for key, value in estimates.fixed.items() if key not in layout.dependence}
@@ -24,9 +25,12 @@ def profile(fitted: FittedModel, values: Array | None) -> pd.Series:
         search.precisions = estimates.precisions
         search.enter(step)
         (low, high), estimate = search.interval, estimates.dependence_values[0]
-        grid = np.unique(
-            np.append(np.linspace(low, high, 41), estimate) if values is None else values
-        )
+        reach = 5 * np.sqrt(abs(estimates.released_cov[search.first, search.first]))
+        if values is None and near and reach > 0:
+            values = np.clip(estimate + reach * np.linspace(-1, 1, 17), low, high)
+        elif values is None:
+            values = np.append(np.linspace(low, high, 41), estimate)
+        grid = np.unique(values)
         if grid[0] < low or grid[-1] > high:
             raise ValueError(f"Values of {name} must lie in [{low:g}, {high:g}].")
         top = search.climb(step, estimates.params, hold_first=True)

@@ -160,6 +160,7 @@ def _log_scores(layout: ParameterLayout, params: Array, data: Portfolio) -> Arra
     return Equations(full, data).objective_by_policy(params)
 
 
+@slow_progress("validating")
 def validate(
     fitted: FittedModel,
     policies: Any,

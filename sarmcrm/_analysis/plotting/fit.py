@@ -24,7 +24,7 @@ _TITLES = {
     "count": "Counts",
     "observed": "Pooled claims",
     "conditional": "A claim, given its policy's count",
-    "pair": "A claim, given the count and another claim",
+    "pair": "A claim, given another too",
 }
 _SAMPLE = 400  # claims whose laws are averaged for a curve
 _FEW_POLICIES = 10  # a mean over fewer has no interval worth drawing
@@ -254,7 +254,7 @@ def severity_by_count(fitted: FittedModel, ax: Any) -> Any:
 
 
 def profile_curve(fitted: FittedModel, ax: Any) -> Any:
-    ax, heights = style.axes(ax), profile(fitted, None)
+    ax, heights = style.axes(ax), profile(fitted, None, near=fitted.layout.spec.among == "claims")
     heights = heights[np.isfinite(heights)] - heights.max()
     ax.plot(heights.index, heights.to_numpy(), color=style.MODEL)
     ax.axvline(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,9 +10,14 @@ import numpy as np
 import pandas as pd
 
 from sarmcrm._analysis.plotting import style
-from sarmcrm._typing import ColumnName
+from sarmcrm._typing import Array, ColumnName
 
 _MOST_LEVELS = 30
+_SERIES = {
+    "count": (style.OTHER, 4, "count"),
+    "severity": (style.THIRD, 4, "severity"),
+    "premium": (style.MODEL, 6, "premium, with its interval"),
+}
 
 
 def lift(table: pd.DataFrame, label: str, ax: Any) -> Any:
@@ -45,22 +51,18 @@ def lift(table: pd.DataFrame, label: str, ax: Any) -> Any:
 
 
 def relativities(table: pd.DataFrame, variables: Sequence[ColumnName] | None, fig: Any) -> Any:
-    known = list(table.index.get_level_values("variable").unique())
-    names = (
-        known
-        if variables is None
-        else [variables]
-        if isinstance(variables, str)
-        else list(variables)
-    )
+    of_row = table.index.get_level_values("variable")
+    names = known = list(of_row.unique())
+    if variables is not None:
+        names = [variables] if isinstance(variables, str) else list(variables)
     if not names or not set(names) <= set(known):
         raise ValueError(f"There is nothing to plot for {names}. The rating variables are {known}.")
     columns = min(len(names), 2)
-    rows = -(-len(names) // columns)
+    rows = math.ceil(len(names) / columns)
     fig = style.new_figure(5.2 * columns, 3.3 * rows + 0.4) if fig is None else fig
     for i, name in enumerate(names, 1):
         ax = fig.add_subplot(rows, columns, i)
-        part = table[table.index.get_level_values("variable") == name].droplevel("variable")
+        part = table[of_row == name].droplevel("variable")
         _one_variable(ax, part, name, name in table.attrs["curves"])
     fig.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     return fig
@@ -71,63 +73,49 @@ def _one_variable(ax: Any, part: pd.DataFrame, name: ColumnName, is_curve: bool)
     if not is_curve and len(part) > _MOST_LEVELS:
         label += f" (the largest {_MOST_LEVELS} of {len(part):,} levels)"
         part = part.nlargest(_MOST_LEVELS, volume).sort_values("premium")
-    x, width, line = np.arange(len(part), dtype=float), 0.7, "none"
-    if (
-        is_curve
-        and pd.Series(part.index.tolist()).dtype.kind in "if"
-        and np.isfinite(part.index.tolist()).all()
-    ):
-        x, line = np.array(part.index, dtype=float), "-"
-        logarithmic = x[0] > 0 and x[-1] > 100 * x[0]
-        gaps = np.diff(np.log(x) if logarithmic else x)
-        width = (
-            0.8
-            * np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
-            * (x if logarithmic else 1)
-        )
-        ax.set_xscale("log" if logarithmic else "linear")
-        style.money_axis(ax.xaxis)
-        ax.fill_between(x, part["ci_lower"], part["ci_upper"], color=style.BAND)
-    else:
-        texts = [style.as_text(level) for level in part.index]
-        ax.set_xticks(x, texts, fontsize="small", rotation=90 if sum(map(len, texts)) > 36 else 0)
-        ax.vlines(x, part["ci_lower"], part["ci_upper"], color=style.BAND, linewidth=5)
-    marker = "" if line == "-" else "o"
-    for column, colour, size in (
-        ("count", style.OTHER, 4),
-        ("severity", style.THIRD, 4),
-        ("premium", style.MODEL, 6),
-    ):
-        text = "premium, with its interval" if column == "premium" else column
-        ax.plot(
-            x,
-            part[column],
-            color=colour,
-            linestyle=line,
-            marker=marker,
-            markersize=size,
-            linewidth=size / 3,
-            label=text,
-        )
+    levels = pd.Series(part.index.tolist())
+    is_curve = is_curve and levels.dtype.kind in "if" and bool(np.isfinite(levels).all())
+    x, widths = _band(ax, part) if is_curve else _intervals(ax, part)
+    for column, (colour, size, text) in _SERIES.items():
+        look = {"linewidth": size / 3} if is_curve else {"linestyle": "none", "marker": "o"}
+        ax.plot(x, part[column], color=colour, markersize=size, label=text, **look)
     ax.axhline(1, color=style.DATA, linewidth=0.6)
-    shown = part[["count", "severity", "premium"]].to_numpy()
-    low, high = np.nanmin(shown[shown > 1e-6]), np.nanmax(shown[shown < 1e6])
-    ends = (
-        max(np.nanmin([low, part["ci_lower"].min()]), low / 2),
-        min(np.nanmax([high, part["ci_upper"].max()]), 2 * high),
-    )
-    ax.set(
-        xlabel=label,
-        ylabel="relativity",
-        yscale="log",
-        ylim=(ends[0] * (ends[0] / ends[1]) ** 0.35, ends[1] * 1.05),
-    )
+    ax.set(xlabel=label, ylabel="relativity", yscale="log", ylim=_range(part))
     style.money_axis(ax.yaxis)
-
     bars = ax.twinx()
-    bars.bar(x, part[volume], width, color=style.BARS)
+    bars.bar(x, part[volume], widths, color=style.BARS)
     bars.set(ylim=(0, 4 * part[volume].max()), yticks=[0, part[volume].max()])
     bars.set_ylabel(volume, loc="bottom")
     style.money_axis(bars.yaxis)
+    if is_curve:
+        style.money_axis(ax.xaxis)
     ax.set_zorder(bars.get_zorder() + 1)
     ax.patch.set_visible(False)
+
+
+def _band(ax: Any, part: pd.DataFrame) -> tuple[Array, Array]:
+    """Draw a curve's intervals, and give the places and widths of its bars."""
+    x = np.array(part.index, dtype=float)
+    logarithmic = x[0] > 0 and x[-1] > 100 * x[0]
+    gaps = np.diff(np.log(x) if logarithmic else x)
+    room = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+    ax.set_xscale("log" if logarithmic else "linear")
+    ax.fill_between(x, part["ci_lower"], part["ci_upper"], color=style.BAND)
+    return x, 0.8 * (np.minimum(room, 1) * x if logarithmic else room)
+
+
+def _intervals(ax: Any, part: pd.DataFrame) -> tuple[Array, Array]:
+    """The same for separate levels."""
+    x, texts = np.arange(len(part)), [style.as_text(level) for level in part.index]
+    ax.set_xticks(x, texts, fontsize="small", rotation=90 if sum(map(len, texts)) > 36 else 0)
+    ax.vlines(x, part["ci_lower"], part["ci_upper"], color=style.BAND, linewidth=5)
+    return x, np.full(len(x), 0.7)
+
+
+def _range(part: pd.DataFrame) -> tuple[float, float]:
+    """Wide intervals and levels without claims are cut off, and the bars get room below."""
+    shown = part[list(_SERIES)].to_numpy()
+    low, high = np.nanmin(shown[shown > 1e-6]), np.nanmax(shown[shown < 1e6])
+    low = max(np.nanmin([low, part["ci_lower"].min()]), low / 2)
+    high = min(np.nanmax([high, part["ci_upper"].max()]), 2 * high)
+    return low * (low / high) ** 0.45, 1.05 * high

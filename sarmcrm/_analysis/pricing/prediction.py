@@ -94,10 +94,13 @@ class Slope(NamedTuple):
     design: Design
 
 
-def slopes(
-    priced: PricedRows, params: Array, progress: Callable[[], object] = str
-) -> Iterator[Slope]:
+def slopes(priced: PricedRows, params: Array) -> list[Slope]:
     """By central differences in each predictor that matters."""
+    with slow_progress("the predictions' errors") as progress:
+        return list(_slopes(priced, params, progress))
+
+
+def _slopes(priced: PricedRows, params: Array, progress: Callable[[], object]) -> Iterator[Slope]:
     layout, kind = priced.layout, priced.kind
     count, perils = priced.count_law(params), priced.perils(params)
     ones = Design.from_array(np.ones((int(priced.complete.sum()), 1)))
@@ -204,8 +207,7 @@ def predict_with_errors(
     values = priced.values(params)
     if not len(values):
         return priced.labelled(values), priced.labelled(values)
-    with slow_progress("the predictions' errors") as progress:
-        found = list(slopes(priced, params, progress))
+    found = slopes(priced, params)
     relevant = [label for slope in found for label in estimates.layout.blocks[slope.block].labels]
     doubtful = [name for name, why in estimates.boundary.items() if not why.endswith(NARROWEST)]
     if held := [name for name in doubtful if name in relevant]:

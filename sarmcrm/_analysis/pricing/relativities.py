@@ -17,6 +17,7 @@ from sarmcrm._data.columns import column, plain
 from sarmcrm._data.new_rows import read_new_rows, with_inputs
 from sarmcrm._data.rows import listed
 from sarmcrm._exceptions import silenced
+from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array, ColumnName
 
 _MOST_VALUES = 100  # a number with more is shown at a grid of its quantiles
@@ -45,8 +46,8 @@ def _variable(fitted: FittedModel, name: ColumnName, exposure: Array) -> _Variab
     as_labels = any(
         f.levels is not None and f.is_plain and name in f.columns.values() for f in factors
     )
-    is_curve = values.dtype.kind in "ifM" and not as_labels
     codes, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
+    is_curve = values.dtype.kind in "ifM" and not as_labels and len(levels) > 2
     claims = np.broadcast_to(
         data.claim_weights if of_claims else data.counts * data.weights, len(values)
     )
@@ -139,6 +140,7 @@ class _Tariff:
         return float(np.nanmax(np.abs(product / price(fitted, new, Question()).values(params) - 1)))
 
 
+@slow_progress("the relativities")
 def relativities(
     fitted: FittedModel, base: Mapping[ColumnName, object] | None, critical_value: float
 ) -> pd.DataFrame:

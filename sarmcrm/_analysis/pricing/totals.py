@@ -19,6 +19,7 @@ from sarmcrm._probability.laws.collective import CollectiveLaw, public_law
 from sarmcrm._probability.laws.policies import PolicyLaws
 from sarmcrm._probability.totals.aggregate import MIXING_NODES, Aggregate, mixed_over_normal
 from sarmcrm._probability.totals.pooling import total_of
+from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array, Numeric
 
 _SAMPLE_FOR_GRADIENT = 20_000
@@ -46,6 +47,7 @@ def policy_law(fitted: FittedModel, priced: PricedRows) -> CollectiveLaw:
     return public_law(policies.take(0), boundary_caveat(fitted.estimates))
 
 
+@slow_progress("the aggregate")
 def total_law(
     fitted: FittedModel, priced: PricedRows, parameter_risk: bool, as_fitted: bool
 ) -> Aggregate:
@@ -77,7 +79,7 @@ def _move_of_the_mean(fitted: FittedModel, priced: PricedRows, total: Aggregate)
     estimates = fitted.estimates
     if len(estimates.params) < 100 and priced.complete.sum() > 5 * _SAMPLE_FOR_GRADIENT:
         priced = priced.sample(_SAMPLE_FOR_GRADIENT)  # the direction is all that is needed
-    gradient = total_gradient(list(slopes(priced, estimates.params)), estimates, priced.copies)
+    gradient = total_gradient(slopes(priced, estimates.params), estimates, priced.copies)
     move = estimates.cov @ gradient
     if not np.isfinite(move).all():
         raise ValueError("Parameter risk needs standard errors, and this fit has none.")
@@ -136,6 +138,7 @@ def _is_implausible(
     return bool(abs(ratio - 1) * total.var() > 5 * np.sqrt(fourth))
 
 
+@slow_progress("the risk measures")
 def risk_table(
     fitted: FittedModel,
     priced: PricedRows,

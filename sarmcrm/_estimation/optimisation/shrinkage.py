@@ -10,6 +10,7 @@ right precision is p = d / s^2. With V the inverse of the penalised H, the Felln
 from __future__ import annotations
 
 import numpy as np
+from scipy import stats
 
 from sarmcrm._arrays import at_rows
 from sarmcrm._data.formulas.formula import ShrunkTerm
@@ -87,3 +88,17 @@ def _fixed_point(levels: Array, variances: Array, precision: float, dispersion: 
             break
         precision = new
     return new
+
+
+def expected_variance(information: Array, precision: float, dispersion: float) -> float:
+    """The s^2 for standard errors: the mean of its estimate's normal law, cut off at zero.
+
+    On thin levels the estimate is often near zero by chance, and intervals from it are too narrow.
+    Raw levels have the variances v = s^2 + d / h, so that Var(estimate) = 2 / (sum of 1 / v^2).
+    """
+    estimate = dispersion / precision
+    inverse_variances = information / (estimate * information + dispersion)
+    error = np.sqrt(2 / max(np.sum(inverse_variances**2), 1.0))
+    return float(
+        estimate + error * stats.norm.pdf(estimate / error) / stats.norm.cdf(estimate / error)
+    )

@@ -95,7 +95,7 @@ def _side_tables(fitted: FittedModel) -> Iterator[Table]:
                 [
                     f"{k} {part.name}",
                     f"{weight:.4f}",
-                    f"{median:,.6g}" if median < 100 else f"{median:,.0f}",
+                    f"{median:.3g}" if median < 100 else f"{median:,.0f}",
                     f"{spread:.3f}",
                 ]
                 for k, (part, (weight, median, spread)) in enumerate(zip(family.parts, parts), 1)

@@ -21,9 +21,8 @@ from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import ParameterLayout, Specification
 from sarmcrm._models.saving import format1, rows
 from sarmcrm._models.saving.values import Encoder, decode
-from sarmcrm._probability.copulas.base import Copula
-from sarmcrm._probability.copulas.gaussian import Gaussian
 from sarmcrm._probability.copulas.kernels import kernel_from_record, kernel_record
+from sarmcrm._probability.copulas.registry import copula_from
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 from sarmcrm._probability.families.count import COUNT_FAMILIES, CountFamily
 from sarmcrm._probability.families.severity import SEVERITY_FAMILIES, Mixture, SeverityFamily
@@ -125,12 +124,11 @@ def _model_state(spec: Specification) -> State:
 
 
 def _model_from(state: State) -> Specification:
-    copulas: dict[str, type[Copula]] = {"sarmanov": Sarmanov, "gaussian": Gaussian}
     return Specification(
         estimator=ESTIMATORS[state["estimator"]],
         count_family=_family_from(state["count_family"], COUNT_FAMILIES, CountFamily),
         severity_family=_family_from(state["severity_family"], SEVERITY_FAMILIES, SeverityFamily),
-        copula=copulas[state["copula"]](*map(kernel_from_record, state["kernels"])),
+        copula=copula_from(state["copula"], [kernel_from_record(k) for k in state["kernels"]]),
         among=state["among"],
         fixed_amounts=state["fixed_amounts"],
         order=state["order"],

@@ -23,7 +23,8 @@ _TO_LAST_CHEBYSHEV = chebyshev.chebvander(2 * _NODES - 1, _DEGREE)[:, -1] * 2 / 
 class Table:
     """Smooth, costly functions on [low, high], as polynomials on panels of a given width.
 
-    On a panel where the first function would be off by more than about 1e-10, it calls them.
+    On a panel where the first function would be off by more than about 1e-10, it calls them,
+    or makes a finer table if there are many points.
     """
 
     def __init__(self, function: Functions, low: float, high: float, width: float) -> None:
@@ -45,7 +46,7 @@ class Table:
         position -= panel + 0.5
         results = [_horner(table, panel, position) for table in self.coefficients]
         if self.rough.any() and (rows := self.rough[panel]).any():
-            for result, exact in zip(results, self.function(x[rows])):
+            for result, exact in zip(results, tabulated(self.function, x[rows], self.width / 2)):
                 result[rows] = exact
         return [result.reshape(shape) for result in results]
 

@@ -108,12 +108,16 @@ class SeverityLaw:
         """The cumulative hazard of a counted loss, which gives its rank."""
         return np.maximum(self.ground_up_hazard(loss, side) - self._entry_hazard, 0)
 
+    @cached_property
+    def _hazards_beyond_fixed(self) -> list[Numeric]:
+        return [self.ground_up_hazard(amount) for amount in self.fixed.amounts]
+
     def loss_at(self, hazard: Numeric) -> Numeric:
         """The counted loss at a cumulative hazard: the inverse of `hazard`."""
         hazard, next_fixed = hazard + self._entry_hazard, np.inf
         if len(self.fixed.amounts):
             # Count the fixed amounts that are passed, and take the rest of the tail off the family.
-            passed = sum(self.ground_up_hazard(a) < hazard for a in self.fixed.amounts)
+            passed = sum(beyond < hazard for beyond in self._hazards_beyond_fixed)
             next_fixed = np.append(self.fixed.amounts, np.inf)[passed]
             log_share = np.minimum(self.fixed.log_above(next_fixed, "left") + hazard, 0)
             hazard = np.minimum(hazard - _log(-np.expm1(log_share)) + self.fixed.log_rest, 1e4)

@@ -48,6 +48,7 @@ def _cover(
     rough = min(size, _ROUGH_SIZE)
 
     end = (claims + 10) * max(np.quantile(cell.claim.knots, 0.4) for cell in cells)
+    end = np.clip(mean + 6 * np.sqrt(abs(variance)), end, _ZOOM**4 * end)
     window = compute_window(cells, 0.0, end, rough)
     for _ in range(_MAX_WINDOWS):
         if window.survival[-1] < floor:
