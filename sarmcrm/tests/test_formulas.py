@@ -37,6 +37,7 @@ TERMS = [
     "I((day - START) / YEAR) + C(day.dt.quarter)",
     "gappy.fillna(gappy.mean()) + gappy.isna()",
     "age.apply(lambda a: min(a, 60))",
+    "standardize(day) + bs(day, df=3):age",
 ]
 RETYPINGS = {
     "age": ["float64", "float32", "int8", "Int64", "category", "object", "int16[pyarrow]", Decimal],
@@ -79,7 +80,7 @@ def test_a_row_has_one_price(terms, rows, kinds):
         assert_allclose(results.predict(new), premiums.iloc[rows], rtol=1e-9)
 
 
-@pytest.mark.parametrize("terms", TERMS[:-1])  # patsy refuses a lambda
+@pytest.mark.parametrize("terms", TERMS[:-2])  # patsy refuses a lambda, and dates
 def test_the_design_is_patsys(terms):
     theirs, ours = patsy.dmatrix(terms, POLICIES), fit_of(terms)[0].model
     assert_allclose(ours.exog, theirs, atol=1e-9)
@@ -173,7 +174,6 @@ def test_equal_intervals_match():
         ("age + %urban", 0, r"Q\("),
         ("cr(age, df=4)", 0, "constraints='center'"),
         ("bs(age, df=7, knots=[30, 50])", 0, "needs 4 knots"),
-        ("standardize(day)", 0, "dates"),
         ("x", POLICIES.day.dt.date, "dates"),
         ("C(x)", [1, "1"] * 350, "different types"),
         ("C(x)", [1, datetime.datetime(2020, 1, 2)] * 350, "different types"),

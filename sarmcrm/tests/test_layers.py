@@ -73,14 +73,14 @@ def known_lognormal():
     return model.fit(fixed=dict(zip(model.exog_names, [0, 0, np.log(1.5), 0, 0, 0])))
 
 
-def exact_quantiles(book, levels, step, size=2**17):
+def exact_cdf(book, step, size=2**17):
     """A compound Poisson sum by a plain FFT, in which every policy keeps its own law."""
     edges, rates = (np.arange(size) + 0.5) * step, np.zeros(size)
     for years, log_size, own, cap in book.to_numpy():
         law, x = stats.lognorm(1.5, scale=np.exp(log_size)), edges[edges < cap - own]
         rates[: len(x) + 1] -= years * np.diff([1, *(law.sf(own + x) / law.sf(own)), 0])
     masses = np.fft.irfft(np.exp(np.fft.rfft(rates) - rates.sum()))
-    return np.searchsorted(np.cumsum(masses), levels) * step
+    return np.cumsum(masses)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -97,7 +97,7 @@ def test_a_property_books_tail_is_within_half_a_percent(known_lognormal, seed):
     )
     levels = [0.9, 0.99, 0.995, 0.999]
     ours = known_lognormal.aggregate(book, payment=True).ppf(levels)
-    assert_allclose(ours, exact_quantiles(book, levels, 0.1), rtol=0.005)
+    assert_allclose(ours, 0.1 * np.searchsorted(exact_cdf(book, 0.1), levels), rtol=0.005)
 
 
 def test_a_books_atoms_at_its_limits_are_kept(known_lognormal):
@@ -106,6 +106,8 @@ def test_a_books_atoms_at_its_limits_are_kept(known_lognormal):
     for cap in book.cap:
         one_capped_claim = np.exp(-0.1) * 0.05 * stats.lognorm.sf(cap, 1.5, scale=np.exp(3))
         assert total.cdf(cap) - total.cdf(cap - 1e-6) == pytest.approx(one_capped_claim, rel=1e-4)
+    exact = exact_cdf(book.assign(own=1e-9), 0.002)
+    assert_allclose(total.cdf([10, 24.9, 25, 35]), exact[[5000, 12_450, 12_500, 17_500]], atol=1e-5)
 
 
 @pytest.mark.parametrize(

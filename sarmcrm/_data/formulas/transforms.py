@@ -39,9 +39,17 @@ def shrink(data: Any) -> Categorical:
     return Categorical(data.data if isinstance(data, Categorical) else data, shrunk=True)
 
 
+def _time_kind(x: Numeric) -> str:
+    """NumPy's letter for dates or durations, and else nothing."""
+    kind = getattr(getattr(x, "dtype", None), "kind", "")
+    return kind if kind in ("m", "M") else ""
+
+
 def _floats(x: Numeric) -> Array:
-    if getattr(getattr(x, "dtype", None), "kind", "") in ("m", "M"):
-        raise ValueError("it holds dates or durations. Turn them into a number, such as a year")
+    """Dates and durations count nanoseconds, whatever unit their column has."""
+    if _time_kind(x):
+        times = pd.Series(x).dt.as_unit("ns")
+        x = np.where(times.isna(), np.nan, times.to_numpy(f"{_time_kind(x)}8[ns]").view(np.int64))
     x = np.asarray(x, dtype=float)
     if np.isnan(x).any():
         raise ValueError("it is given undefined values")
@@ -59,14 +67,24 @@ class _Transform:
 
 
 class _Standardize(_Transform):
+    in_nanoseconds = False  # format 1 kept times in the unit that their column happened to have
+
     def memorize_chunk(
         self, x: Numeric, center: bool = True, rescale: bool = True, ddof: int = 0
     ) -> None:
         self.mean = _floats(x).mean(axis=0) if center else 0.0
         self.spread = _floats(x).std(axis=0, ddof=ddof) if rescale else 1.0
+        if _time_kind(x):
+            self.in_nanoseconds = True
 
     def transform(self, x: Numeric, *args: object, **kwargs: object) -> Numeric:
-        values = (_floats(x) - self.mean) / self.spread
+        values = _floats(x)
+        if _time_kind(x) and not self.in_nanoseconds:
+            if _time_kind(x) == "m" or not self.mean:
+                raise ValueError("the fit did not keep its unit of time, so it must be refitted")
+            # Units are a thousand times apart, so the mean date tells which it was.
+            values = values / 1000.0 ** np.round(np.log10(1e18 / abs(self.mean)) / 3)
+        values = (values - self.mean) / self.spread
         return pd.Series(values, x.index) if isinstance(x, pd.Series) else values
 
 

@@ -104,9 +104,20 @@ def _join(
             smooth.append((window.survival - atoms_above(middles))[clean])
             edges.append(window.edges[1:][new])
             means.append((window.start + window.step * np.cumsum(window.survival))[new])
-    grid = np.concatenate(x)
     reached = atoms[atoms < edges[-1][-1]]
+    grid, values = _with_kinks(np.concatenate(x), np.concatenate(smooth), reached)
     knots = np.unique(np.concatenate([grid, reached * (1 - 1e-12), reached]))
-    survival = np.interp(knots, grid, np.concatenate(smooth)) + atoms_above(knots)
+    survival = np.interp(knots, grid, values) + atoms_above(knots)
     survival = np.minimum.accumulate(np.clip(survival, 0, any_claim))
     return knots, survival, np.concatenate(edges), np.concatenate(means)
+
+
+def _with_kinks(grid: Array, values: Array, atoms: Array) -> tuple[Array, Array]:
+    """Add a knot at each atom, where the density jumps, by carrying on the line to its left."""
+    above = np.searchsorted(grid, atoms)
+    inside = (above >= 3) & (above < len(grid))
+    atoms, above = atoms[inside], above[inside]
+    slope = (values[above - 1] - values[above - 2]) / (grid[above - 1] - grid[above - 2])
+    carried = values[above - 1] + slope * (atoms - grid[above - 1])
+    carried = np.clip(carried, values[above], values[above - 1])
+    return np.insert(grid, above, atoms), np.insert(values, above, carried)
