@@ -15,6 +15,7 @@ extensions = [
 exclude_patterns = ["_build"]
 default_role = "literal"
 html_theme = "furo"
+html_static_path, html_css_files = ["static"], ["wide.css"]
 html_title = f"sarmcrm {release}"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"

@@ -33,7 +33,8 @@ def no_such_column(name: Any, where: str, available: Any) -> DataError:
 
 def column(rows: Rows, name: Any) -> pd.Series:
     if name not in rows.frame.columns:
-        raise no_such_column(name, f"the {rows.noun} table", rows.frame.columns)
+        where = "the new rows" if rows.noun == "row" else f"the {rows.noun} table"
+        raise no_such_column(name, where, rows.frame.columns)
     series = rows.frame[name]
     if series.ndim > 1:
         raise DataError(f"The {rows.noun} table has several columns {name!r}. Keep only one.")

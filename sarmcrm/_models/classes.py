@@ -28,6 +28,10 @@ class StepwiseCRM(CRMModel):
     coherent : bool
         Keep the thetas in the set that extends to any number of claims.
 
+    References
+    ----------
+    C. Blier-Wong, *Severity estimation in dependent collective risk models*, section 3.4.
+
     Examples
     --------
     >>> import sarmcrm

@@ -194,7 +194,7 @@ def test_a_fit_that_is_cut_short_says_so(motor, capsys):
         results = motor_model(*motor).fit(maxiter=1, disp=True)
     assert not results.converged
     assert "did not converge" in str(results.summary())
-    assert "evaluations" in capsys.readouterr().err
+    assert "(standard errors)" in capsys.readouterr().err
     with pytest.warns(ConvergenceWarning):
         results.predict()
 

@@ -147,6 +147,15 @@ def test_derivatives_are_exact_with_mixtures_terms_and_claim_covariates(estimato
         assert_allclose(model.score(params), central_differences(model.loglike, params), atol=1e-5)
 
 
+def test_the_hessian_is_sound_on_and_near_the_edge_of_the_coherent_set():
+    model = plain_model(*paper_book(size=500), FullLikelihoodCRM)
+    inside, *near = (
+        model.hessian([0.7, 0.7, 0.7, 0.3, 0.34, gap - 0.25]) for gap in (1e-3, 1e-6, 0)
+    )
+    for hessian in near:
+        assert_allclose(hessian, inside, rtol=0.05, atol=2)
+
+
 def test_a_policy_of_50_000_claims_is_finite_and_right():
     size = 50_000
     u = np.random.default_rng(0).beta(1.3, 1, size)

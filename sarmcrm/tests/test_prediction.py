@@ -95,7 +95,10 @@ def test_policy_terms_match_quadrature_and_simulation(payment):
     book = paper_book(severity=stats.expon(loc=1))
     results = plain_model(*book, order=1, deductible=1.0).fit()
     shape, rate, mu = results.natural_params().estimate[["alpha", "beta", "lambda"]]
-    base, terms = stats.gamma(shape, scale=1 / rate), {"limit": 3.5, "payment": payment}
+    base, terms = (
+        stats.gamma(shape, scale=1 / rate),
+        {"deductible": 1.0, "limit": 3.5, "payment": payment},
+    )
     law = results.get_distribution(**terms)
     weight = law.theta01 * law.kappa
 

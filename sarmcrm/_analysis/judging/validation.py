@@ -169,6 +169,8 @@ def validate(
     unseen: str,
     options: Mapping[str, Any],
 ) -> Validation:
+    if fitted.reader.from_arrays:
+        raise ValueError("validate reads two tables, so the model must be built by from_formula.")
     if limit is not None and not limit > 0:
         raise ValueError(f"limit must be a positive amount, not {limit!r}.")
     if unseen not in ("raise", "base"):

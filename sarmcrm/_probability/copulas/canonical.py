@@ -60,12 +60,16 @@ def gauss_rule(canonical: Sequence[float], size: int) -> tuple[Array, Array]:
 
 
 def beta_rule_in_logs(mean: float, spread: float, size: int) -> Array:
-    """The Gauss points of a proper Beta law, and in a second row the logs of their weights.
+    """A proper Beta law's Gauss points less its mean, and in a second row their log weights.
 
     A policy with many claims can put its posterior on a point of minute weight, which an
     eigenvector would lose. So each weight is 1 / (sum of the squared orthonormal polynomials).
     """
-    diagonal, beside = _jacobi_matrix([mean, spread], size)
+    _, beside = _jacobi_matrix([mean, spread], size)
+    # The diagonal less the mean, in closed form: a narrow law would lose its digits otherwise.
+    j, total = np.arange(1, size), 1 / spread - 1
+    shifts = 2 * j * (j + total - 1) / ((2 * j + total) * (2 * j + total - 2))
+    diagonal = (1 - 2 * mean) * np.append(0.0, shifts)
     points = linalg.eigvalsh_tridiagonal(diagonal, beside)
     before, current, log_total = np.zeros(size), np.ones(size), np.zeros(size)
     for j in range(size - 1):
@@ -75,4 +79,4 @@ def beta_rule_in_logs(mean: float, spread: float, size: int) -> Array:
         log_total += np.log(growth)
         root = np.sqrt(growth)
         before, current = current / root, after / root
-    return np.array([np.clip(points, 0, 1), -log_total])
+    return np.array([points, -log_total])

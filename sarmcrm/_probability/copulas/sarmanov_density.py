@@ -17,7 +17,9 @@ from sarmcrm._typing import Array
 # A Beta law degenerates on the edge of the coherent set. Its rule is taken this far inside, and
 # further where it must be differentiated.
 _INSIDE, _INSIDE_FOR_DERIVATIVES = 1e-12, 1e-5
-_RULE_STEP = 1e-3  # of the differences of a Gauss rule, in the logits of its mean and spread
+# Of the differences of a Gauss rule, in the logits of its mean and spread. Near that edge the chain
+# rule magnifies their rounding by 1 / spread^2, so the step is long, and then extrapolated to zero.
+_RULE_STEP = 0.02
 _SCREENED_FROM = 40  # a larger rule first drops the points that no policy's posterior reaches
 _SLOPE_BINS = 200
 
@@ -106,10 +108,11 @@ def _beta_rule(mean: Jet, square: Jet, size: int) -> tuple[Jet, Jet]:
     logits = [jet.log(share) - jet.log(1 - share) for share in (mean, spread)]
     at = [logit.value for logit in logits]
     if square.first:
-        both = jet.compose(logits, jet.differences(rule, at, _RULE_STEP))
+        fine, coarse = (np.array(jet.differences(rule, at, k * _RULE_STEP)) for k in (1, 2))
+        both = jet.compose(logits, list((4 * fine - coarse) / 3))
     else:
         both = Jet(rule(*at))
-    return both.linear(lambda a: a[0][:, None]), both.linear(lambda a: a[1][:, None])
+    return mean + both.linear(lambda a: a[0][:, None]), both.linear(lambda a: a[1][:, None])
 
 
 def _within_reach(w: Array, log_weights: Array, slope: Array, claims: ClaimGroups) -> Array:
