@@ -189,6 +189,40 @@ def shrinkage(replications, options):
     return table.rename(columns={"spread": "true sd", "policies_a_level": "policies a level"})
 
 
+DEDUCTIBLES = [0.0, 250.0, 500.0, 1000.0, 2000.0]
+
+
+def one_truncation(rng, among, theta01):
+    """All losses are dependent, and the fit sees only those above each policy's deductible."""
+    policies, claims = fgm_book(rng, 0.8, 100_000, theta01, among)
+    claims["amount"] = np.minimum(stats.lognorm.ppf(claims["u"], 1.2, scale=900), 20_000)
+    true_premiums = [(claims["amount"] - d).clip(lower=0).sum() / 100_000 for d in DEDUCTIBLES]
+    policies["own"] = rng.choice(DEDUCTIBLES, len(policies))
+    seen = claims[claims["amount"] > policies["own"].to_numpy()[claims["policy_id"]]]
+    results = sarmcrm.StepwiseCRM.from_formula(
+        "~ C(own)",
+        policies,
+        sev_formula="amount ~ 1",
+        claims=seen,
+        on="policy_id",
+        deductible="own",
+        limit=20_000,
+        sev_family="lognormal",
+        among=among,
+        order=1,
+    ).fit()
+    errors = results.predict({"own": DEDUCTIBLES}, limit=20_000, payment=True) / true_premiums - 1
+    row = {f"premium error at {d:.0f}, %": 100 * error for d, error in zip(DEDUCTIBLES, errors)}
+    return {"fitted": results.params["theta01"]} | row
+
+
+def deductibles(replications, options):
+    keys = ["among", "theta01"]
+    cells = [dict(zip(keys, values)) for values in product(("policies", "claims"), (0.5, -0.5))]
+    means = replicate(one_truncation, cells, replications, options).groupby(keys, sort=False).mean()
+    return means.round(dict.fromkeys(means, 1) | {"fitted": 2}).reset_index()
+
+
 def bootstrap(replications, options):
     policies, claims = sarmcrm.SarmanovCRM(stats.poisson(2), stats.gamma(2), 0.36, 0.36, 0).rvs(
         5000, 0
@@ -216,6 +250,7 @@ TABLES = {
     "copulas": (copulas, 400),
     "mixture": (mixtures, 300),
     "shrinkage": (shrinkage, 100),
+    "deductibles": (deductibles, 20),
     "bootstrap": (bootstrap, 1000),
 }
 

@@ -65,7 +65,11 @@ def after_the_fit():
         terms = job(book, "after_the_fit", deductible="deductible", limit="limit", **options)
         work = f"{call}, 100,000 with their own terms"
         yield work, "without terms", terms, job(book, "after_the_fit", **options)
-    yield "one law, a mean count of 100,000", "", job(["paper_book", 10], "one_large_law", mean=1e5)
+    yield (
+        "one law's total, a mean count of 100,000",
+        "",
+        job(["paper_book", 10], "one_large_law", mean=1e5),
+    )
 
 
 def on_fremtpl2(folder):

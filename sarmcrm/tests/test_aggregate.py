@@ -77,3 +77,13 @@ def test_edges_and_warnings():
         total.ppf(1 - 1e-13)
     with pytest.raises(ValueError, match="Levels"):
         total.ppf(99.5)
+
+
+def test_a_large_dependent_policy_matches_its_series():
+    """With theta12 = theta01^2 = 1, claims are the lesser or the greater of two exponentials."""
+    count = stats.poisson(5000)
+    total = SarmanovCRM(count, stats.expon(), 1, 1, 0).aggregate()
+    n = np.arange(4300, 5700)
+    few = np.diff(1 - count.sf(np.append(n[0] - 1, n)) ** 2)
+    for x in (2400, 2500, 2600):  # the policies with the greater claims are all far above
+        assert total.cdf(x) == pytest.approx(few @ stats.gamma.cdf(2 * x, n) / 2, abs=5e-5)

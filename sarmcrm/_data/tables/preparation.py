@@ -188,9 +188,10 @@ def read_as_fitted(
         if keyword not in (*COUNT_INPUTS, *SEVERITY_INPUTS, "freq_weights"):
             raise TypeError(f"Unknown keyword {keyword!r}.")
         if isinstance(value, str) and value == given_column(keyword):
+            remedy = f"pass {keyword}= with a column or an array"
             raise DataError(
                 f"The model was fitted with an array for {keyword}=, so these tables need their "
-                f"own: pass {keyword}= with a column or an array."
+                f"own: {'refit with a column' if keyword == 'limit' else remedy}."
             )
     inputs = attach_inputs(given, policies, claims)
     for name in reader.count.columns:

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft, special
@@ -82,6 +83,11 @@ class Cell:
         if not alive.any():
             return np.full_like(dead, -1)  # exactly, so that the caller sees it has died out
         point, claim_less_one = point[alive], claim_less_one[alive]
+        if self._stride > 1:
+            log_point = special.log1p(claim_less_one)
+            stride = int(min(self._stride, np.pi / 2 / np.abs(log_point).max()))
+            if stride > 1:
+                return self._by_strides(alive, log_point, stride) - 1
         tails = self.tails[alive, : int(_NEGLIGIBLE / decay.min()) + 1]
         terms = claim_less_one * _polynomials(tails, point)
         if self.least:  # up to the least count, the tail is a constant and the series geometric
@@ -89,9 +95,27 @@ class Cell:
             terms = terms * np.exp(log_power) + tails[:, :1] * special.expm1(log_power)
         return terms.sum(axis=0) + dead
 
+    @cached_property
+    def _stride(self) -> int:
+        """A large count's pmf is so smooth that a sum over every few counts is the whole sum."""
+        for stride in (64, 32, 16, 8, 4) if self.least > 500 else ():
+            sparser = 2 * stride * self.joint[:, :: 2 * stride].sum(axis=1)
+            if np.abs(sparser - self.tails[:, 0]).sum() < 1e-10:
+                return stride
+        return 1
+
+    def _by_strides(self, levels: Array, log_point: Array, stride: int) -> Array:
+        """E[z^S], where a claim's transform turns little from one stride to the next."""
+        masses = self.joint[:, ::stride]
+        masses = masses[levels] / masses.sum()
+        series = _polynomials(masses, np.exp(stride * log_point))
+        return np.sum(np.exp((self.least + 1) * log_point) * series, axis=0)
+
     def log_transform(self, claim_less_one: Array) -> Array:
         total = self._less_one(claim_less_one)
-        return self.copies * special.log1p(np.where(total == -1, 1e-16 - 1, total))
+        vanished = total == -1
+        logs = special.log1p(np.where(vanished, 0, total))
+        return self.copies * np.where(vanished, -10 * _NEGLIGIBLE, logs)
 
 
 @dataclass(frozen=True)
