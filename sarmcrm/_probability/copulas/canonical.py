@@ -67,8 +67,8 @@ def beta_rule_in_logs(mean: float, spread: float, size: int) -> Array:
     """
     _, beside = _jacobi_matrix([mean, spread], size)
     # The diagonal less the mean, in closed form: a narrow law would lose its digits otherwise.
-    j, total = np.arange(1, size), 1 / spread - 1
-    shifts = 2 * j * (j + total - 1) / ((2 * j + total) * (2 * j + total - 2))
+    degree, total = np.arange(1, size), 1 / spread - 1
+    shifts = 2 * degree * (degree + total - 1) / ((2 * degree + total) * (2 * degree + total - 2))
     diagonal = (1 - 2 * mean) * np.append(0.0, shifts)
     points = linalg.eigvalsh_tridiagonal(diagonal, beside)
     before, current, log_total = np.zeros(size), np.ones(size), np.zeros(size)
