@@ -8,6 +8,8 @@ from scipy import integrate, stats
 
 import sarmcrm
 from sarmcrm import FullLikelihoodCRM, GaussianCRM
+from sarmcrm._estimation.likelihood import assembly
+from sarmcrm._estimation.parameters import Point
 from sarmcrm.families import Mixture
 from sarmcrm.kernels import FGM, HuangKotz
 from sarmcrm.tests.helpers import (
@@ -154,6 +156,19 @@ def test_the_hessian_is_sound_on_and_near_the_edge_of_the_coherent_set():
     )
     for hessian in near:
         assert_allclose(hessian, inside, rtol=0.05, atol=2)
+
+
+def test_the_objective_keeps_its_slope_up_to_the_edge_of_the_coherent_set():
+    model = plain_model(*paper_book(size=500), FullLikelihoodCRM)
+    (step,) = model._equations.steps
+    layout = model._equations.layout
+
+    def at(gap):
+        point = Point(layout, np.array([0.7, 0.7, 0.7, 0.3, 0.75 - gap, 0.25]), step.estimated)
+        return assembly.objective(step.terms, point)
+
+    edge, before = at(0), at(5e-6)
+    assert (edge.value - before.value) / 5e-6 == pytest.approx(edge.gradient[4], rel=0.02)
 
 
 def test_a_policy_of_50_000_claims_is_finite_and_right():

@@ -17,6 +17,9 @@ from sarmcrm._typing import Array
 # A Beta law degenerates on the edge of the coherent set. Its rule is taken this far inside, and
 # further where it must be differentiated.
 _INSIDE, _INSIDE_FOR_DERIVATIVES = 1e-12, 1e-5
+# That shift fades out over this many times its size. A plain clip would leave the likelihood level
+# just before the edge, and a search that is climbing towards it would stall there.
+_FADING = 100
 # Of the differences of a Gauss rule, in the logits of its mean and spread. Near that edge the chain
 # rule magnifies their rounding by 1 / spread^2, so the step is long, and then extrapolated to zero.
 _RULE_STEP = 0.02
@@ -97,7 +100,9 @@ def _beta_rule(mean: Jet, square: Jet, size: int) -> tuple[Jet, Jet]:
     inside = _INSIDE_FOR_DERIVATIVES if square.first else _INSIDE
 
     def proper(share: Jet) -> Jet:
-        return share.with_value(float(np.clip(share.value, inside, 1 - inside)))
+        value = np.clip(share.value, 0, 1)
+        up, down = np.maximum(inside - np.array([value, 1 - value]) / _FADING, 0)
+        return share.with_value(float(value + up - down))
 
     def rule(mean_logit: float, spread_logit: float) -> Array:
         return beta_rule_in_logs(special.expit(mean_logit), special.expit(spread_logit), size)
