@@ -94,15 +94,16 @@ class Slope(NamedTuple):
     design: Design
 
 
-def slopes(priced: PricedRows, params: Array) -> list[Slope]:
-    """By central differences in each predictor that matters."""
+def slopes(priced: PricedRows, params: Array, perils: Perils | None = None) -> list[Slope]:
+    """By central differences in each predictor that matters. `perils` are those at `params`."""
     with slow_progress("the predictions' errors") as progress:
-        return list(_slopes(priced, params, progress))
+        return list(_slopes(priced, params, perils or priced.perils(params), progress))
 
 
-def _slopes(priced: PricedRows, params: Array, progress: Callable[[], object]) -> Iterator[Slope]:
-    layout, kind = priced.layout, priced.kind
-    count, perils = priced.count_law(params), priced.perils(params)
+def _slopes(
+    priced: PricedRows, params: Array, perils: Perils, progress: Callable[[], object]
+) -> Iterator[Slope]:
+    layout, kind, count = priced.layout, priced.kind, priced.count_law(params)
     ones = Design.from_array(np.ones((int(priced.complete.sum()), 1)))
 
     def slope(sides_at: Callable[[float], tuple[Any, ...]]) -> Array:
@@ -204,10 +205,11 @@ def predict_with_errors(
     fitted: FittedModel, priced: PricedRows, average: bool
 ) -> tuple[pd.Series, pd.Series]:
     estimates, params = fitted.estimates, checked_params(fitted, priced)
-    values = priced.values(params)
-    if not len(values):
-        return priced.labelled(values), priced.labelled(values)
-    found = slopes(priced, params)
+    if not priced.complete.any():
+        return priced.labelled(np.empty(0)), priced.labelled(np.empty(0))
+    perils = priced.perils(params)  # their integrals serve the values and most of the slopes
+    values = priced.kind.value(priced.policies(params, perils=perils))
+    found = slopes(priced, params, perils)
     relevant = [label for slope in found for label in estimates.layout.blocks[slope.block].labels]
     doubtful = [name for name, why in estimates.boundary.items() if not why.endswith(NARROWEST)]
     if held := [name for name in doubtful if name in relevant]:
