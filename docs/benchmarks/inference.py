@@ -114,6 +114,7 @@ def copulas(replications, options):
                 "spread": f"{cell[name].std():.3f}",
                 "mean error": f"{cell[f'{name} error'].mean():.3f}",
                 "stepwise spread": f"{cell[f'{name} stepwise'].std():.3f}",
+                "on a boundary": f"{cell[f'{name} error'].isna().mean():.3f}",
             }
             if truth == fitted:
                 row["covers"] = f"{cell[f'{name} covers'].mean():.3f}"
