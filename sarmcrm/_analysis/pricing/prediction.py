@@ -205,10 +205,10 @@ def predict_with_errors(
     fitted: FittedModel, priced: PricedRows, average: bool
 ) -> tuple[pd.Series, pd.Series]:
     estimates, params = fitted.estimates, checked_params(fitted, priced)
-    if not priced.complete.any():
-        return priced.labelled(np.empty(0)), priced.labelled(np.empty(0))
     perils = priced.perils(params)  # their integrals serve the values and most of the slopes
-    values = priced.kind.value(priced.policies(params, perils=perils))
+    values = priced.values(params, perils)
+    if not len(values):
+        return priced.labelled(values), priced.labelled(values)
     found = slopes(priced, params, perils)
     relevant = [label for slope in found for label in estimates.layout.blocks[slope.block].labels]
     doubtful = [name for name, why in estimates.boundary.items() if not why.endswith(NARROWEST)]

@@ -112,8 +112,10 @@ class PricedRows:
         """The parameters to predict with: a variance needs a law for any number of claims."""
         return laws.coherent_params(self.layout, params) if self.kind.order > 1 else params
 
-    def values(self, params: Array) -> Array:
-        return self.kind.value(self.policies(params)) if self.complete.any() else np.empty(0)
+    def values(self, params: Array, perils: Perils | None = None) -> Array:
+        if not self.complete.any():
+            return np.empty(0)
+        return self.kind.value(self.policies(params, perils=perils))
 
     def labelled(self, values: Array) -> pd.Series:
         full = np.full(len(self.index), np.nan)

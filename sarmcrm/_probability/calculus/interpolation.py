@@ -111,7 +111,7 @@ def invert(increasing: Callable[[Array], Array], target: Numeric, low: float, hi
     return ends[1].reshape(np.shape(target))
 
 
-_GRID_POINTS = 16  # a side of the tensor grid; enough for 1e-10 over a range of two or three
+_GRID_POINTS = 16  # a side of the tensor grid; the fastest on a book with limits of its own
 _GRID = chebyshev.chebpts1(_GRID_POINTS)
 _TO_CHEBYSHEV = chebyshev.chebvander(_GRID, _GRID_POINTS - 1).T * 2 / _GRID_POINTS
 _TO_CHEBYSHEV[0] /= 2

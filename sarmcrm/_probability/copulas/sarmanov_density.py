@@ -100,9 +100,10 @@ def _beta_rule(mean: Jet, square: Jet, size: int) -> tuple[Jet, Jet]:
     inside = _INSIDE_FOR_DERIVATIVES if square.first else _INSIDE
 
     def proper(share: Jet) -> Jet:
-        value = np.clip(share.value, 0, 1)
-        up, down = np.maximum(inside - np.array([value, 1 - value]) / _FADING, 0)
-        return share.with_value(float(value + up - down))
+        value = float(np.clip(share.value, 0, 1))
+        away_from_zero = max(inside - value / _FADING, 0)
+        away_from_one = max(inside - (1 - value) / _FADING, 0)
+        return share.with_value(value + away_from_zero - away_from_one)
 
     def rule(mean_logit: float, spread_logit: float) -> Array:
         return beta_rule_in_logs(special.expit(mean_logit), special.expit(spread_logit), size)
