@@ -34,3 +34,10 @@ def group_members(lengths: Array, chosen: Array) -> tuple[Array, Array]:
     """The chosen groups' rows in a table sorted by group, and each row's place in `chosen`."""
     owner, place = ragged_range(lengths[chosen])
     return group_starts(lengths)[chosen][owner] + place, owner
+
+
+def weighted_median(values: Array, weights: Array) -> float:
+    """The lower median, as if each value were repeated `weights` times."""
+    order = np.argsort(values)
+    running = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(running, running[-1] / 2)]])

@@ -15,15 +15,13 @@ from sarmcrm._estimation.inference.moment_tests import MomentTest
 from sarmcrm._estimation.optimisation.boundaries import judge
 from sarmcrm._estimation.optimisation.run import begin, solve
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
-from sarmcrm._estimation.optimisation.start import severity_start
-from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout, Specification
+from sarmcrm._estimation.parameters import ParameterLayout, Specification
 from sarmcrm._probability.copulas.kernels import FGM
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 from sarmcrm._probability.families.count import Poisson
-from sarmcrm._probability.families.severity import Gamma, Mixture
+from sarmcrm._probability.families.severity import Gamma
 from sarmcrm._typing import Array
 
-MOST_PARTS = 6
 # Near a family's limit the last iterations crawl along a ridge. With this little left to gain,
 # the fitted law no longer changes.
 _CRAWLING = 1e-3
@@ -91,27 +89,3 @@ def fit_glms(layout: ParameterLayout, portfolio: Portfolio, progress: Progress =
         search.finish(step, solve(search, step))
     failed = any(solution.failure for _, solution in search.outcomes)
     return search.params * (np.nan if failed else 1.0)
-
-
-@np.errstate(all="ignore")
-def pooled_bic(layout: ParameterLayout, portfolio: Portfolio, progress: Progress = str) -> float:
-    """The BIC of the severity alone, up to a term that is the same for every family."""
-    equations, params = Equations(layout, portfolio), np.zeros(len(layout.names))
-    params[layout.indices(layout.side(SEVERITY))] = severity_start(layout, portfolio)
-    search = Search(equations, Options(maxiter=60), params, progress)
-    top = solve(search, equations.pooled_claims, tolerance=0.01).x
-    height = equations.objective(equations.pooled_claims, top)
-    return float(-2 * height + len(layout.severity_shapes) * np.log(portfolio.claim_total))
-
-
-def choose_mixture(
-    layout: ParameterLayout, portfolio: Portfolio, progress: Progress = str
-) -> Mixture:
-    """The lognormal mixture with the least BIC on the pooled claims."""
-    mixtures = [Mixture(*["lognormal"] * parts) for parts in range(1, MOST_PARTS + 1)]
-    criteria: list[float] = []
-    for mixture in mixtures:
-        criteria.append(pooled_bic(layout.with_spec(severity_family=mixture), portfolio, progress))
-        if np.nanargmin(criteria) < len(criteria) - 2:  # two more parts have not helped
-            break
-    return mixtures[int(np.nanargmin(criteria))]

@@ -30,8 +30,8 @@ from sarmcrm._data.tables.preparation import prepare
 from sarmcrm._data.tables.raw import Keys, RawTables, from_formulas
 from sarmcrm._estimation.estimators import Equations, Estimator
 from sarmcrm._estimation.fit import fit
-from sarmcrm._estimation.independent import choose_mixture
 from sarmcrm._estimation.likelihood.scores import by_unit
+from sarmcrm._estimation.mixture_choice import choose_mixture
 from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout, Specification
 from sarmcrm._exceptions import DataWarning, warn

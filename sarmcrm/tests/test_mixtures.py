@@ -1,6 +1,7 @@
 """Mixtures and fixed amounts, against SciPy's densities and books simulated by hand."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
@@ -158,3 +159,57 @@ def test_a_premium_that_rests_on_unseen_losses_warns():
     with pytest.warns(sarmcrm.ExtrapolationWarning, match="beyond"):
         results.predict()
     results.predict(limit=100)
+
+
+def independent_book(amounts):
+    """One claim on each of these policies, and as many policies without."""
+    policies = pd.DataFrame({"policy_id": range(2 * len(amounts))})
+    policies["n"] = 1 * (policies.policy_id < len(amounts))
+    return policies, pd.DataFrame({"policy_id": range(len(amounts)), "amount": amounts})
+
+
+def pooled_fit(amounts, **options):
+    model = plain_model(*independent_book(amounts), among="claims", order=1, **options)
+    return model.fit(fixed={"theta01": 0})
+
+
+def blend(size, weights, log_medians, sigmas):
+    rng = np.random.default_rng(0)
+    part = rng.choice(len(weights), size, p=weights)
+    return np.exp(rng.normal(np.array(log_medians)[part], np.array(sigmas)[part]))
+
+
+def test_a_claim_of_a_cent_does_not_thicken_a_chosen_tail():
+    amounts = np.random.default_rng(1).gamma(1.3, 1200, 2000)
+    for first in (amounts[0], 0.01):
+        amounts[0] = first
+        law = pooled_fit(amounts, sev_family="mixture").get_distribution().observed
+        assert law.moment(2) == pytest.approx(np.mean(amounts**2), rel=0.1)
+
+
+@pytest.mark.parametrize(("deductible", "limit"), [(0, np.inf), (3000, np.inf), (0, 2500)])
+def test_the_bound_leaves_a_lognormal_alone_under_policy_terms(deductible, limit):
+    losses = blend(20_000, [1], [7], [1.5])
+    amounts = losses[losses > deductible].clip(max=limit)
+    results = pooled_fit(amounts, sev_family="mixture", deductible=deductible, limit=limit)
+    assert results.model.sev_family.name == "mixture(lognormal)" and not results.on_boundary
+    assert abs(results.params["sev_log_sigma_1"] - np.log(1.5)) < 3 * results.bse["sev_log_sigma_1"]
+
+
+def test_a_spelt_out_part_keeps_its_freedom_and_gets_a_warning():
+    amounts = np.append(blend(1500, [1], [7], [1]), [1, 5, 2e5])
+    with pytest.warns(sarmcrm.ExtrapolationWarning, match="no data behind it"):
+        results = pooled_fit(amounts, sev_family=TWO_PARTS)
+    assert results.natural_params().estimate.filter(like="spread").max() > 2
+
+
+def test_a_rare_part_is_found():
+    amounts = blend(3000, [0.02, 0.68, 0.3], [2, 7, 8], [0.3, 0.5, 1.2])
+    natural = pooled_fit(amounts, sev_family="mixture").natural_params().estimate
+    assert_allclose(np.log(natural.filter(like="median")), [2, 7, 8], atol=0.25)
+
+
+def test_bootstrap_draws_keep_the_parts_apart():
+    results = pooled_fit(blend(1500, [0.6, 0.4], [7, 7], [1.3, 0.3]), sev_family=TWO_PARTS)
+    std = results.bootstrap(12, rng=0, progress=False)[1].filter(like="sigma")
+    assert (std < 2 * results.bse.filter(like="sigma")).all()

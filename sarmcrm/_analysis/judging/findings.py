@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sarmcrm._analysis.fitted import FittedModel, NoDataError
 from sarmcrm._analysis.judging.balance import balance
-from sarmcrm._analysis.judging.parts import spare_part
+from sarmcrm._analysis.judging.parts import spare_part, unsupported_part
 from sarmcrm._analysis.laws import dependence
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.optimisation.boundaries import BASE_LEVEL, EDGE
-from sarmcrm._exceptions import BoundaryWarning, DataWarning, IdentificationWarning
-from sarmcrm._probability.families.mixture import NARROWEST
+from sarmcrm._exceptions import (
+    BoundaryWarning,
+    DataWarning,
+    ExtrapolationWarning,
+    IdentificationWarning,
+)
+from sarmcrm._probability.families.mixture import NARROWEST, WIDEST
 
 # docs/benchmarks/inference.py measures the false alarms and the misses behind these two.
 _LEAST_CONTRAST_SHARE = 0.5
@@ -52,6 +58,9 @@ def findings(fitted: FittedModel) -> Iterator[Finding]:
         )
     yield from _boundaries(estimates)
     yield from _identification(estimates)
+    with suppress(NoDataError, ImportError):
+        if text := unsupported_part(fitted):
+            yield Finding(text, ExtrapolationWarning)
     if not dependence(fitted.layout, estimates.params).is_coherent:
         yield Finding(
             "The thetas are not coherent: they extend to no model for any number of claims. "
@@ -106,8 +115,8 @@ def _boundaries(estimates: Estimates) -> Iterator[Finding]:
             "there, and the other errors treat the value as known."
         )
         if not reason.startswith(EDGE):
-            # A narrow part of a mixture is an ordinary way to fit a cluster of amounts.
-            yield Finding(text, None if reason.endswith(NARROWEST) else BoundaryWarning)
+            # A part of a mixture at either end of its spread is an ordinary way to fit claims.
+            yield Finding(text, None if reason.endswith((NARROWEST, WIDEST)) else BoundaryWarning)
             continue
         moves_premiums = layout.dependence[0] in names
         text += (

@@ -9,15 +9,16 @@ from scipy import special
 
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._estimation.estimators import Equations
-from sarmcrm._estimation.independent import pooled_bic
+from sarmcrm._estimation.mixture_choice import pooled_bic, widest_spread
+from sarmcrm._estimation.optimisation.mixtures import outlines
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
+from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.families.mixture import MixtureForm
 from sarmcrm._probability.families.severity import Mixture
-from sarmcrm._probability.laws.unit_severity import FamilySeverity
 from sarmcrm._typing import Array
 
-# The median, and the two quantiles that are one standard deviation from it in a normal law.
-_HAZARDS = -special.log_ndtr(np.array([0.0, 1.0, -1.0]))
+# Where a part's second moment is summed, in logs beyond the largest residual.
+_BEYOND = np.linspace(-40, 60, 5001)
 
 
 def average_claim(fitted: FittedModel) -> Array:
@@ -35,13 +36,49 @@ def describe_parts(layout: ParameterLayout, params: Array, average: Array) -> Ar
     """One row a part: its weight, its median for the average claim, and the spread of its logs."""
     form = layout.spec.severity_form
     assert isinstance(form, MixtureForm)
-    parts = form.split(list(params[layout.indices(layout.severity_shapes)]))
-    predictor = average[:-1] @ params[layout.slices[SEVERITY]] + average[-1]
-    weights, rows = special.softmax([part.log_odds for part in parts]), []
-    for own, part, weight in zip(form.forms, parts, weights):
-        median, low, high = FamilySeverity(own, np.array(part.shapes)).solve(_HAZARDS)
-        rows.append([weight, np.exp(predictor + part.log_scale + median), (high - low) / 2])
-    return np.array(rows)
+    parts = outlines(form, params[layout.indices(layout.severity_shapes)])
+    parts[:, 1] = np.exp(parts[:, 1] + average_predictor(layout, params, average))
+    return parts
+
+
+def average_predictor(layout: ParameterLayout, params: Array, average: Array) -> float:
+    return float(average[:-1] @ params[layout.slices[SEVERITY]] + average[-1])
+
+
+def unsupported_part(fitted: FittedModel) -> str:
+    """A warning's text, if a part that the user spelt out makes a tail that no claim supports.
+
+    That is a part which is wider than a chosen one may be, and whose losses beyond the largest
+    seen make up most of the claims' second moment.
+    """
+
+    def compute() -> str:
+        layout, params, data = fitted.layout, fitted.estimates.params, fitted.tables.portfolio
+        assert isinstance(form, MixtureForm)
+        shapes = params[layout.indices(layout.severity_shapes)]
+        predictor = data.severity_design.times(params[layout.slices[SEVERITY]])
+        t = np.max(data.log_amounts - predictor - data.severity_offset) + _BEYOND
+        logs = []
+        for own, part in zip(form.forms, form.split(list(shapes))):
+            with np.errstate(all="ignore"):
+                density = own.log_density(Jet(t - part.log_scale), [Jet(s) for s in part.shapes])
+            logs.append(2 * t + part.log_odds + np.nan_to_num(density.value, nan=-np.inf))
+        unseen = special.softmax(logs)[:, _BEYOND > 0].sum(axis=1)
+        k = int(unseen.argmax())
+        spread = outlines(form, shapes)[k, 2]
+        if unseen[k] < 0.5 or spread <= (supported := widest_spread(layout, data)):
+            return ""
+        return (
+            f"The upper tail of part {k + 1} of the mixture has no data behind it. The part has a "
+            f"spread of {spread:.2f}, where the larger claims support {supported:.2f}, and most of "
+            "the variance comes from losses beyond any that were seen. Use sev_family='mixture', "
+            "whose parts are bounded, or tail='pareto', or price with a limit=."
+        )
+
+    form = fitted.layout.spec.severity_form
+    if not isinstance(form, MixtureForm) or np.isfinite(form.widest) or fitted.estimates.failures:
+        return ""
+    return fitted.remembered("unsupported part", compute)
 
 
 def spare_part(fitted: FittedModel) -> str:

@@ -25,7 +25,7 @@ from sarmcrm._data.rows import listed
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.parameters import COUNT, PREFIXES, SEVERITY
 from sarmcrm._exceptions import BoundaryWarning, ExtrapolationWarning, warn
-from sarmcrm._probability.families.mixture import NARROWEST
+from sarmcrm._probability.families.mixture import NARROWEST, WIDEST
 from sarmcrm._probability.laws.policies import Perils
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array
@@ -211,7 +211,9 @@ def predict_with_errors(
         return priced.labelled(values), priced.labelled(values)
     found = slopes(priced, params, perils)
     relevant = [label for slope in found for label in estimates.layout.blocks[slope.block].labels]
-    doubtful = [name for name, why in estimates.boundary.items() if not why.endswith(NARROWEST)]
+    doubtful = [
+        name for name, why in estimates.boundary.items() if not why.endswith((NARROWEST, WIDEST))
+    ]
     if held := [name for name in doubtful if name in relevant]:
         warn(
             f"These errors treat {listed(held)} as known, being on a boundary, and so may be too "

@@ -18,11 +18,13 @@ from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.estimators import Equations
 from sarmcrm._estimation.fit import fit
 from sarmcrm._estimation.inference.meat import Clustering
+from sarmcrm._estimation.optimisation import mixtures
 from sarmcrm._estimation.optimisation.boundaries import judge
 from sarmcrm._estimation.optimisation.diverging import diverging_counts
-from sarmcrm._estimation.optimisation.run import run
+from sarmcrm._estimation.optimisation.run import run, with_parts_reordered
 from sarmcrm._estimation.optimisation.search import Options, Search
-from sarmcrm._estimation.parameters import ParameterLayout
+from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
+from sarmcrm._probability.families.mixture import MixtureForm
 from sarmcrm._typing import Array
 
 
@@ -70,12 +72,33 @@ def _resampled_params(
     codes: Array | None,
     options: Options,
     diverging: int,
+    fitted_params: Array,
     rng: np.random.Generator,
 ) -> Array:
     search = refit(layout, _resample(data, codes, rng), options)
     if len(search.diverging) > diverging:
         raise ReplicationError("a rare level was drawn without claims")
-    return layout.basis @ search.params
+    return layout.basis @ _with_parts_like(search, fitted_params)
+
+
+def _with_parts_like(search: Search, fitted_params: Array) -> Array:
+    """A draw's parameters, with a mixture's parts numbered as the fit's are.
+
+    Numbering by median would swap two parts whose medians are close from one draw to the next.
+    """
+    layout, design = search.layout, search.equations.portfolio.severity_design
+    form = layout.spec.severity_form
+    if not isinstance(form, MixtureForm):
+        return search.params
+
+    def outlines(params: Array) -> Array:
+        parts = mixtures.outlines(form, params[layout.indices(layout.severity_shapes)])
+        parts[:, 1] += design.times(params[layout.slices[SEVERITY]]).mean()
+        return parts
+
+    order = mixtures.matching(form, outlines(fitted_params), outlines(search.params))
+    reordered = with_parts_reordered(search, search.params, order)
+    return search.params if reordered is None else reordered
 
 
 def bootstrap(fitted: FittedModel, plan: ReplicationPlan) -> BootstrapResult:
@@ -83,7 +106,9 @@ def bootstrap(fitted: FittedModel, plan: ReplicationPlan) -> BootstrapResult:
     if codes is None:
         repeated_rows(data)  # refuses at once what is too large to draw
     diverging = len(diverging_counts(data, layout.count.free_columns)[0])
-    task = partial(_resampled_params, layout, data, codes, fitted.options, diverging)
+    task = partial(
+        _resampled_params, layout, data, codes, fitted.options, diverging, fitted.estimates.params
+    )
     rows, failed = replicate(task, plan, "bootstrap")
     draws = pd.DataFrame(rows, columns=layout.names).assign(**fitted.estimates.fixed)
     result = BootstrapResult((draws.mean(), draws.std(), draws))

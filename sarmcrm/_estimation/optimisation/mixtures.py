@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy import optimize, special
 
 from sarmcrm._probability.families.mixture import MixtureForm
 from sarmcrm._probability.laws.unit_severity import FamilySeverity
@@ -13,21 +14,27 @@ from sarmcrm._typing import Array
 _LEAST_SPREAD = 0.1
 _BIN = 0.02  # of the log residuals; a fifth of the least spread
 _EM_STEPS = 250
+_RARE_SPREADS = (0.15, 0.4)
+_RARE_SHARES = np.array([1e-5, 1e-4, 1e-3, 0.01, 0.05])
+# The median, and the two quantiles that are one standard deviation from it in a normal law.
+_HAZARDS = -special.log_ndtr(np.array([0.0, 1.0, -1.0]))
 
 
-def lognormal_parts(residuals: Array, weights: Array, number: int) -> Array:
+def lognormal_parts(residuals: Array, weights: Array, number: int, widest: float) -> Array:
     """The shares, means and spreads of a normal mixture, grown by one part at a time."""
     _, bins = np.unique(np.floor(residuals / _BIN), return_inverse=True)
     mass = np.bincount(bins, weights)
-    x, mass = np.bincount(bins, weights * residuals) / mass, mass / mass.sum()
-    parts = _em(x, mass, np.array([[[1.0], [0.0], [1.0]]]), steps=1)
+    x = np.bincount(bins, weights * residuals) / mass
+    mass = mass / mass.sum()
+    parts = _em(x, mass, np.array([[[1.0], [mass @ x], [1.0]]]), widest, steps=1)
     for _ in range(1, number):
-        parts = _em(x, mass, np.array(list(_with_one_more(parts, x, mass))), _EM_STEPS)
+        starts = [*_split(parts), _even_slices(parts, x, mass), *_with_rare_part(parts, x, mass)]
+        parts = _em(x, mass, np.array(starts), widest, _EM_STEPS)
     return parts
 
 
-def _with_one_more(parts: Array, x: Array, mass: Array) -> Iterator[Array]:
-    """Starts: each part split side by side or into a narrow and a wide one, and even slices."""
+def _split(parts: Array) -> Iterator[Array]:
+    """Starts with each part split side by side, or into a narrow and a wide one."""
     for k, (share, mean, spread) in enumerate(parts.T):
         others = np.delete(parts, k, axis=1)
         side_by_side = (
@@ -38,36 +45,86 @@ def _with_one_more(parts: Array, x: Array, mass: Array) -> Iterator[Array]:
         nested = [0.8 * share, 0.2 * share], [mean, mean + spread], [0.6 * spread, 1.5 * spread]
         yield np.hstack([others, side_by_side])
         yield np.hstack([others, nested])
+
+
+def _even_slices(parts: Array, x: Array, mass: Array) -> Array:
+    """A start that forgets the parts so far, and gives each an equal share of the claims."""
     number = parts.shape[1] + 1
     centres = np.interp((np.arange(number) + 0.5) / number, np.cumsum(mass), x)
-    spread = np.sqrt(mass @ (x - mass @ x) ** 2) / number
-    yield np.array(
-        [np.full(number, 1 / number), centres, np.full(number, max(spread, _LEAST_SPREAD))]
-    )
+    spread = max(np.sqrt(mass @ (x - mass @ x) ** 2) / number, _LEAST_SPREAD)
+    return np.array([np.full(number, 1 / number), centres, np.full(number, spread)])
 
 
-def _em(x: Array, mass: Array, starts: Array, steps: int) -> Array:
+def _with_rare_part(parts: Array, x: Array, mass: Array) -> Iterator[Array]:
+    """Starts with a small new part where it raises the likelihood most. No split reaches one."""
+    shares, means, spreads = parts[:, :, None]
+    density = np.sum(shares * _bell(x, means, spreads), axis=0) + 1e-200
+    _, one_in_each_step = np.unique(np.floor(x / _LEAST_SPREAD), return_index=True)
+    centres = x[one_in_each_step]
+    for spread in _RARE_SPREADS:
+        change = _bell(x, centres[:, None], spread) - density
+        heights = np.array([np.log(density + share * change) @ mass for share in _RARE_SHARES])
+        which, where = np.unravel_index(heights.argmax(), heights.shape)
+        yield np.column_stack([parts, [_RARE_SHARES[which], centres[where], spread]])
+
+
+def _bell(x: Array, mean: Array, spread: Array | float) -> Array:
+    """The normal density, without its constant."""
+    return np.exp(-0.5 * ((x - mean) / spread) ** 2) / spread
+
+
+def _em(x: Array, mass: Array, starts: Array, widest: float, steps: int) -> Array:
     """Run EM from all starts at once, and return the likeliest end."""
     shares, means, spreads = (starts[:, j, :, None] for j in range(3))
     for _ in range(steps):
-        densities = shares / spreads * np.exp(-0.5 * ((x - means) / spreads) ** 2) + 1e-200
+        densities = shares * _bell(x, means, spreads) + 1e-200
         total = densities.sum(axis=1, keepdims=True)
         owned = densities * (mass / total)
         shares = owned.sum(axis=2, keepdims=True)
         means = (owned @ x)[..., None] / shares
         variances = (owned @ x**2)[..., None] / shares - means**2
-        spreads = np.sqrt(np.maximum(variances, _LEAST_SPREAD**2))
+        spreads = np.sqrt(np.clip(variances, _LEAST_SPREAD**2, widest**2))
     best = np.argmax(np.log(total[:, 0]) @ mass)
     return np.array([shares[best, :, 0], means[best, :, 0], spreads[best, :, 0]])
 
 
-def in_order(form: MixtureForm, shapes: Array) -> tuple[float, Array]:
-    """The shift of the predictor and the shapes that number like parts by rising median."""
+def outlines(form: MixtureForm, shapes: Array) -> Array:
+    """One row per part: its weight, its log median at scale 1, and the spread of its logs."""
     parts = form.split(list(shapes))
-    medians = [
-        part.log_scale + FamilySeverity(own, np.array(part.shapes)).log_quantile(np.log(2))
-        for own, part in zip(form.forms, parts)
-    ]
+    weights = special.softmax([part.log_odds for part in parts])
+    rows = []
+    for own, part, weight in zip(form.forms, parts, weights):
+        median, low, high = FamilySeverity(own, np.array(part.shapes)).solve(_HAZARDS)
+        rows.append([weight, part.log_scale + median, (high - low) / 2])
+    return np.array(rows)
+
+
+def _kinds(form: MixtureForm) -> Array:
+    """A code for each part's family. Only parts of one family can change places."""
     kinds = [(type(own), type(getattr(own, "family", None))) for own in form.forms]
-    queues = {kind: iter([k for k in np.argsort(medians) if kinds[k] == kind]) for kind in kinds}
-    return form.join([parts[next(queues[kind])] for kind in kinds])
+    return np.array([kinds.index(kind) for kind in kinds])
+
+
+def by_rising_median(form: MixtureForm, shapes: Array) -> Sequence[int]:
+    """The order that numbers like parts by their medians."""
+    kinds, medians = _kinds(form), outlines(form, shapes)[:, 1]
+    order = np.arange(len(kinds))
+    for kind in np.unique(kinds):
+        places = np.flatnonzero(kinds == kind)
+        order[places] = places[np.argsort(medians[places])]
+    return order.tolist()
+
+
+def matching(form: MixtureForm, wanted: Array, found: Array) -> Sequence[int]:
+    """The order in which the `found` outlines are most like the `wanted` ones.
+
+    Two weighted normal laws overlap by sqrt(w1 w2) times their Bhattacharyya coefficient.
+    """
+    weight, median, spread = wanted.T[:, :, None]
+    other_weight, other_median, other_spread = found.T[:, None, :]
+    squares = spread**2 + other_spread**2
+    overlap = np.sqrt(2 * weight * other_weight * spread * other_spread / squares)
+    overlap *= np.exp(-((median - other_median) ** 2) / (4 * squares))
+    kinds = _kinds(form)
+    cost = np.where(kinds[:, None] == kinds, -overlap, np.inf)
+    return optimize.linear_sum_assignment(cost)[1].tolist()

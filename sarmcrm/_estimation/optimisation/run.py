@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import linalg
 
@@ -139,15 +141,24 @@ def _highest_mode(search: Search, step: Step, tolerance: float) -> Solution:
 
 
 def _parts_in_order(search: Search, params: Array) -> Array | None:
-    """The same mixture with its parts in order, if they are not, and nothing ties them down."""
+    form = search.layout.spec.severity_form
+    if not isinstance(form, MixtureForm) or not np.isfinite(params).all():
+        return None
+    shapes = params[search.layout.indices(search.layout.severity_shapes)]
+    return with_parts_reordered(search, params, mixtures.by_rising_median(form, shapes))
+
+
+def with_parts_reordered(search: Search, params: Array, order: Sequence[int]) -> Array | None:
+    """The same mixture with its parts in another order, unless something ties them down."""
     layout, design = search.layout, search.equations.portfolio.severity_design
     form, at = layout.spec.severity_form, layout.indices(layout.severity_shapes)
+    assert isinstance(form, MixtureForm)
     tied = search.constraints.held[:, np.append(layout.indices([SEVERITY]), at)].any()
-    if not isinstance(form, MixtureForm) or tied or not np.isfinite(params).all():
+    if tied or list(order) == sorted(order):
         return None
-    shift, shapes = mixtures.in_order(form, params[at])
-    if np.array_equal(shapes, params[at]):
-        return None
+    # The predictor is the scale of the first part, so it shifts when another part comes first.
+    parts = form.split(list(params[at]))
+    shift, shapes = form.join([parts[k] for k in order])
     (constant,) = least_squares(design, layout.severity.free_columns, 1.0)
     if shift and np.abs(design.times(constant) - 1).max() > 1e-6:
         return None

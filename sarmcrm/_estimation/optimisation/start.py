@@ -84,7 +84,7 @@ def _family_start(form: SeverityForm, residuals: Array) -> tuple[float, Array]:
 
 def _mixture_start(form: MixtureForm, residuals: Array, weights: Array) -> tuple[float, Array]:
     """Each part imitates one of a lognormal mixture's. The heavier tail gets the wider one."""
-    shares, means, spreads = lognormal_parts(residuals, weights, len(form.forms))
+    shares, means, spreads = lognormal_parts(residuals, weights, len(form.forms), form.widest)
     by_median = np.argsort(means)
     power_tails = [k for k, part in enumerate(form.forms) if part.has_power_tail]
     reach = means + 3 * spreads

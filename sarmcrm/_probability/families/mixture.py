@@ -16,6 +16,7 @@ from sarmcrm._typing import Array, Numeric
 
 LEAST_ODDS = 1e-6
 NARROWEST = "the least spread that a part may have, as it would else collapse onto a heap"
+WIDEST = "the most spread that the larger claims support, so that a part cannot invent a tail"
 
 
 class Part(NamedTuple):
@@ -29,8 +30,9 @@ class Part(NamedTuple):
 class MixtureForm(SeverityForm):
     """f(t) = (sum of odds_k f_k(t - log scale_k)) / (sum of odds_k), and likewise the tail."""
 
-    def __init__(self, forms: Sequence[SeverityForm]) -> None:
-        self.forms = tuple(forms)
+    def __init__(self, forms: Sequence[SeverityForm], widest: float = np.inf) -> None:
+        """`widest` bounds the sigma of lognormal parts."""
+        self.forms, self.widest = tuple(forms), widest
         parameters = []
         for number, form in enumerate(forms, 1):
             if number > 1:
@@ -40,7 +42,10 @@ class MixtureForm(SeverityForm):
                     ShapeParameter(f"scale_{number}", 1e-10, 1e10),
                 ]
             for shape in form.parameters:
-                parameters.append(replace(_as_part(shape, form), name=f"{shape.name}_{number}"))
+                shape = _as_part(shape, form)
+                if shape.name == "sigma" and widest < shape.upper:
+                    shape = replace(shape, upper=widest, at_upper=WIDEST)
+                parameters.append(replace(shape, name=f"{shape.name}_{number}"))
         self.parameters = tuple(parameters)
 
     def split(self, shapes: Sequence[Numeric], zero: Numeric = 0.0) -> list[Part]:

@@ -224,6 +224,13 @@ class Mixture(_BuiltInSeverity):
         return f"Mixture({', '.join(map(repr, self.parts))})"
 
 
+def bounded_mixture(parts: int, widest: float) -> Mixture:
+    """Lognormal parts, none of which has a sigma above `widest`."""
+    mixture = Mixture(*["lognormal"] * parts)
+    mixture._form = MixtureForm([forms.LognormalForm()] * parts, widest)
+    return mixture
+
+
 class _UserForm(SeverityForm):
     """The form of a family that a user wrote, from its public methods."""
 

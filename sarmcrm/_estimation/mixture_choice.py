@@ -1,0 +1,86 @@
+"""Choosing a mixture of lognormal parts: how many there are, and how wide each may be."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize, special
+
+from sarmcrm._arrays import weighted_median
+from sarmcrm._data.portfolio import Portfolio
+from sarmcrm._estimation.estimators import Equations
+from sarmcrm._estimation.optimisation.run import solve
+from sarmcrm._estimation.optimisation.search import Options, Progress, Search
+from sarmcrm._estimation.optimisation.start import severity_start
+from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
+from sarmcrm._probability.families.severity import Lognormal, Mixture, bounded_mixture
+from sarmcrm._typing import Array
+
+MOST_PARTS = 6
+# A part may be this much wider than the upper half of the claims, so that the bound leaves a
+# single lognormal law alone, even in a small sample.
+_ROOM = 1.25
+_LEAST_BOUND = 0.15  # leaves room above the least spread of a part
+
+
+@np.errstate(all="ignore")
+def _pooled_fit(equations: Equations, progress: Progress) -> Array:
+    """A rough fit of the severity alone."""
+    layout = equations.layout
+    params = np.zeros(len(layout.names))
+    params[layout.indices(layout.side(SEVERITY))] = severity_start(layout, equations.portfolio)
+    search = Search(equations, Options(maxiter=60), params, progress)
+    return solve(search, equations.pooled_claims, tolerance=0.01).x
+
+
+def pooled_bic(layout: ParameterLayout, data: Portfolio, progress: Progress = str) -> float:
+    """The BIC of the severity alone, up to a term that is the same for every family."""
+    equations = Equations(layout, data)
+    height = equations.objective(equations.pooled_claims, _pooled_fit(equations, progress))
+    return float(-2 * height + len(layout.severity_shapes) * np.log(data.claim_total))
+
+
+def widest_spread(layout: ParameterLayout, data: Portfolio, progress: Progress = str) -> float:
+    """The largest sigma of a part that the larger claims support.
+
+    A lognormal part is symmetric in logs, so one that is wide enough for a claim of a cent also
+    predicts claims of billions. The bound therefore looks at the upper half of the log residuals
+    alone. Without deductibles and limits it is a multiple of their root mean square distance from
+    the median. With them it is the same figure as the maximum of a half-normal likelihood.
+    """
+    single = layout.with_spec(severity_family=Lognormal())
+    params = _pooled_fit(Equations(single, data), progress)
+    sigma = np.exp(params[single.position(single.severity_shapes[0])])
+    predictor = data.severity_design.times(params[single.slices[SEVERITY]]) + data.severity_offset
+    weights = data.claim_weights * ~np.isin(data.amounts, layout.spec.fixed_amounts)
+    residuals = data.log_amounts - predictor
+    with np.errstate(divide="ignore"):
+        entries = np.log(data.deductible) - predictor
+
+    # A deductible raises the median of what is seen, by about as much as in the lognormal fit.
+    raised_by = -sigma * special.ndtri_exp(special.log_ndtr(-entries / sigma) - np.log(2))
+    median = weighted_median(residuals - raised_by, weights)
+    upper = (residuals > median) & (weights > 0)
+    distances, starts = residuals[upper] - median, np.maximum(entries[upper] - median, 0)
+    censored = data.censored[upper]
+    if censored.all():  # nothing shows how far the larger claims spread
+        return max(_ROOM * sigma, _LEAST_BOUND)
+
+    def misfit(log_spread: float) -> float:
+        z = distances / np.exp(log_spread)
+        logs = np.where(censored, special.log_ndtr(-z), -z * z / 2 - log_spread)
+        return -weights[upper] @ (logs - special.log_ndtr(-starts / np.exp(log_spread)))
+
+    found = optimize.minimize_scalar(misfit, bounds=(-3, 2.5), options={"xatol": 1e-8})
+    return max(_ROOM * float(np.exp(found.x)), _LEAST_BOUND)
+
+
+def choose_mixture(layout: ParameterLayout, data: Portfolio, progress: Progress = str) -> Mixture:
+    """The bounded lognormal mixture with the least BIC on the pooled claims."""
+    widest = widest_spread(layout, data, progress)
+    mixtures = [bounded_mixture(parts, widest) for parts in range(1, MOST_PARTS + 1)]
+    criteria: list[float] = []
+    for mixture in mixtures:
+        criteria.append(pooled_bic(layout.with_spec(severity_family=mixture), data, progress))
+        if np.nanargmin(criteria) < len(criteria) - 2:  # two more parts have not helped
+            break
+    return mixtures[int(np.nanargmin(criteria))]
