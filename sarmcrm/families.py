@@ -18,6 +18,7 @@ from sarmcrm._probability.families.severity import (
     SeverityFamily,
     Weibull,
 )
+from sarmcrm._probability.families.tail import ParetoTail
 
 __all__ = [
     "GB2",
@@ -29,6 +30,7 @@ __all__ = [
     "Lomax",
     "Mixture",
     "NegativeBinomial",
+    "ParetoTail",
     "Poisson",
     "SeverityFamily",
     "Weibull",

@@ -4,6 +4,7 @@ Each race is the work, what it is set beside, and the job of each.
 """
 
 import json
+import re
 import subprocess
 import sys
 from functools import cache
@@ -53,6 +54,7 @@ def fits():
     yield "10M policies, 100 levels", "1M", factors(10_000_000), factors()
     yield "1M, full likelihood", "stepwise", factors(**full), factors()
     yield "1M, full likelihood, Gaussian", "stepwise", factors(**full, copula="gaussian"), factors()
+    yield "1M, a Pareto tail", "no tail", factors(tail="pareto"), factors()
     yield "1M, negbin and GB2", "Poisson and gamma", heavy, stepwise
     yield "50,000 claims on a policy", "5,000", fleet(50_000), fleet(5000)
     yield "the same, full likelihood", "5,000", fleet(50_000, **full), fleet(5000, **full)
@@ -76,11 +78,13 @@ def on_fremtpl2(folder):
     book = ["fremtpl2", folder]
     options = {"terms": RATING, "among": "claims", "orphans": "drop", "mismatch": "recount"}
     mixture = {"sev_family": "mixture", "fixed_amounts": "auto"}
-    yield "freMTPL2, gamma", "", job(book, **options)
-    yield "its risk_measures", "", job(book, "after_the_fit", call="risk_measures", **options)
-    yield "freMTPL2, mixture and fixed amounts", "", job(book, **options, **mixture)
-    risk = job(book, "after_the_fit", call="risk_measures", **options, **mixture)
-    yield "its risk_measures", "", risk
+    for label, severity in (("gamma", {}), ("mixture and fixed amounts", mixture)):
+        fit = job(book, **options, **severity)
+        with_tail = job(book, **options, **severity, tail="pareto")
+        risk = job(book, "after_the_fit", call="risk_measures", **options, **severity)
+        yield f"freMTPL2, {label}", "", fit
+        yield "the same with a tail", "no tail", with_tail, fit
+        yield "its risk_measures, without the tail", "the fit", risk, fit
 
 
 @cache
@@ -109,9 +113,12 @@ if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--fremtpl2", help="the folder of freMTPL2, to time it too")
     arguments.add_argument("--repeats", type=int, default=3, help="runs to take the median of")
+    arguments.add_argument("--only", default="", help="print just the rows that match this pattern")
     options = arguments.parse_args()
     races = [*beside_glum(), *fits(), *after_the_fit()]
     if options.fremtpl2:
         races += on_fremtpl2(options.fremtpl2)
+    races = [race for race in races if re.search(options.only, race[0])]
     rows = [row(work, rival, jobs, options.repeats) for work, rival, *jobs in races]
-    write_table(pd.DataFrame(rows).fillna(""), options.out / "speed.csv")
+    if not options.only:
+        write_table(pd.DataFrame(rows).fillna(""), options.out / "speed.csv")

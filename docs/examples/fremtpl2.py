@@ -12,7 +12,7 @@ results = sarmcrm.StepwiseCRM.from_formula(
     policies[policies.IDpol % 5 > 0], claims=claims[claims.IDpol % 5 > 0],
     sev_formula="ClaimAmount ~ np.log(BonusMalus)", on="IDpol", exposure="Exposure",
     orphans="drop", mismatch="recount", freq_family="negbin", sev_family="mixture",
-    fixed_amounts="auto", among="claims", coherent=True,
+    fixed_amounts="auto", tail="pareto", among="claims", coherent=True,
 ).fit()  # fmt: skip
 print(results.relativities())
 print(results.validate(policies[policies.IDpol % 5 == 0], claims[claims.IDpol % 5 == 0], 150_000))

@@ -48,8 +48,8 @@ def _unit_severity(form: SeverityForm, shapes: tuple[float, ...]) -> FamilySever
 
 def ground_up_law(layout: ParameterLayout, params: Array) -> SeverityLaw:
     """The severity at scale 1, before any policy terms."""
-    shapes = params[layout.indices(layout.severity_shapes)]
-    unit = _unit_severity(layout.spec.severity_form, tuple(shapes))
+    shapes = params[layout.indices(layout.severity_shapes + layout.tail)]
+    unit = _unit_severity(layout.spec.loss_form, tuple(shapes))
     return SeverityLaw(unit, fixed=fixed_amounts(layout, params))
 
 

@@ -12,8 +12,9 @@ from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.likelihood import assembly, scores
 from sarmcrm._estimation.likelihood.margins import Margins
 from sarmcrm._estimation.likelihood.policy_term import PolicyTerm
-from sarmcrm._estimation.likelihood.terms import ClaimTerm, CountTerm, Term, TupleTerm
+from sarmcrm._estimation.likelihood.terms import ClaimTerm, CountTerm, TailTerm, Term, TupleTerm
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout, Point, Specification
+from sarmcrm._estimation.threshold import body_margins
 from sarmcrm._typing import Array
 
 
@@ -36,9 +37,24 @@ class Equations:
 
     def __init__(self, layout: ParameterLayout, portfolio: Portfolio) -> None:
         self.layout, self.portfolio = layout, portfolio
-        self.margins = Margins(layout, portfolio)
-        self.counts = Step((CountTerm(self.margins),), layout.side(COUNT))
-        self.pooled_claims = Step((ClaimTerm(self.margins),), layout.side(SEVERITY))
+        self.whole_margins = Margins(layout, portfolio)
+        self.counts = Step((CountTerm(self.whole_margins),), layout.side(COUNT))
+
+    @cached_property
+    def margins(self) -> Margins:
+        """Those in which the severity family is fitted. With a tail they leave the tail out."""
+        return body_margins(self.layout, self.portfolio) if self.layout.tail else self.whole_margins
+
+    @cached_property
+    def pooled_claims(self) -> Step:
+        return Step((ClaimTerm(self.margins),), self.layout.side(SEVERITY))
+
+    @cached_property
+    def tail_steps(self) -> list[Step]:
+        """The step that fits the tail to the largest claims, if there is one."""
+        if not self.layout.tail:
+            return []
+        return [Step((TailTerm(self.whole_margins, self.margins),), self.layout.tail)]
 
     @cached_property
     def steps(self) -> list[Step]:
@@ -62,11 +78,12 @@ class Equations:
         """The estimating function and its block-triangular Jacobian, in the steps' rows."""
         score, jacobian = np.zeros(len(params)), np.zeros((len(params), len(params)))
         for step in self.steps if steps is None else steps:
-            # A step's blocks follow those that it plugs in, so both are runs of the vector.
             point = Point(self.layout, params, step.estimated, earlier)
-            result, end = assembly.objective(step.terms, point), len(point.active)
-            own = slice(self.layout.slices[step.estimated[0]].start, end)
-            score[own], jacobian[own, :end] = result.gradient[own], result.hessian[own]
+            result = assembly.objective(step.terms, point)
+            own = self.layout.indices(step.estimated)
+            inner = np.searchsorted(point.active, own)
+            score[own] = result.gradient[inner]
+            jacobian[np.ix_(own, point.active)] = result.hessian[inner]
             earlier += step.estimated
         return score, jacobian
 
@@ -101,8 +118,13 @@ class Estimator(ABC):
         """Steps whose rough maxima are the start values."""
         return []
 
-    def check(self, spec: Specification) -> None:  # noqa: B027
+    def check(self, spec: Specification) -> None:
         """Refuse a model that this estimator cannot fit."""
+        if spec.tail and spec.among == "policies":
+            raise ValueError(
+                "A tail needs among='claims'. It is fitted to the largest pooled claims, and among "
+                "policies the severity family is not their law."
+            )
 
     def note(self, spec: Specification) -> str:
         return ""
@@ -127,8 +149,9 @@ class Stepwise(Estimator):
             has_modes=spec.among == "policies",
         )
         orders = range(2, spec.order + 1)
-        tuples = [Step((TupleTerm(margins, k),), spec.copula.step_names(k), k) for k in orders]
-        return [equations.counts, claims, *tuples]
+        whole = equations.whole_margins
+        tuples = [Step((TupleTerm(whole, k),), spec.copula.step_names(k), k) for k in orders]
+        return [equations.counts, claims, *equations.tail_steps, *tuples]
 
 
 class Composite(Estimator):
@@ -146,6 +169,10 @@ class Composite(Estimator):
         return [equations.counts]
 
     def check(self, spec: Specification) -> None:
+        if spec.tail:
+            raise ValueError(
+                "CompositeCRM cannot take a tail, which needs among='claims'. Use StepwiseCRM."
+            )
         if spec.among == "claims":
             raise ValueError(
                 "CompositeCRM cannot take among='claims'. It learns theta01 from the gap between "
@@ -172,7 +199,7 @@ class MarginFirst(Estimator):
     def steps(self, equations: Equations) -> list[Step]:
         ratio = ClaimTerm(equations.margins, Margins.count_scores, density=False)
         last = Step((ratio,), _first_dependence(equations), order=1)
-        return [equations.counts, equations.pooled_claims, last]
+        return [equations.counts, equations.pooled_claims, last, *equations.tail_steps]
 
     def note(self, spec: Specification) -> str:
         if spec.among == "claims":
@@ -190,11 +217,18 @@ class FullLikelihood(Estimator):
     is_likelihood = True
 
     def steps(self, equations: Equations) -> list[Step]:
-        terms = (*equations.counts.terms, PolicyTerm(equations.margins))
+        terms = (*equations.counts.terms, PolicyTerm(equations.whole_margins))
         return [Step(terms, tuple(equations.layout.blocks), equations.layout.spec.order)]
 
     def warm_up(self, equations: Equations) -> list[Step]:
         return Stepwise().steps(equations)
+
+    def check(self, spec: Specification) -> None:
+        if spec.tail:
+            raise ValueError(
+                "FullLikelihoodCRM cannot take a tail: the likelihood jumps whenever a claim "
+                "crosses the threshold, so the tail needs a step of its own. Use StepwiseCRM."
+            )
 
 
 ESTIMATORS = {e.key: e for e in (Stepwise(), Composite(), MarginFirst(), FullLikelihood())}

@@ -17,6 +17,7 @@ from sarmcrm._estimation.optimisation.boundaries import Ending, judge
 from sarmcrm._estimation.optimisation.run import run
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
 from sarmcrm._estimation.optimisation.shrinkage import expected_variance
+from sarmcrm._estimation.optimisation.tail import claims_in_tail
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 from sarmcrm._typing import Array
@@ -38,6 +39,7 @@ class Estimates:
     as tests on it need. `effective_parameters` is the penalty of an information criterion. `modes`
     are the (first dependence parameter, objective) of the local maxima found, the highest first.
     `contrast_share` is the part of that parameter's precision that rests on no severity family.
+    A tail's share counts as `fixed`, and `tail_claims` is the number of claims above its threshold.
     """
 
     layout: ParameterLayout
@@ -54,6 +56,7 @@ class Estimates:
     misfit_z: float = np.nan
     contrast_share: float = np.nan
     shrinkage: dict[str, Shrinkage] = field(default_factory=dict)
+    tail_claims: float = 0.0
 
     @cached_property
     def user_params(self) -> Array:
@@ -71,11 +74,15 @@ class Estimates:
         return {name: term.precision for name, term in self.shrinkage.items()}
 
 
+def _prior_precisions(search: Search) -> Array:
+    return search.layout.log_prior(search.params, search.precisions)[2]
+
+
 def penalised_jacobian(search: Search) -> Array:
     """The first step plugs nothing in, so the optimiser's last Hessian is its block."""
     (first, solution), *later = search.outcomes
     _, jacobian = search.equations.stacked(search.params, [s for s, _ in later], first.estimated)
-    jacobian[np.diag_indices(len(jacobian))] -= search.layout.precisions(search.precisions)
+    jacobian[np.diag_indices(len(jacobian))] -= _prior_precisions(search)
     end = len(solution.objective.gradient)
     jacobian[:end, :end] = solution.objective.hessian
     return jacobian
@@ -98,7 +105,8 @@ def fit(
     scores = equations.score_parts(params)
     shrinkage = _shrinkage(search, released.matrix)
     meat = sum_of_squares(scores, layout, portfolio, clustering)
-    free = len(params) - len(options.fixed) - sum(len(term.columns) for term in layout.shrunk_terms)
+    fixed = dict(options.fixed) | {n: float(params[layout.position(n)]) for n in layout.tail[:1]}
+    free = len(params) - len(fixed) - sum(len(term.columns) for term in layout.shrunk_terms)
     meat *= clustering.correction(portfolio.policy_total, free)
     priors = _prior_variances(search, jacobian, released.matrix)
     meat[np.diag_indices(len(meat))] += priors
@@ -125,7 +133,7 @@ def fit(
         params=params,
         cov=cov,
         released_cov=released_cov,
-        fixed=dict(options.fixed),
+        fixed=fixed,
         boundary=ending.boundary,
         objectives=_objectives(search),
         effective_parameters=effective,
@@ -135,6 +143,7 @@ def fit(
         misfit_z=misfit_z,
         contrast_share=contrast_share,
         shrinkage=shrinkage,
+        tail_claims=claims_in_tail(equations, params) if layout.tail else 0.0,
     )
 
 
@@ -162,9 +171,8 @@ def _objectives(search: Search) -> tuple[float, ...]:
     """Without the priors, and with the parts of a tuple's density that its own step leaves out."""
     values = []
     for step, solution in search.outcomes:
-        whole = (
-            not search.layout.shrunk_terms and step.estimated[0] not in search.layout.dependence[1:]
-        )
+        is_whole = step.estimated[0] not in (*search.layout.dependence[1:], *search.layout.tail)
+        whole = is_whole and not search.layout.shrunk_terms
         values.append(
             solution.objective.value if whole else search.equations.objective(step, search.params)
         )
@@ -195,7 +203,8 @@ def _prior_variances(search: Search, jacobian: Array, bread: Array) -> Array:
     The residuals of a level that is fitted on m policies are also too small, by its e / m.
     """
     layout, data = search.layout, search.equations.portfolio
-    variances, members = np.zeros((2, len(jacobian)))
+    # Any other prior is taken at its word: the variance of its score is its precision.
+    variances, members = _prior_precisions(search), np.zeros(len(jacobian))
     if not layout.shrunk_terms:
         return variances
     members[layout.slices[COUNT]] = data.count_design.sums(data.weights)

@@ -15,6 +15,7 @@ from sarmcrm._estimation.inference.moment_tests import MomentTest
 from sarmcrm._estimation.optimisation.boundaries import judge
 from sarmcrm._estimation.optimisation.run import begin, solve
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
+from sarmcrm._estimation.optimisation.tail import solve_tail
 from sarmcrm._estimation.parameters import ParameterLayout, Specification
 from sarmcrm._probability.copulas.kernels import FGM
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
@@ -41,7 +42,10 @@ class IndependentFit:
 
 def _climb_all(search: Search, steps: list[Step]) -> str:
     for step in steps:
-        solution = search.climb(step, search.params)
+        if step in search.equations.tail_steps:
+            solution = solve_tail(search, step)
+        else:
+            solution = search.climb(step, search.params)
         if solution.gain < _CRAWLING and np.isfinite(solution.objective.value):
             solution = replace(solution, failure="")
         search.finish(step, solution)
@@ -56,7 +60,7 @@ def fit_independent(
     if not isinstance(own.spec.copula, Sarmanov):  # the test is on ranks, whatever the copula
         layout = own.with_spec(copula=Sarmanov(FGM(), FGM()))
     equations, dependence = Equations(layout, portfolio), layout.indices(layout.dependence)
-    steps = [equations.counts, equations.pooled_claims]
+    steps = [equations.counts, equations.pooled_claims, *equations.tail_steps]
     near = layout.carried_over(own, estimates.params)
     near[dependence] = 0
     for options in (Options(start=near), Options(maxiter=2000)):

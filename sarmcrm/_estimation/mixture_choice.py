@@ -12,7 +12,10 @@ from sarmcrm._estimation.optimisation.run import solve
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
 from sarmcrm._estimation.optimisation.start import severity_start
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
+from sarmcrm._probability.copulas.base import INDEPENDENT
 from sarmcrm._probability.families.severity import Lognormal, Mixture, bounded_mixture
+from sarmcrm._probability.laws.severity import SeverityLaw
+from sarmcrm._probability.laws.unit_severity import FamilySeverity
 from sarmcrm._typing import Array
 
 MOST_PARTS = 6
@@ -20,6 +23,9 @@ MOST_PARTS = 6
 # single lognormal law alone, even in a small sample.
 _ROOM = 1.25
 _LEAST_BOUND = 0.15  # leaves room above the least spread of a part
+# Under a heavy tail a sample's total is often short of its expectation, but seldom by more.
+_MOST_BALANCE = 1.3
+_TIGHTENING, _MOST_ROUNDS = 0.85, 6
 
 
 @np.errstate(all="ignore")
@@ -32,11 +38,19 @@ def _pooled_fit(equations: Equations, progress: Progress) -> Array:
     return solve(search, equations.pooled_claims, tolerance=0.01).x
 
 
-def pooled_bic(layout: ParameterLayout, data: Portfolio, progress: Progress = str) -> float:
-    """The BIC of the severity alone, up to a term that is the same for every family."""
+def _predictor(layout: ParameterLayout, params: Array, data: Portfolio) -> Array:
+    return data.severity_design.times(params[layout.slices[SEVERITY]]) + data.severity_offset
+
+
+def _bic(equations: Equations, params: Array) -> float:
+    """Of the severity alone, up to a term that is the same for every family."""
+    penalty = len(equations.layout.severity_shapes) * np.log(equations.portfolio.claim_total)
+    return float(penalty - 2 * equations.objective(equations.pooled_claims, params))
+
+
+def pooled_bic(layout: ParameterLayout, data: Portfolio) -> float:
     equations = Equations(layout, data)
-    height = equations.objective(equations.pooled_claims, _pooled_fit(equations, progress))
-    return float(-2 * height + len(layout.severity_shapes) * np.log(data.claim_total))
+    return _bic(equations, _pooled_fit(equations, str))
 
 
 def widest_spread(layout: ParameterLayout, data: Portfolio, progress: Progress = str) -> float:
@@ -47,10 +61,10 @@ def widest_spread(layout: ParameterLayout, data: Portfolio, progress: Progress =
     alone. Without deductibles and limits it is a multiple of their root mean square distance from
     the median. With them it is the same figure as the maximum of a half-normal likelihood.
     """
-    single = layout.with_spec(severity_family=Lognormal())
+    single = layout.with_spec(severity_family=Lognormal(), tail=None)
     params = _pooled_fit(Equations(single, data), progress)
     sigma = np.exp(params[single.position(single.severity_shapes[0])])
-    predictor = data.severity_design.times(params[single.slices[SEVERITY]]) + data.severity_offset
+    predictor = _predictor(single, params, data)
     weights = data.claim_weights * ~np.isin(data.amounts, layout.spec.fixed_amounts)
     residuals = data.log_amounts - predictor
     with np.errstate(divide="ignore"):
@@ -74,13 +88,46 @@ def widest_spread(layout: ParameterLayout, data: Portfolio, progress: Progress =
     return max(_ROOM * float(np.exp(found.x)), _LEAST_BOUND)
 
 
-def choose_mixture(layout: ParameterLayout, data: Portfolio, progress: Progress = str) -> Mixture:
-    """The bounded lognormal mixture with the least BIC on the pooled claims."""
-    widest = widest_spread(layout, data, progress)
-    mixtures = [bounded_mixture(parts, widest) for parts in range(1, MOST_PARTS + 1)]
-    criteria: list[float] = []
-    for mixture in mixtures:
-        criteria.append(pooled_bic(layout.with_spec(severity_family=mixture), data, progress))
+def _least_bic(
+    layout: ParameterLayout, data: Portfolio, widest: float, progress: Progress
+) -> tuple[ParameterLayout, Array]:
+    fits, criteria = [], []
+    for parts in range(1, MOST_PARTS + 1):
+        candidate = layout.with_spec(severity_family=bounded_mixture(parts, widest))
+        equations = Equations(candidate, data)
+        params = _pooled_fit(equations, progress)
+        fits.append((candidate, params))
+        criteria.append(_bic(equations, params))
         if np.nanargmin(criteria) < len(criteria) - 2:  # two more parts have not helped
             break
-    return mixtures[int(np.nanargmin(criteria))]
+    return fits[int(np.nanargmin(criteria))]
+
+
+def _pooled_balance(layout: ParameterLayout, params: Array, data: Portfolio) -> float:
+    """The expected over the actual total of the claims that are on no fixed amount."""
+    unit = FamilySeverity(layout.spec.severity_form, params[layout.indices(layout.severity_shapes)])
+    scale = np.exp(_predictor(layout, params, data))
+    law = SeverityLaw(unit, scale, data.deductible, data.deductible, data.limit)
+    weights = data.claim_weights * ~np.isin(data.amounts, layout.spec.fixed_amounts)
+    return float(weights @ law.moment(INDEPENDENT, 1)[0] / (weights @ data.amounts))
+
+
+def choose_mixture(layout: ParameterLayout, data: Portfolio, progress: Progress = str) -> Mixture:
+    """The bounded lognormal mixture with the least BIC on the pooled claims.
+
+    BIC judges the body of the law. If its choice expects far more than was claimed, the bound is
+    tightened and the choice made again. A Pareto tail replaces the part of the law that does that.
+    """
+    widest, tried = widest_spread(layout, data, progress), []
+    for _ in range(_MOST_ROUNDS):
+        chosen, params = _least_bic(layout, data, widest, progress)
+        balance = 1.0 if layout.tail else _pooled_balance(chosen, params, data)
+        tried.append((balance, chosen.spec.severity_family))
+        if not balance > _MOST_BALANCE:
+            break
+        shapes = params[chosen.indices(chosen.severity_shapes)]
+        sigmas = np.exp(shapes[::3])  # a later part also has its odds and its scale
+        widest = max(_TIGHTENING * sigmas.max(), _LEAST_BOUND)
+    _, mixture = min(tried, key=lambda outcome: outcome[0])
+    assert isinstance(mixture, Mixture)
+    return mixture

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.sparse.linalg import splu
 
 from sarmcrm._data.formulas.formula import Formula, ShrunkTerm
@@ -20,6 +20,7 @@ from sarmcrm._probability.families.count import CountFamily, count_form
 from sarmcrm._probability.families.count_forms import CountForm
 from sarmcrm._probability.families.severity import SeverityFamily, severity_form
 from sarmcrm._probability.families.severity_forms import SeverityForm
+from sarmcrm._probability.families.tail import ParetoTail, SplicedForm, tail_parameters
 from sarmcrm._typing import Array, Numeric
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 # The two sides, which are also the names of their blocks of coefficients.
 COUNT, SEVERITY, DEPENDENCE = "count", "severity", "dependence"
+TAIL = "tail"  # the side of a spliced tail's parameters, which have a step of their own
 PREFIXES = {COUNT: "freq_", SEVERITY: "sev_"}
 
 
@@ -43,6 +45,7 @@ class Specification:
     order: int = 1
     pairs: str = "all"
     coherent: bool = False
+    tail: ParetoTail | None = None
 
     @cached_property
     def count_form(self) -> CountForm:
@@ -51,6 +54,11 @@ class Specification:
     @cached_property
     def severity_form(self) -> SeverityForm:
         return severity_form(self.severity_family)
+
+    @cached_property
+    def loss_form(self) -> SeverityForm:
+        """The severity family with its tail, if it has one."""
+        return SplicedForm(self.severity_form) if self.tail else self.severity_form
 
     @property
     def claims_allowed(self) -> float:
@@ -77,6 +85,10 @@ def _side_blocks(side: str, formula: Formula, shapes: Sequence[ShapeParameter]) 
     prefix, taken = PREFIXES[side], {shape.label for shape in shapes}
     names = (f'Q("{name}")' if name in taken else name for name in formula.names)
     yield Block(side, side, tuple(prefix + name for name in names), formula)
+    yield from _shape_blocks(side, prefix, shapes)
+
+
+def _shape_blocks(side: str, prefix: str, shapes: Sequence[ShapeParameter]) -> Iterator[Block]:
     for shape in shapes:
         yield Block(prefix + shape.label, side, (prefix + shape.label,), shape=shape)
 
@@ -101,6 +113,9 @@ class ParameterLayout:
         blocks = [
             *_side_blocks(COUNT, self.count, spec.count_form.parameters),
             *_side_blocks(SEVERITY, self.severity, [*spec.severity_form.parameters, *odds]),
+            *_shape_blocks(
+                TAIL, PREFIXES[SEVERITY], tail_parameters(spec.tail) if spec.tail else ()
+            ),
             *(Block(name, DEPENDENCE, (name,)) for name in spec.copula.names(spec.order)),
         ]
         return {block.name: block for block in blocks}
@@ -119,6 +134,11 @@ class ParameterLayout:
     @cached_property
     def fixed_odds(self) -> tuple[str, ...]:
         return self.side(SEVERITY)[1 + len(self.severity_shapes) :]
+
+    @cached_property
+    def tail(self) -> tuple[str, ...]:
+        """The tail's share, threshold, scale and xi, or nothing."""
+        return self.side(TAIL)
 
     @cached_property
     def dependence(self) -> tuple[str, ...]:
@@ -162,6 +182,19 @@ class ParameterLayout:
         for term in self.shrunk_terms:
             diagonal[term.columns] = by_term[term.name]
         return diagonal
+
+    def log_prior(self, params: Array, by_term: Mapping[str, float]) -> tuple[Array, Array, Array]:
+        """Each parameter's log prior density up to a constant, its slope, and its precision."""
+        precision = self.precisions(by_term)
+        value, slope = -precision * params**2 / 2, -precision * params
+        for name, shape in self.shapes.items():
+            if shape.beta_prior:
+                # A Beta(a, b) law gives the logit of x the density x^a (1 - x)^b.
+                (a, b), at = shape.beta_prior, self.position(name)
+                x = special.expit(params[at])
+                value[at] = a * special.log_expit(params[at]) + b * special.log_expit(-params[at])
+                slope[at], precision[at] = a - (a + b) * x, (a + b) * x * (1 - x)
+        return value, slope, precision
 
     @cached_property
     def basis(self) -> sparse.csr_array:
@@ -245,8 +278,8 @@ class Point:
     def coefficients(self, name: str) -> Array:
         return self.params[self.layout.slices[name]]
 
-    def signature(self, side: str) -> tuple[object, ...]:
-        """Equal for two points at which one side's jets are the same."""
-        names = self.layout.side(side)
+    def signature(self, *sides: str) -> tuple[object, ...]:
+        """Equal for two points at which those sides' jets are the same."""
+        names = [name for side in sides for name in self.layout.side(side)]
         roles = [(name in self.estimated, name in self.plugged) for name in names]
         return self.params[self.layout.indices(names)].tobytes(), roles

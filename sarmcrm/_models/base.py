@@ -34,6 +34,7 @@ from sarmcrm._estimation.likelihood.scores import by_unit
 from sarmcrm._estimation.mixture_choice import choose_mixture
 from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout, Specification
+from sarmcrm._estimation.threshold import require_enough_claims
 from sarmcrm._exceptions import DataWarning, warn
 from sarmcrm._models import keywords
 from sarmcrm._models.results.attributes import UnavailableError
@@ -45,6 +46,7 @@ from sarmcrm._probability.copulas.registry import copula_from
 from sarmcrm._probability.families.base import choose
 from sarmcrm._probability.families.count import COUNT_FAMILIES, CountFamily
 from sarmcrm._probability.families.severity import SEVERITY_FAMILIES, Mixture, SeverityFamily
+from sarmcrm._probability.families.tail import ParetoTail
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array
 
@@ -71,6 +73,7 @@ class CRMModel(GenericLikelihoodModel):
         freq_family: str | CountFamily = "poisson",
         sev_family: str | SeverityFamily = "gamma",
         fixed_amounts: str | Sequence[float] | None = None,
+        tail: str | ParetoTail | None = None,
         among: str = "policies",
         copula: str = "sarmanov",
         freq_kernel: str | Kernel = "fgm",
@@ -97,6 +100,7 @@ class CRMModel(GenericLikelihoodModel):
             severity_family=choose(sev_family, families, SeverityFamily, "sev_family"),
             copula=copula_from(copula, kernels),
             among=checked_among(among),
+            tail=None if tail is None else choose(tail, {"pareto": ParetoTail}, ParetoTail, "tail"),
             **self._later_steps,
         )
         self._estimator.check(spec)
@@ -123,6 +127,8 @@ class CRMModel(GenericLikelihoodModel):
         layout = ParameterLayout(
             replace(spec, order=order, fixed_amounts=fixed), reader.count, reader.severity
         )
+        if spec.tail:
+            require_enough_claims(layout, data)
         if isinstance(sev_family, str) and sev_family.lower() == "mixture":
             with slow_progress("choosing the mixture's parts") as progress:
                 layout = layout.with_spec(severity_family=choose_mixture(layout, data, progress))
@@ -178,6 +184,7 @@ class CRMModel(GenericLikelihoodModel):
         freq_family: str | CountFamily = "poisson",
         sev_family: str | SeverityFamily = "gamma",
         fixed_amounts: str | Sequence[float] | None = None,
+        tail: str | ParetoTail | None = None,
         among: str = "policies",
         copula: str = "sarmanov",
         freq_kernel: str | Kernel = "fgm",
@@ -212,7 +219,7 @@ class CRMModel(GenericLikelihoodModel):
             to the claims'.
         eval_env : int or patsy.EvalEnvironment
             Where the formulas find functions and constants. The default is the caller.
-        freq_family, sev_family, fixed_amounts, among, copula, freq_kernel, sev_kernel
+        freq_family, sev_family, fixed_amounts, tail, among, copula, freq_kernel, sev_kernel
             The model, as in the class.
         exposure, offset, sev_offset, deductible, limit, freq_weights
             Each a column's name, a number or an array, as in the class.
@@ -312,6 +319,11 @@ class CRMModel(GenericLikelihoodModel):
         options = Options(
             layout.checked({} if fixed is None else fixed, "fixed"), None, method, maxiter
         )
+        if options.fixed.keys() & layout.tail[:2]:
+            raise ValueError(
+                "The tail's share and threshold follow from the number of claims in it, and cannot "
+                "be fixed. Choose that number with tail=ParetoTail(share=...)."
+            )
         start = None if start_params is None else self._working(start_params)
         with slow_progress("fitting", at_once=bool(disp)) as progress:
             estimates = fit(

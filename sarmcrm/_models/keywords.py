@@ -30,6 +30,9 @@ PARAMETERS = """
     fixed_amounts : "auto" or sequence of float, optional
         Amounts that get a probability of their own. "auto" takes each that is held by over 1% of
         the claims, and by 20 or more.
+    tail : "pareto" or families.ParetoTail, optional
+        A generalised Pareto law for the largest losses, with the severity family for the rest. It
+        needs ``among="claims"``, and `StepwiseCRM` or `MarginFirstCRM`.
     among : {"policies", "claims"}
         Where a count is ranked. "policies" is the paper's setting. With "claims" the severity
         family is the law of the pooled claims, and the dependence does not rest on its shape:

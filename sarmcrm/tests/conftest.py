@@ -42,6 +42,11 @@ def fremtpl2():
 
 
 @pytest.fixture(scope="session")
+def pg16():
+    return _read("pg16", "pg16trainpol.csv.gz", "pg16trainclaim.csv.gz")
+
+
+@pytest.fixture(scope="session")
 def motor():
     return sarmcrm.datasets.simulated_motor(rng=0)
 

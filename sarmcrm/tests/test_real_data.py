@@ -131,3 +131,45 @@ def test_fremtpl2_mixture_prices_its_layers(fremtpl2):
     assert list(results.fixed_amounts.index) == [602, 1128, 1128.12, 1172, 1204]
     assert results.params["theta01"] == pytest.approx(0.114, abs=0.01)
     assert_allclose(results.layer_costs([2500, 15_000, 150_000]).limited_ratio[:3], 1, atol=0.02)
+
+
+ADVICE = {
+    "among": "claims",
+    "freq_family": "negbin",
+    "sev_family": "mixture",
+    "fixed_amounts": "auto",
+    "tail": "pareto",
+    **TREATED,
+}
+RAW_BOOKS = {
+    "fremtpl2": ("ClaimNb", "ClaimAmount", "np.log(BonusMalus)", "IDpol", {"exposure": "Exposure"}),
+    "wisconsin": ("Freq", "Claim", "LnCoverage + lnDeduct", ["PolicyNum", "Year"], {}),
+    "pg16": (
+        "ClaimNb",
+        "ClaimCharge",
+        "VehiclAge",
+        ["PolicyID", "LicNb", "Year", "BeginDate", "EndDate"],
+        {"exposure": "Exposure", "nonpositive": "drop"},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", RAW_BOOKS)
+def test_the_readmes_advice_takes_a_real_book_to_capital(request, name):
+    (policies, claims), (count, amount, terms, on, options) = (
+        request.getfixturevalue(name),
+        RAW_BOOKS[name],
+    )
+    with ignoring():
+        results = sarmcrm.StepwiseCRM.from_formula(
+            f"{count} ~ {terms}",
+            policies,
+            sev_formula=f"{amount} ~ {terms}",
+            claims=claims,
+            on=on,
+            **ADVICE,
+            **options,
+        ).fit()
+        total = results.aggregate(limit=claims[amount].max())
+    assert total.mean() / (results.resid + results.fittedvalues).sum() == pytest.approx(1, abs=0.15)
+    assert total.mean() < total.ppf(0.995) < 2 * total.mean()

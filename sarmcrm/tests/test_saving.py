@@ -69,6 +69,22 @@ def richer_fit():
         ).fit(use_t=True)
 
 
+def richest_fit():
+    """Adds what came with format 3, whose files in saved/ come from this."""
+    policies, claims = sarmcrm.datasets.simulated_motor(600, rng=1)
+    with ignoring():
+        return motor_model(
+            policies.assign(cap=9000.0),
+            claims.assign(amount=claims.amount.clip(upper=9000)),
+            formula="n ~ bs(age, df=4)",
+            sev_formula="amount ~ age",
+            limit="cap",
+            sev_family="mixture",
+            tail=sarmcrm.families.ParetoTail(0.1, (2, 6)),
+            among="claims",
+        ).fit()
+
+
 def figures(results):
     with ignoring():
         return [

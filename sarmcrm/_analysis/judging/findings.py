@@ -79,7 +79,7 @@ def notes_on_the_claims(fitted: FittedModel) -> Iterator[Finding]:
         yield Finding(
             f"The premiums add up to {ratio:.3g} times the claims, which is off by more than "
             f"chance (a sampling error of {error:.1%}). layer_costs() shows where. Try another "
-            "severity family, or predict with balanced=True."
+            "count or severity family, or predict with balanced=True."
         )
     yield from (Finding(note) for note in (tail_note, spare) if note)
 

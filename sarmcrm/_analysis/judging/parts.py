@@ -76,7 +76,8 @@ def unsupported_part(fitted: FittedModel) -> str:
         )
 
     form = fitted.layout.spec.severity_form
-    if not isinstance(form, MixtureForm) or np.isfinite(form.widest) or fitted.estimates.failures:
+    is_bounded = not isinstance(form, MixtureForm) or form.widest < np.inf or fitted.layout.tail
+    if is_bounded or fitted.estimates.failures:
         return ""
     return fitted.remembered("unsupported part", compute)
 

@@ -266,3 +266,29 @@ def profile_curve(fitted: FittedModel, ax: Any) -> Any:
     )
     ax.legend(frameon=False)
     return ax.figure
+
+
+def tail_by_threshold(table: pd.DataFrame, fig: Any) -> Any:
+    fig = style.new_figure(10.4, 4.2) if fig is None else fig
+    shape, cost = fig.subplots(1, 2)
+    x, facts = table["threshold"], table.attrs
+    low, high = (special.expit(table["logit_xi"] + z * table["error"]) for z in (-1.96, 1.96))
+    shape.fill_between(x, low, high, color=style.BAND, label="95% interval")
+    shape.plot(x, special.expit(table["logit_xi"]), color=style.MODEL, marker=".", label="xi")
+    shape.axhline(0.5, color=style.OTHER, linewidth=0.8, label="infinite variance above")
+    shape.set(ylim=(0, 1), ylabel="shape of the tail, xi")
+
+    limited = f"limited to the largest claim, {style.money(facts['largest'])}"
+    cost.plot(x, table["cost"], color=style.MODEL, marker=".", label="expected")
+    cost.plot(x, table["limited_cost"], color=style.THIRD, marker=".", label=limited)
+    cost.axhline(facts["actual"], color=style.DATA, linestyle="--", label="actual")
+    cost.set(ylim=(0, None), ylabel=f"cost above {style.money(facts['threshold'])}, per claim")
+    style.money_axis(cost.yaxis)
+
+    most, fewest = table["claims"].max(), table["claims"].min()
+    for ax in (shape, cost):
+        ax.axvline(facts["threshold"], color=style.DATA, linestyle=":", label="fitted threshold")
+        ax.set(xscale="log", xlabel=f"threshold, with {most:,.0f} to {fewest:,.0f} claims above it")
+        style.money_axis(ax.xaxis)
+        style.legend_above(ax)
+    return fig

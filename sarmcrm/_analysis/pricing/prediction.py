@@ -27,10 +27,12 @@ from sarmcrm._estimation.parameters import COUNT, PREFIXES, SEVERITY
 from sarmcrm._exceptions import BoundaryWarning, ExtrapolationWarning, warn
 from sarmcrm._probability.families.mixture import NARROWEST, WIDEST
 from sarmcrm._probability.laws.policies import Perils
+from sarmcrm._probability.totals.unseen import UnseenLosses
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array
 
 _STEP = 1e-4
+_SAMPLE_FOR_UNSEEN = 40
 
 
 def fitted_mix(fitted: FittedModel) -> PerilMix:
@@ -55,18 +57,29 @@ def largest_seen(fitted: FittedModel) -> tuple[float, float]:
     return fitted.remembered("largest", compute)
 
 
-def beyond_the_data(fitted: FittedModel, priced: PricedRows) -> str:
-    """A warning's text, if most of these premiums is for losses larger than any that was seen."""
+def unseen_losses(fitted: FittedModel, priced: PricedRows, params: Array) -> UnseenLosses | None:
+    """For a sample of the rows, unless their limits keep them within what was seen."""
     try:
         amount, scale = largest_seen(fitted)
     except NoDataError:
-        return ""
+        return None
     if not priced.complete.any() or np.all(priced.limit <= amount):
-        return ""
-    policies = priced.sample(40).policies(fitted.estimates.params)
+        return None
+    sample = priced.sample(_SAMPLE_FOR_UNSEEN)
+    policies = sample.policies(params)
     # A risk that is larger than any in the fit has larger losses by right.
     amount *= max(np.max(policies.perils.laws[0].scale) / scale, 1.0)
-    whole, within = np.sum(policies.mean()), np.sum(limited_mean(policies, amount))
+    return UnseenLosses(policies, sample.copies, amount)
+
+
+def beyond_the_data(fitted: FittedModel, priced: PricedRows) -> str:
+    """A warning's text, if most of these premiums is for losses larger than any that was seen."""
+    unseen = unseen_losses(fitted, priced, fitted.estimates.params)
+    if unseen is None:
+        return ""
+    policies, amount = unseen.policies, unseen.largest
+    whole = np.sum(unseen.copies * policies.mean())
+    within = np.sum(unseen.copies * limited_mean(policies, amount))
     if not np.isfinite(whole) or within >= whole / 2:
         return ""
     return (
@@ -83,6 +96,8 @@ def checked_params(fitted: FittedModel, priced: PricedRows) -> Array:
         warn(caveat, BoundaryWarning)
     if priced.question.which == "mean" and (text := beyond_the_data(fitted, priced)):
         warn(text, ExtrapolationWarning)
+    if priced.question.which == "var" and (unseen := unseen_losses(fitted, priced, params)):
+        unseen.check_variance()
     return params
 
 
@@ -130,7 +145,8 @@ def _slopes(
         yield from (in_scalar(name, None, perils) for name in layout.count_shapes)
     if priced.severities:
         yield from (Slope(SEVERITY, in_peril(k), p.design) for k, p in enumerate(priced.severities))
-        yield from (in_scalar(name, count) for name in layout.side(SEVERITY)[1:])
+        shapes = layout.side(SEVERITY)[1:] + layout.tail[1:]  # the tail's share is held
+        yield from (in_scalar(name, count) for name in shapes)
         order = 2 if perils.is_layer and priced.question.which == "claimant" else kind.order
         if layout.spec.among == "claims" and priced.question.which in ("mean", "count", "observed"):
             order = 0  # the pooled claims have the margin's law
@@ -185,10 +201,15 @@ class Prediction:
         self.predicted, self.se, self._reference = predicted, se, reference or stats.norm
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals at the level ``1 - alpha``. They cover estimation error only."""
-        margin = self._reference.isf(alpha / 2) * self.se.to_numpy()
-        margin = np.where(np.isinf(margin), 0.0, margin)
-        return pd.concat([self.predicted - margin, self.predicted + margin], axis=1, keys=[0, 1])
+        """Intervals at the level ``1 - alpha``, which cover the error of estimation only.
+
+        Every prediction is positive, so they are Wald intervals for its log.
+        """
+        predicted, se = self.predicted.to_numpy(), self.se.to_numpy()
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            relative = np.where((predicted == 0) | np.isinf(predicted), 0.0, se / predicted)
+            factor = np.exp(self._reference.isf(alpha / 2) * relative)
+        return pd.concat([self.predicted / factor, self.predicted * factor], axis=1, keys=[0, 1])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A table with the columns predicted, se, ci_lower and ci_upper."""

@@ -19,7 +19,7 @@ from sarmcrm._data.rows import Rows
 from sarmcrm._estimation.parameters import COUNT, PREFIXES, SEVERITY, ParameterLayout
 from sarmcrm._exceptions import ExtrapolationWarning, warn
 from sarmcrm._probability.laws.count import CountLaw
-from sarmcrm._probability.laws.policies import Perils, PolicyLaws
+from sarmcrm._probability.laws.policies import Perils, PolicyLaws, limited_to
 from sarmcrm._typing import Array, Numeric
 
 
@@ -123,16 +123,24 @@ class PricedRows:
         return pd.Series(full, index=self.index, name=self.question.which)
 
     def sample(self, size: int) -> PricedRows:
-        rows = np.unique(np.linspace(0, self.complete.sum() - 1, size).astype(np.intp))
+        """At most `size` rows, whose copies make them stand for all."""
+        copies = np.broadcast_to(self.copies, int(self.complete.sum()))
+        rows = np.arange(len(copies))
+        if len(rows) > size and copies.any():
+            running = np.cumsum(copies)
+            middles = (np.arange(size) + 0.5) * running[-1] / size
+            rows, times = np.unique(np.searchsorted(running, middles), return_counts=True)
+            copies = times * running[-1] / size
 
         def part(predictor: Predictor) -> Predictor:
             return Predictor(predictor.design.take(rows), at_rows(predictor.offset, rows))
 
-        terms = ("copies", "own_deductible", "deductible", "limit")
+        terms = ("own_deductible", "deductible", "limit")
         return replace(
             self,
             index=self.index[rows],
             complete=np.ones(len(rows), bool),
+            copies=copies,
             count=self.count and part(self.count),
             severities=tuple(map(part, self.severities)),
             **{name: at_rows(getattr(self, name), rows) for name in terms},
@@ -244,9 +252,7 @@ def limited_mean(policies: PolicyLaws, limit: float) -> Array:
     if np.isinf(limit):
         return policies.mean()
     attachment = policies.perils.laws[0].attachment
-    cap = np.maximum(limit, attachment * (1 + 1e-12))
-    capped = policies.perils.map(lambda law: replace(law, limit=np.minimum(law.limit, cap)))
-    mean = replace(policies, perils=capped).mean()
+    mean = limited_to(policies, limit).mean()
     if policies.perils.laws[0].net or np.all(limit >= attachment):
         return mean
     return mean - np.maximum(attachment - limit, 0) * policies.mean_count()

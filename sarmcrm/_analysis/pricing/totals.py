@@ -11,18 +11,25 @@ from sarmcrm._analysis.annotated import annotated
 from sarmcrm._analysis.contrasts import usable
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.laws import boundary_caveat, coherent_params
-from sarmcrm._analysis.pricing.prediction import slopes, total_gradient
+from sarmcrm._analysis.pricing.prediction import slopes, total_gradient, unseen_losses
 from sarmcrm._analysis.pricing.priced_rows import PricedRows
 from sarmcrm._arrays import at_rows
 from sarmcrm._exceptions import BoundaryWarning, DataError, ExtrapolationWarning, silenced, warn
 from sarmcrm._probability.laws.collective import CollectiveLaw, public_law
 from sarmcrm._probability.laws.policies import PolicyLaws
-from sarmcrm._probability.totals.aggregate import MIXING_NODES, Aggregate, mixed_over_normal
+from sarmcrm._probability.totals.aggregate import (
+    MIXING_NODES,
+    Aggregate,
+    mixed_over_normal,
+    stretched,
+)
 from sarmcrm._probability.totals.pooling import total_of
+from sarmcrm._probability.totals.unseen import UnseenLosses
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array, Numeric
 
 _SAMPLE_FOR_GRADIENT = 20_000
+_LARGEST_LOG_ERROR = 1.0  # beyond it, the 1-in-200 expected total is over 13 times the estimate
 _UNLIKELY = 0.005  # a book's own total should not be a one-in-200 event
 
 
@@ -44,7 +51,13 @@ def policy_law(fitted: FittedModel, priced: PricedRows) -> CollectiveLaw:
             "For their total, use aggregate()."
         )
     policies, _ = _exposed(priced, fitted.usable_params())
-    return public_law(policies.take(0), boundary_caveat(fitted.estimates))
+    unseen = _unseen(fitted, priced)
+    return public_law(policies.take(0), boundary_caveat(fitted.estimates), unseen)
+
+
+def _unseen(fitted: FittedModel, priced: PricedRows) -> UnseenLosses | None:
+    with silenced():
+        return unseen_losses(fitted, priced, coherent_params(fitted.layout, fitted.usable_params()))
 
 
 @slow_progress("the aggregate")
@@ -59,31 +72,55 @@ def total_law(
     total = total_of(policies, copies)
     if as_fitted and len(policies.count.mu) == len(priced.complete):
         _compare_with_the_claims(fitted, policies, total)
-    if not parameter_risk:
-        return total
-    move = _move_of_the_mean(fitted, priced, total)
-    with silenced():
-        around = [
-            total_of(*_exposed(priced, params + z * move)) if z else total for z in MIXING_NODES
-        ]
-    return mixed_over_normal(around)
+    if parameter_risk:
+        total = _with_parameter_risk(fitted, priced, total)
+    total._unseen = _unseen(fitted, priced)
+    return total
 
 
-def _move_of_the_mean(fitted: FittedModel, priced: PricedRows, total: Aggregate) -> Array:
-    """The parameters' mean change when the book's expected total is one standard error higher.
+def _with_parameter_risk(fitted: FittedModel, priced: PricedRows, total: Aggregate) -> Aggregate:
+    """Mix the law over the parameters' error, in the direction in which it moves the mean.
 
-    With g the gradient of that total and V the covariance, it is V g / sqrt(g' V g).
+    With g the gradient of the log of the expected total and V the covariance, that log has the
+    error s = sqrt(g' V g). When it is one error higher, the parameters are V g / s higher.
     """
     if np.isinf(total.mean()):
         raise ValueError("Parameter risk needs a finite expected total. Pass a limit=.")
-    estimates = fitted.estimates
-    if len(estimates.params) < 100 and priced.complete.sum() > 5 * _SAMPLE_FOR_GRADIENT:
-        priced = priced.sample(_SAMPLE_FOR_GRADIENT)  # the direction is all that is needed
-    gradient = total_gradient(slopes(priced, estimates.params), estimates, priced.copies)
+    estimates, params = fitted.estimates, fitted.estimates.params
+    # A sample gives the direction, unless the parameters are many and each has few rows.
+    sample = priced.sample(_SAMPLE_FOR_GRADIENT) if len(params) < 100 else priced
+
+    def log_mean(at: Array) -> float:
+        with np.errstate(all="ignore"):
+            return float(np.log(np.sum(sample.copies * sample.values(at))))
+
+    centre = log_mean(params)
+    gradient = total_gradient(slopes(sample, params), estimates, sample.copies) / np.exp(centre)
     move = estimates.cov @ gradient
     if not np.isfinite(move).all():
         raise ValueError("Parameter risk needs standard errors, and this fit has none.")
-    return move / np.sqrt(max(gradient @ move, 1e-300))
+    error = np.sqrt(max(gradient @ move, 1e-24))
+    if error > _LARGEST_LOG_ERROR:
+        raise ValueError(
+            f"The expected total is barely determined: one standard error is a factor of "
+            f"{np.exp(min(error, 50)):.3g}, so parameter risk has no meaningful figure. Pass a "
+            "limit=, or refit with tail='pareto' or a simpler severity family."
+        )
+
+    def at_node(z: float) -> Aggregate:
+        # A parameter that is barely determined takes a long step, over which the mean is far from
+        # linear. The step is then shortened, and the rest of the change is a change of scale.
+        for length in 0.5 ** np.arange(12):
+            moved = params + length * z * move / error
+            if 0.5 < (log_mean(moved) - centre) / (length * z * error) < 1.5:
+                break
+        law = total_of(*_exposed(priced, moved))
+        if length == 1:
+            return law
+        return stretched(law, np.exp(z * error) * total.mean() / law.mean())
+
+    with silenced():
+        return mixed_over_normal([at_node(z) if z else total for z in MIXING_NODES])
 
 
 def _compare_with_the_claims(fitted: FittedModel, policies: PolicyLaws, total: Aggregate) -> None:
@@ -156,7 +193,8 @@ def risk_table(
     columns = {}
     for label, total in totals.items():
         tails = np.column_stack([total.ppf(levels), total.tvar(levels)]).ravel()
-        columns[label] = [total.mean(), total.var(), total.std(), *tails]
+        variance = total.var()
+        columns[label] = [total.mean(), variance, np.sqrt(variance), *tails]
     rows = [f"{measure} {100 * level:g}%" for level in levels for measure in ("VaR", "TVaR")]
     risk = (
         "with the error of its estimates" if parameter_risk else "with its estimates taken as known"

@@ -110,7 +110,7 @@ def bootstrap(fitted: FittedModel, plan: ReplicationPlan) -> BootstrapResult:
         _resampled_params, layout, data, codes, fitted.options, diverging, fitted.estimates.params
     )
     rows, failed = replicate(task, plan, "bootstrap")
-    draws = pd.DataFrame(rows, columns=layout.names).assign(**fitted.estimates.fixed)
+    draws = pd.DataFrame(rows, columns=layout.names).assign(**fitted.options.fixed)
     result = BootstrapResult((draws.mean(), draws.std(), draws))
     result.n_failed = failed
     return result

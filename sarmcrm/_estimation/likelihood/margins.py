@@ -10,11 +10,13 @@ import numpy as np
 
 from sarmcrm._arrays import at_rows, slices
 from sarmcrm._data.portfolio import Portfolio
-from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout, Point
+from sarmcrm._estimation.parameters import COUNT, SEVERITY, TAIL, ParameterLayout, Point
 from sarmcrm._probability.calculus import jet
 from sarmcrm._probability.calculus.interpolation import tabulated
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.copulas.ranks import ClaimRanks, CountRanks, Scores
+from sarmcrm._probability.families.severity_forms import SeverityForm
+from sarmcrm._probability.families.tail import SplicedForm
 from sarmcrm._probability.laws.count import CountLaw
 from sarmcrm._typing import Array, Numeric, Selection
 
@@ -23,7 +25,15 @@ Value = TypeVar("Value")
 
 
 class Margins:
-    def __init__(self, layout: ParameterLayout, portfolio: Portfolio) -> None:
+    """With `capped`, these are the margins of the family alone, without its tail.
+
+    It marks the claims that were censored in the `portfolio` to keep the tail out of that fit.
+    """
+
+    def __init__(
+        self, layout: ParameterLayout, portfolio: Portfolio, capped: Array | None = None
+    ) -> None:
+        self.capped = capped
         self.layout, self.spec, self.portfolio = layout, layout.spec, portfolio
         self._memo: dict[str, tuple[object, object]] = {}
 
@@ -104,8 +114,8 @@ class Margins:
         Over U(d), a claim has the density f(x), the mass o_k on a fixed amount, or U(x) if it is
         censored. `eta` holds just these rows. Without `tail`, only the density is computed.
         """
-        data, form = self.portfolio, self.spec.severity_form
-        shapes = point.scalars(self.layout.severity_shapes)
+        data = self.portfolio
+        form, shapes = self._loss_law(point, eta)
         log_odds = point.scalars(self.layout.fixed_odds)
         amounts, log_amounts = data.amounts[rows], data.log_amounts[rows]
         censored, deductible = data.censored[rows], at_rows(data.deductible, rows)
@@ -113,9 +123,12 @@ class Margins:
         t = log_amounts - eta
         log_density, log_from = form.log_density(t, shapes) - log_amounts, Jet(0.0)
         if tail or censored.any():
-            log_from = self._with_fixed(form.log_survival(t, shapes), amounts, log_odds)
+            log_survival = form.log_survival(t, shapes)
+            log_from = self._with_fixed(log_survival, amounts, log_odds)
         if censored.any():
             log_density = jet.where(censored, log_from, log_density)
+            if log_odds and self.capped is not None:  # these are known to be on no fixed amount
+                log_density = jet.where(self.capped[rows], log_survival, log_density)
         if log_odds:
             place = self._fixed_place[rows]
             chosen = sum((odds * (1.0 * (place == k)) for k, odds in enumerate(log_odds)), Jet(0.0))
@@ -130,6 +143,14 @@ class Margins:
             log_density, log_from = log_density - log_entry, log_from - log_entry
             log_from = log_from.with_value(np.minimum(log_from.value, 0.0))
         return ClaimRanks(log_density, log_from, self.holds_interval[rows], censored)
+
+    def _loss_law(self, point: Point, eta: Jet) -> tuple[SeverityForm, list[Jet]]:
+        shapes = point.scalars(self.layout.severity_shapes)
+        if not self.layout.tail or self.capped is not None:
+            return self.spec.severity_form, shapes
+        tail = point.scalars(self.layout.tail)
+        cut = Jet(tail[1].value, (-eta).first)  # the threshold, held fixed in money
+        return SplicedForm(self.spec.severity_form, cut), [*shapes, *tail]
 
     def _with_fixed(self, log_survival: Jet, x: Numeric, log_odds: list[Jet]) -> Jet:
         """log U(x), from log S(x)."""
@@ -152,7 +173,7 @@ class Margins:
                 densities.append(ranks.log_density.value)
             return _joined(scores), np.concatenate(densities)
 
-        return self._remembered("claims", point.signature(SEVERITY), compute)
+        return self._remembered("claims", point.signature(SEVERITY, TAIL), compute)
 
 
 def _joined(parts: list[Scores]) -> Scores:

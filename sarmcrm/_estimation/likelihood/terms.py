@@ -103,9 +103,11 @@ class ClaimTerm(Term):
     def _rows(self) -> list[Selection]:
         interval = self.margins.holds_interval
         nodes = self.margins.spec.copula.nodes(np.ones(len(interval), np.intp), interval, False)
-        if nodes.max() == 1 or not self.count_scores:
+        if not interval.any():
             return list(slices(len(nodes), CHUNK))
-        return list(like_chunks(nodes, nodes, 1))
+        # Censored claims need the survival function, so the others are spared it.
+        nodes = nodes if self.count_scores else np.ones_like(nodes)
+        return list(like_chunks(2 * nodes + self.margins.portfolio.censored, nodes, 1))
 
     def chunks(self, point: Point) -> Iterator[Chunk]:
         margins, copula = self.margins, self.margins.spec.copula
@@ -123,6 +125,31 @@ class ClaimTerm(Term):
                     own_count, ClaimGroups([copula.claim_scores(ranks)]), [first]
                 )
             yield Chunk(value, rows, at_rows(self.weights, rows))
+
+
+@dataclass(frozen=True, eq=False)
+class TailTerm(Term):
+    """The log density of a claim with the tail spliced on, one row a claim.
+
+    The `body`'s step has counted each claim already, so its density is taken off plain values.
+    """
+
+    body: Margins
+
+    @property
+    def policy(self) -> Array:
+        return self.margins.portfolio.policy
+
+    def chunks(self, point: Point) -> Iterator[Chunk]:
+        eta = self.margins.severity_predictor(point)
+        threshold = point.params[point.layout.position(point.layout.tail[1])]
+        in_tail = self.margins.portfolio.log_amounts - eta.value > threshold
+        ones = np.ones(len(in_tail), np.intp)
+        for rows in like_chunks(ones * in_tail, ones, 1):
+            value = self.margins.claim_ranks(point, eta.take(rows), rows, tail=False).log_density
+            if not point.slices:
+                value -= self.body.claim_ranks(point, eta.take(rows), rows, tail=False).log_density
+            yield Chunk(value, rows)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ from sarmcrm._estimation.optimisation.diverging import diverging_counts
 from sarmcrm._estimation.optimisation.newton import TOLERANCE, Solution, ascent
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
 from sarmcrm._estimation.optimisation.start import count_start, least_squares, start_values
+from sarmcrm._estimation.optimisation.tail import solve_tail
 from sarmcrm._estimation.parameters import COUNT, SEVERITY
 from sarmcrm._probability.families.mixture import MixtureForm
 from sarmcrm._typing import Array
@@ -76,6 +77,8 @@ def run(equations: Equations, options: Options, progress: Progress = str) -> Sea
 
 
 def solve(search: Search, step: Step, tolerance: float = TOLERANCE, warm: bool = False) -> Solution:
+    if step in search.equations.tail_steps:
+        return solve_tail(search, step)
     search.enter(step)
     pooled = search.equations.pooled_claims
     moves_severity = SEVERITY in step.estimated
@@ -166,4 +169,6 @@ def with_parts_reordered(search: Search, params: Array, order: Sequence[int]) ->
     ordered[layout.slices[SEVERITY]] += shift * constant
     ranges = np.array([[shape.lower, shape.upper] for shape in form.parameters]).T
     ordered[at] = np.clip(shapes, form.unbounded(ranges[0]), form.unbounded(ranges[1]))
+    if layout.tail:  # the threshold is measured from the predictor
+        ordered[layout.position(layout.tail[1])] -= shift
     return ordered

@@ -107,7 +107,6 @@ class Search:
         """Maximise from `params`. The solution's x is whole; its derivatives are the step's own."""
         own = self.layout.indices(step.estimated)
         constraints = self.own_constraints(step, hold_first)
-        precision = self.layout.precisions(self.precisions)[own]
         # A held parameter needs no derivatives, and a dependence that is held at 0 needs no ranks.
         moving = tuple(name for name in step.estimated if name not in self.options.fixed)
         inner = np.searchsorted(own, self.layout.indices(moving))
@@ -128,8 +127,9 @@ class Search:
                 padded = np.zeros(len(own)), np.zeros((len(own), len(own)))
                 padded[0][inner], padded[1][np.ix_(inner, inner)] = gradient, hessian
                 gradient, hessian = padded
-            hessian[np.diag_indices(len(own))] -= precision
-            return Objective(value - precision @ x**2 / 2, gradient - precision * x, hessian)
+            log_prior, slope, precision = self.layout.log_prior(whole(x), self.precisions)
+            hessian[np.diag_indices(len(own))] -= precision[own]
+            return Objective(value + log_prior[own].sum(), gradient + slope[own], hessian)
 
         x, maxiter = params[own], self.options.maxiter
         if self.options.method == "bfgs" and tolerance == newton.TOLERANCE:

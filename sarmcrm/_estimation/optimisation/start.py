@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
@@ -42,15 +44,30 @@ def count_start(layout: ParameterLayout, data: Portfolio) -> Array:
     return np.array([*(constant * np.log(rate / form.mean(1.0, *shapes))), *form.unbounded(shapes)])
 
 
+class LogRegression(NamedTuple):
+    """`constant` holds the coefficients that add 1 to the predictor of every claim."""
+
+    slopes: Array
+    constant: Array
+    residuals: Array
+    weights: Array
+
+
+def regression_on_logs(layout: ParameterLayout, data: Portfolio) -> LogRegression:
+    """Least squares on the terms that have no prior, leaving out claims on fixed amounts."""
+    weights = data.claim_weights * (1.0 - np.isin(data.amounts, layout.spec.fixed_amounts))
+    target = data.log_amounts - data.severity_offset
+    unequal = weights + 1e-6 * data.claim_weights if np.ptp(weights) else None
+    free = layout.severity.free_columns
+    slopes, constant = least_squares(data.severity_design, free, target, 1.0, weights=unequal)
+    return LogRegression(slopes, constant, target - data.severity_design.times(slopes), weights)
+
+
 def severity_start(layout: ParameterLayout, data: Portfolio) -> Array:
     form, fixed = layout.spec.severity_form, layout.spec.fixed_amounts
     frequency = np.broadcast_to(data.claim_weights, data.amounts.shape)
-    weights = frequency * ~np.isin(data.amounts, fixed)
-    target = data.log_amounts - data.severity_offset
-    unequal = weights + 1e-6 if np.ptp(weights) else None
-    free = layout.severity.free_columns
-    slopes, constant = least_squares(data.severity_design, free, target, 1.0, weights=unequal)
-    residuals = (target - data.severity_design.times(slopes))[weights > 0]
+    slopes, constant, residuals, weights = regression_on_logs(layout, data)
+    residuals = residuals[weights > 0]
     if isinstance(form, MixtureForm):
         shift, shapes = _mixture_start(form, residuals, weights[weights > 0])
     else:

@@ -12,6 +12,7 @@ from sarmcrm._analysis import contrasts
 from sarmcrm._analysis.judging import diagnostics
 from sarmcrm._analysis.judging.profile import profile
 from sarmcrm._analysis.judging.residuals import labelled_residuals
+from sarmcrm._analysis.judging.tail import by_threshold
 from sarmcrm._analysis.judging.validation import Validation, validate
 from sarmcrm._analysis.laws import coherent_params
 from sarmcrm._analysis.likelihood_ratio import likelihood_ratio_test
@@ -263,6 +264,14 @@ class CheckingResults(WaldResults):
     def plot_survival(self, ax: Axes | None = None) -> Figure:
         """Draw the share of claims above each amount, observed and fitted, on log-log axes."""
         return plots.survival(self._fitted, ax)
+
+    def plot_tail(self, fig: Figure | None = None) -> Figure:
+        """Draw how `xi` and the tail's cost move with the threshold.
+
+        The tail is refitted at a dozen thresholds. One that can be trusted gives about the same
+        `xi` and the same cost on both sides of the fitted threshold.
+        """
+        return plots.tail_by_threshold(by_threshold(self._fitted), fig)
 
     def plot_severity_by_count(self, ax: Axes | None = None) -> Figure:
         """Draw observed and fitted claim sizes by count, beside a refit under independence."""

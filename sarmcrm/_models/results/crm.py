@@ -16,6 +16,7 @@ from statsmodels.iolib.summary import Summary
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.judging import parts
 from sarmcrm._analysis.judging.balance import balance
+from sarmcrm._analysis.judging.tail import describe_tail
 from sarmcrm._analysis.judging.validation import glm_params
 from sarmcrm._analysis.laws import dependence, fixed_amounts
 from sarmcrm._analysis.natural import natural_params
@@ -118,6 +119,19 @@ class CRMResults(PricingResults, CheckingResults):
         return natural_params(self._fitted, self._reference.isf(alpha / 2))
 
     @property
+    def tail(self) -> pd.Series | None:
+        """The Pareto tail, or None if the model has none.
+
+        ``claims`` is the number of claims above the threshold, and ``share`` their share of all
+        claims. ``threshold`` and ``scale`` are in money for the average claim, and move with the
+        severity formula. The shape ``xi`` comes with ``xi_std_err``, and with a 95% interval from
+        ``xi_lower`` to ``xi_upper``.
+        """
+        if not self._fitted.layout.tail:
+            return None
+        return describe_tail(self._fitted, self._reference.isf(0.025))
+
+    @property
     def clic(self) -> float:
         """The composite likelihood information criterion, the same as `aic`. Lower is better."""
         return self.aic
@@ -182,7 +196,7 @@ class _Reduced:
 def _remember_for_the_summary(fitted: FittedModel) -> None:
     """These figures need the rows and the user's own functions, which a file may come to lack."""
     figures: list[Any] = [FittedModel.independent, balance, largest_seen, parts.spare_part]
-    if isinstance(fitted.layout.spec.severity_family, Mixture):
+    if isinstance(fitted.layout.spec.severity_family, Mixture) or fitted.layout.tail:
         figures.append(parts.average_claim)
     for figure in figures:
         with suppress(ValueError, ImportError):

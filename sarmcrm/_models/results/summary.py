@@ -8,10 +8,12 @@ from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.judging.findings import findings, notes_on_the_claims
 from sarmcrm._analysis.judging.parts import average_claim, describe_parts
+from sarmcrm._analysis.judging.tail import what_xi_implies
 from sarmcrm._analysis.laws import fixed_amounts
 from sarmcrm._estimation.optimisation.shrinkage import LARGEST_PRECISION
 from sarmcrm._models.results.layouts import CRMSummary, Table
@@ -30,6 +32,10 @@ def _number(value: float, decimals: int) -> str:
     return f"{value:.{decimals}f}" if plain else f"{value:.1e}"
 
 
+def _money(amount: float) -> str:
+    return f"{amount:.3g}" if amount < 100 else f"{amount:,.0f}"
+
+
 def _facts(results: CRMResults, fitted: FittedModel, yname: str | None) -> Table:
     spec, reader = fitted.layout.spec, fitted.reader
     left = {
@@ -37,6 +43,7 @@ def _facts(results: CRMResults, fitted: FittedModel, yname: str | None) -> Table
         "Responses": yname or f"{reader.count_name or 'claim rows'}, {reader.amount_name}",
         "Count family": spec.count_family.name,
         "Severity family": spec.severity_family.name,
+        **({"Tail": "Pareto"} if spec.tail else {}),
         **spec.copula.facts,
         "Ranked among": spec.among,
     }
@@ -95,7 +102,7 @@ def _side_tables(fitted: FittedModel) -> Iterator[Table]:
                 [
                     f"{k} {part.name}",
                     f"{weight:.4f}",
-                    f"{median:.3g}" if median < 100 else f"{median:,.0f}",
+                    _money(median),
                     f"{spread:.3f}",
                 ]
                 for k, (part, (weight, median, spread)) in enumerate(zip(family.parts, parts), 1)
@@ -110,6 +117,16 @@ def _side_tables(fitted: FittedModel) -> Iterator[Table]:
             spread = 0.0 if precision >= LARGEST_PRECISION else spread
             rows.append([term.name, str(len(term.columns)), f"{effective:.1f}", f"{spread:.4f}"])
         yield [["Shrinkage", "levels", "effective", "prior sd"], *rows]
+
+
+def _tail_table(tail: pd.Series) -> Table:
+    return [
+        ["Pareto tail", "estimate", "std err"],
+        ["threshold", _money(tail["threshold"]), ""],
+        ["claims above it", f"{tail['claims']:,.0f}", ""],
+        ["scale of the excess", _money(tail["scale"]), ""],
+        ["xi", f"{tail['xi']:.3f}", _number(tail["xi_std_err"], 3)],
+    ]
 
 
 def build_summary(
@@ -136,12 +153,15 @@ def build_summary(
         notes.append(f"The levels of {names} are in params, and in summary(all_levels=True).")
     notes += [str(entry) for entry in fitted.summary.without_examples().report]
     hidden = {int(j) for term in long_terms for j in term.columns}
+    side_tables = list(_side_tables(fitted))
+    if (tail := results.tail) is not None:
+        hidden.update(layout.indices(layout.tail).tolist())
+        side_tables.append(_tail_table(tail))
+        notes.insert(0, what_xi_implies(tail))
     estimates = _estimates(
         results, fitted, layout.names if xname is None else list(xname), alpha, hidden
     )
     title = (
         title or f"{layout.spec.copula.title} collective risk model: {type(results.model).__name__}"
     )
-    return CRMSummary(
-        title, _facts(results, fitted, yname), [estimates, *_side_tables(fitted)], notes
-    )
+    return CRMSummary(title, _facts(results, fitted, yname), [estimates, *side_tables], notes)

@@ -1,13 +1,16 @@
 """The saved form of results: a versioned dict of plain values.
 
 Every key of the format is spelt out here, so renaming an attribute cannot change a file. To change
-a key, raise FORMAT, and add a module that turns the older state into the newer.
+a key, raise FORMAT, and add a module that turns the older state into the newer. Format 3 only
+adds keys, so it reads format 2 by giving them defaults.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from sarmcrm._analysis.fitted import DataSummary, FittedModel
 from sarmcrm._analysis.judging.balance import Balance
@@ -25,11 +28,18 @@ from sarmcrm._probability.copulas.kernels import kernel_from_record, kernel_reco
 from sarmcrm._probability.copulas.registry import copula_from
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 from sarmcrm._probability.families.count import COUNT_FAMILIES, CountFamily
-from sarmcrm._probability.families.severity import SEVERITY_FAMILIES, Mixture, SeverityFamily
+from sarmcrm._probability.families.severity import (
+    SEVERITY_FAMILIES,
+    Mixture,
+    SeverityFamily,
+    bounded_mixture,
+    severity_form,
+)
+from sarmcrm._probability.families.tail import ParetoTail
 from sarmcrm._references import Reference
 from sarmcrm._version import __version__
 
-FORMAT = 2
+FORMAT = 3
 State = dict[str, Any]
 # By name, because that module sits above this layer.
 _OPENER = Reference("sarmcrm._saved", "open_results")
@@ -92,13 +102,14 @@ def read(file_format: int, version: str, encoded: Any) -> tuple[FittedModel, boo
     report = tuple(Entry(*entry) for entry in state["report"])
     kind, codes, use_correction, groups = state["clustering"]
     method, maxiter = state["options"]
+    fixed = {n: v for n, v in estimates.fixed.items() if n not in estimates.layout.tail[:1]}
     fitted = FittedModel(
         estimates=estimates,
         reader=reader,
         summary=DataSummary(policies, claims, fingerprint, requested_order, report),
         rows=state["tables"] and rows.tables_from(state["tables"], reader),
         clustering=Clustering(kind, codes, use_correction, groups),
-        options=Options(estimates.fixed, None, method, maxiter),
+        options=Options(fixed, None, method, maxiter),
         known={
             n: _KNOWN[n][0](*value) if n in _KNOWN else value for n, value in state["known"].items()
         },
@@ -120,6 +131,7 @@ def _model_state(spec: Specification) -> State:
         "order": spec.order,
         "pairs": spec.pairs,
         "coherent": spec.coherent,
+        "tail": spec.tail and {"share": spec.tail.share, "prior": tuple(spec.tail.prior)},
     }
 
 
@@ -134,12 +146,14 @@ def _model_from(state: State) -> Specification:
         order=state["order"],
         pairs=state["pairs"],
         coherent=state["coherent"],
+        tail=ParetoTail(**state["tail"]) if state.get("tail") else None,
     )
 
 
 def _family_state(family: Any, known: Mapping[str, type]) -> State:
     if type(family) is Mixture:
-        return {"parts": [_family_state(part, known) for part in family.parts]}
+        parts = [_family_state(part, known) for part in family.parts]
+        return {"parts": parts, "widest": severity_form(family).widest}  # type: ignore[attr-defined]
     if type(family) in known.values():
         return {"name": family.name, "own": None}
     own = getattr(family, "missing_original", family)
@@ -152,6 +166,8 @@ def _family_state(family: Any, known: Mapping[str, type]) -> State:
 
 
 def _family_from(state: State, known: Mapping[str, type], base: type) -> Any:
+    if state.get("widest", np.inf) < np.inf:
+        return bounded_mixture(len(state["parts"]), state["widest"])
     if "parts" in state:
         return Mixture(*(_family_from(part, known, base) for part in state["parts"]))
     own = state["own"]
@@ -177,6 +193,7 @@ def _estimates_state(estimates: Estimates) -> State:
         "modes": estimates.modes,
         "misfit_z": estimates.misfit_z,
         "contrast_share": estimates.contrast_share,
+        "tail_claims": estimates.tail_claims,
         "shrinkage": {
             n: [s.precision, s.spread, s.effective_levels] for n, s in estimates.shrinkage.items()
         },
@@ -198,5 +215,6 @@ def _estimates_from(state: State, layout: ParameterLayout) -> Estimates:
         modes=state["modes"],
         misfit_z=state["misfit_z"],
         contrast_share=state["contrast_share"],
+        tail_claims=state.get("tail_claims", 0.0),
         shrinkage={name: Shrinkage(*values) for name, values in state["shrinkage"].items()},
     )

@@ -49,7 +49,7 @@ class ShapeParameter:
     """A family's parameter besides its linear predictor.
 
     A fit stops at `lower` or `upper`, where the family has all but become the law named in
-    `at_lower` or `at_upper`.
+    `at_lower` or `at_upper`. A parameter with the logit link may have a `beta_prior`.
     """
 
     name: str
@@ -58,6 +58,7 @@ class ShapeParameter:
     at_lower: str = "a degenerate law"
     at_upper: str = "a degenerate law"
     link: Link = LINKS["log"]
+    beta_prior: tuple[float, float] | None = None
 
     @property
     def label(self) -> str:

@@ -7,11 +7,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from sarmcrm._probability.calculus import jet
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.families.base import ShapeParameter
-from sarmcrm._probability.families.severity_forms import SeverityForm
+from sarmcrm._probability.families.severity_forms import LognormalForm, SeverityForm
 from sarmcrm._typing import Array, Numeric
 
 LEAST_ODDS = 1e-6
@@ -78,6 +79,9 @@ class MixtureForm(SeverityForm):
         return _log_mean(*self._of_parts([form.log_density for form in self.forms], t, shapes))
 
     def log_survival(self, t: Jet, shapes: Sequence[Jet]) -> Jet:
+        are_plain = not t.first and not any(shape.first for shape in shapes)
+        if are_plain and all(isinstance(form, LognormalForm) for form in self.forms):
+            return Jet(_lognormal_log_survival(t.value, [shape.value for shape in shapes]))
         tails, log_odds = self._of_parts([form.log_survival for form in self.forms], t, shapes)
         mixed = _log_mean(tails, log_odds)
         # Near 1 a sum of tails loses the digits of the small rank, which a sum of cdfs keeps.
@@ -93,6 +97,20 @@ class MixtureForm(SeverityForm):
             shapes = form.unbounded(form.start(np.exp(logs - logs.mean())))
             parts.append(Part(0.0, logs.mean(), shapes))
         return self.natural(list(self.join(parts)[1]))
+
+
+def _lognormal_log_survival(t: Numeric, shapes: Sequence[float]) -> Array:
+    """The same for lognormal parts, all at once. A book's total asks for it thousands of times."""
+    log_odds, log_scales, log_sigmas = np.reshape([0.0, 0.0, *shapes], (-1, 3)).T
+    weights = np.exp(log_odds) / np.exp(log_odds).sum()
+    z = (np.reshape(t, (-1, 1)) - log_scales) / np.exp(log_sigmas)
+    above = special.ndtr(-z) @ weights
+    logs = np.log(above + 1e-300)
+    if (low := above > 0.99).any():  # the cdf keeps the digits of a small rank
+        logs[low] = np.log1p(-special.ndtr(z[low]) @ weights)
+    if (far := above < 1e-280).any():
+        logs[far] = np.logaddexp.reduce(special.log_ndtr(-z[far]) + np.log(weights), axis=1)
+    return logs.reshape(np.shape(t))
 
 
 def _log_mean(logs: Sequence[Jet], log_odds: Sequence[Jet]) -> Jet:

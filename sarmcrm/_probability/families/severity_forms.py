@@ -35,6 +35,10 @@ class SeverityForm(Form, ABC):
         """Natural start values of the shapes, from amounts with a geometric mean of 1."""
         return []
 
+    def kinks(self, shapes: Sequence[float]) -> list[float]:
+        """The values of t at which the density is known to jump."""
+        return []
+
     def log_tail(self, t: Array, *shapes: float) -> Array:
         return self.log_survival(Jet(t), [Jet(shape) for shape in shapes]).value
 

@@ -22,6 +22,7 @@ from sarmcrm._probability.laws.policies import Perils, PolicyLaws
 from sarmcrm._probability.laws.scipy_laws import Frozen, as_count_law, as_severity_law
 from sarmcrm._probability.totals.aggregate import Aggregate
 from sarmcrm._probability.totals.pooling import total_of
+from sarmcrm._probability.totals.unseen import UnseenLosses
 from sarmcrm._typing import Array, Numeric, Seed
 
 _MOST_THINNED = 20_000  # counts in a layer's table, whose cost is their square
@@ -35,6 +36,7 @@ class CollectiveLaw:
     """
 
     _caveat = ""  # a warning for the members that rest on the dependence between claims
+    _unseen: UnseenLosses | None = None
 
     def __init__(self, count: Frozen, severity: Frozen, dependence: Dependence) -> None:
         self.count, self.severity, self.among = count, severity, checked_among(dependence.among)
@@ -160,6 +162,8 @@ class CollectiveLaw:
     def var(self) -> float:
         """Var(S), or ``inf``."""
         self._give_caveat()
+        if self._unseen:
+            self._unseen.check_variance()
         variance = float(self._policy.var())
         if variance == 0:
             self._policy.dependence.require_coherent("give a positive variance")
@@ -250,7 +254,9 @@ class CollectiveLaw:
         """
         self._policy.dependence.require_coherent("give the law of a total")
         self._give_caveat()
-        return total_of(self._policy)
+        total = total_of(self._policy)
+        total._unseen = self._unseen
+        return total
 
     def _give_caveat(self) -> None:
         if self._caveat:
@@ -384,7 +390,7 @@ class GaussianCRM(CollectiveLaw):
         super().__init__(count, severity, dependence)
 
 
-def public_law(policy: PolicyLaws, caveat: str) -> CollectiveLaw:
+def public_law(policy: PolicyLaws, caveat: str, unseen: UnseenLosses | None) -> CollectiveLaw:
     """One fitted policy as the public law of its copula."""
     copula, among = policy.dependence.copula, policy.dependence.among
     values = copula.completed(policy.dependence.values)
@@ -398,5 +404,5 @@ def public_law(policy: PolicyLaws, caveat: str) -> CollectiveLaw:
         )
     else:
         law = GaussianCRM(*margins, values[0], values[1], among)
-    law._caveat = caveat
+    law._caveat, law._unseen = caveat, unseen
     return law

@@ -178,3 +178,10 @@ def draw_hazards(
 def variance(second: Numeric, mean: Numeric) -> Numeric:
     with np.errstate(invalid="ignore"):
         return np.where(np.isinf(second), np.inf, np.maximum(second - mean**2, 0))[()]
+
+
+def limited_to(policies: PolicyLaws, limit: float) -> PolicyLaws:
+    """The same policies with each loss capped at `limit` too, or at a deductible above it."""
+    cap = np.maximum(limit, policies.perils.laws[0].attachment * (1 + 1e-12))
+    capped = policies.perils.map(lambda law: replace(law, limit=np.minimum(law.limit, cap)))
+    return replace(policies, perils=capped)

@@ -129,6 +129,8 @@ class SeverityLaw:
         return np.minimum(loss, self.limit) - self.retained
 
     def _reaching_hazard(self) -> Numeric:
+        if not self.is_layer:
+            return np.zeros(np.broadcast(self.scale, self.deductible, self.attachment).shape)
         return np.where(self.attachment > self.deductible, self.hazard(self.attachment), 0.0)
 
     def tail_basis(self, levels: Levels, x: Numeric) -> Array:

@@ -7,6 +7,7 @@ scale a deductible is a shift, and the far tail is as easy to reach as the body.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -43,6 +44,7 @@ class FarTail(NamedTuple):
 
 class UnitSeverity(ABC):
     support: tuple[float, ...] = (0.0, np.inf)
+    kinks: Sequence[float] = ()
 
     @abstractmethod
     def logpdf(self, z: Numeric) -> Numeric: ...
@@ -103,7 +105,8 @@ class UnitSeverity(ABC):
         gap or sharp part of a mixture.
         """
         far = self.far_tail
-        edges = np.unique(np.minimum(self.solve(np.minimum(PANEL_HAZARDS, far.depth)), far.t))
+        edges = np.append(self.solve(np.minimum(PANEL_HAZARDS, far.depth)), self.kinks)
+        edges = np.unique(np.minimum(edges, far.t))
 
         def log_area(
             low: Array, high: Array, nodes: Array = PANEL_NODES, weights: Array = PANEL_WEIGHTS
@@ -137,6 +140,7 @@ class FamilySeverity(UnitSeverity):
 
     def __init__(self, form: SeverityForm, shapes: Array) -> None:
         self.form, self.shapes = form, [Jet(float(shape)) for shape in shapes]
+        self.kinks = form.kinks(list(shapes))
 
     def logpdf(self, z: Numeric) -> Numeric:
         with np.errstate(over="ignore"):

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import integrate, special
 
 from sarmcrm._exceptions import AccuracyWarning, warn
+from sarmcrm._probability.totals.unseen import UnseenLosses
 from sarmcrm._typing import Array, Numeric
 
 
@@ -55,7 +56,12 @@ class Aggregate:
     forms, and `stop_loss` and `tvar` use that mean, so they include the tail beyond the last
     window. Probabilities are good to about 1e-5, and to about 0.1% of a tail probability. A tail
     beyond 1e-9 (1e-6 for a book) gives an `AccuracyWarning`.
+
+    For a fitted model, a variance, VaR or TVaR that rests mostly on losses larger than any that
+    the fit saw gives an `ExtrapolationWarning`.
     """
+
+    _unseen: UnseenLosses | None = None
 
     def __init__(self, table: TotalTable, mean: float, var: float) -> None:
         self._table, self._mean, self._var = table, float(mean), float(var)
@@ -68,11 +74,13 @@ class Aggregate:
 
     def var(self) -> float:
         """Var(S), or ``inf``."""
+        if self._unseen:
+            self._unseen.check_variance()
         return self._var
 
     def std(self) -> float:
         """The standard deviation of S, or ``inf``."""
-        return float(np.sqrt(self._var))
+        return float(np.sqrt(self.var()))
 
     def cdf(self, x: Numeric) -> Numeric:
         """P(S <= x), for a number or an array `x`."""
@@ -86,6 +94,14 @@ class Aggregate:
 
     def ppf(self, q: Numeric) -> Numeric:
         """The quantile, or value at risk, at levels `q` in [0, 1]."""
+        return self._checked("VaR", q, self._quantile(q))
+
+    def _checked(self, measure: str, q: Numeric, values: Numeric) -> Numeric:
+        if self._unseen:
+            self._unseen.check_tail(measure, 1 - np.asarray(q), values)
+        return values
+
+    def _quantile(self, q: Numeric) -> Numeric:
         tail = 1 - np.asarray(q, dtype=float)
         if not np.all((tail >= 0) & (tail <= 1)):
             raise ValueError("Levels must lie in [0, 1]: write 0.995 for 99.5%.")
@@ -104,8 +120,8 @@ class Aggregate:
         """The tail value at risk: the mean of the quantiles above the levels `q` in [0, 1)."""
         if np.any(np.equal(q, 1)):
             raise ValueError("The tail value at risk needs a level below 1.")
-        quantile = self.ppf(q)
-        return quantile + self._stop_loss(quantile) / (1 - np.asarray(q))
+        quantile = self._quantile(q)
+        return self._checked("TVaR", q, quantile + self._stop_loss(quantile) / (1 - np.asarray(q)))
 
     def _stop_loss(self, retention: Numeric) -> Numeric:
         limited = np.interp(retention, self._table.edges, self._table.limited_means)
@@ -133,20 +149,30 @@ class Aggregate:
             )
 
     def __repr__(self) -> str:
-        return f"<Aggregate: mean {self._mean:.6g}, std {self.std():.6g}, atom {self.atom:.4g}>"
+        std = np.sqrt(self._var)
+        return f"<Aggregate: mean {self._mean:.6g}, std {std:.6g}, atom {self.atom:.4g}>"
 
 
 MIXING_NODES = (-np.sqrt(3), 0.0, np.sqrt(3))
 
 
+def stretched(total: Aggregate, factor: float) -> Aggregate:
+    """The law of factor * S."""
+    return Aggregate(total._table.moved(0.0, factor), factor * total._mean, factor**2 * total._var)
+
+
 def mixed_over_normal(totals: Sequence[Aggregate]) -> Aggregate:
     """The law of S, if it has the three given laws where a standard normal is at MIXING_NODES.
 
-    In between, the logs of the moments and of each quantile are quadratic in that normal.
+    Between the nodes, the logs of the mean and of each quantile are quadratic in that normal.
+    Outside them they go on in a straight line, as a parabola would run away.
     """
     z = np.linspace(-5.5, 5.5, 221)
     chances = special.softmax(-(z**2) / 2)
-    blend = np.vander(z, 3) @ np.linalg.inv(np.vander(MIXING_NODES, 3))
+    low, _, high = MIXING_NODES
+    blend = np.vander(np.clip(z, low, high), 3) @ np.linalg.inv(np.vander(MIXING_NODES, 3))
+    blend += np.outer(np.maximum(z / high - 1, 0), [0, -1, 1])
+    blend += np.outer(np.maximum(z / low - 1, 0), [1, -1, 0])
 
     def between(values: Sequence[Numeric]) -> Array:
         return np.exp(blend @ np.log(np.maximum(values, 1e-100)))
@@ -163,9 +189,9 @@ def mixed_over_normal(totals: Sequence[Aggregate]) -> Aggregate:
     limited_means = integrate.cumulative_trapezoid(survival, x, initial=0)
 
     means = between([total.mean() for total in totals])
-    mean, var = chances @ means, np.inf
-    if all(np.isfinite(total.var()) for total in totals):
-        var = chances @ (between([total.var() for total in totals]) + (means - mean) ** 2)
+    mean = chances @ means
+    # The nodes with these weights are Gauss's rule, which needs no value beyond them.
+    var = np.array([1, 4, 1]) / 6 @ [total._var for total in totals] + chances @ (means - mean) ** 2
     floor, least = max(tables[1].floor, 1e-6), tables[1].least
     table = TotalTable(float(survival[0]), x, survival, x, limited_means, floor, least)
     return Aggregate(table, mean, var)

@@ -13,6 +13,7 @@ from sarmcrm._typing import Array
 _MOST_ATOMS = 200  # the heaviest are kept; the rest stay spread over a lattice step
 _LEAST_MASS = 1e-9
 _MOST_CLAIMS = 200
+_CLAIMS_OF_A_SMOOTH_TOTAL = 5000  # with more, atoms lie too close together to move a quantile
 
 
 class Atoms(NamedTuple):
@@ -55,6 +56,9 @@ def _of_one_policy(cell: Cell, claim: Atoms) -> Atoms:
 
 def atoms_of(cells: Sequence[Cell]) -> tuple[Array, Array]:
     """The positive totals that have mass, in rising order, and their masses."""
+    expected = sum(cell.copies * cell.mean_count * cell.claim.reach.min() for cell in cells)
+    if expected > _CLAIMS_OF_A_SMOOTH_TOTAL:
+        return np.empty(0), np.empty(0)
     claims = {}
     for claim in dict.fromkeys(cell.claim for cell in cells):
         places, masses = claim.atoms()

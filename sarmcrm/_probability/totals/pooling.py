@@ -27,6 +27,7 @@ from sarmcrm._typing import Array, Numeric
 
 _ACCURACY = 0.005  # of a value at risk; a larger estimated error gives a warning
 _DRIVER_SHARE = 0.005  # of the book's variance, from which a policy stays unpooled
+_FINEST_BIN = 0.03  # of logs; a bin this wide loses under 0.01% of a claim's second moment
 
 
 class Fineness(NamedTuple):
@@ -39,6 +40,8 @@ class Fineness(NamedTuple):
 
 
 _COARSE = Fineness(8, 4, 120, 24)
+# Pooling errs only in how one policy's claims add up, and here few policies have several.
+_FOR_RARE_CLAIMS = Fineness(24, 3, 150, 24)
 
 
 def total_of(policies: PolicyLaws, copies: Numeric = 1) -> Aggregate:
@@ -48,7 +51,9 @@ def total_of(policies: PolicyLaws, copies: Numeric = 1) -> Aggregate:
         policies = policies.as_a_book()
     with slow_progress("the total's law") as progress:
         book = _Book(policies, copies)
-        table, misfit = book.table(Fineness(), progress)
+        table, misfit = book.table(
+            _FOR_RARE_CLAIMS if book.has_rare_claims else Fineness(), progress
+        )
         if misfit > _ACCURACY / 5:
             # Most of the error is in the coarser pooling, so the gap overstates the finer one's.
             tails = np.array([0.05, 0.01, 0.005, 0.001]) * min(20 * table.any_claim, 1)
@@ -75,6 +80,11 @@ class _Book:
         else:
             self.claim_size = np.broadcast_to(policies.perils.laws[0].scale, self.mu.shape)
             self.risk = self.mu * (1 + self.mu) * self.claim_size**2
+
+    @property
+    def has_rare_claims(self) -> bool:
+        """Whether the typical claim is on a policy that expects fewer than 0.2 of them."""
+        return bool(np.average(self.mu, weights=self.copies * self.mu) < 0.2)
 
     def table(self, fineness: Fineness, progress: Callable[[], object]) -> tuple[TotalTable, float]:
         """The table, and by what share pooling changed the mean or the standard deviation."""
@@ -189,7 +199,7 @@ def _classes(columns: list[Array], most: int, within: Array | None = None) -> Ar
         return labels
 
     sample = slice(None, None, len(start) // 20_000 + 1)
-    for width in (1e-9, *(0.005 * 1.3 ** np.arange(50))):
+    for width in (1e-9, *(_FINEST_BIN * 1.3 ** np.arange(45))):
         if labelled(width, sample).max() < most:
             labels = labelled(width, slice(None))
             if labels.max() < 2 * most:

@@ -1,0 +1,117 @@
+"""A fitted tail in plain terms, and how it moves with its threshold."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.judging.parts import average_claim, average_predictor
+from sarmcrm._analysis.laws import laws_by_claim
+from sarmcrm._analysis.pricing.priced_rows import limited_mean
+from sarmcrm._estimation.estimators import Equations
+from sarmcrm._estimation.optimisation.search import Options, Search
+from sarmcrm._estimation.optimisation.tail import claims_in_tail, solve_tail
+from sarmcrm._estimation.threshold import LEAST_IN_TAIL, exact_weights, tail_size
+from sarmcrm._progress import slow_progress
+from sarmcrm._typing import Array
+
+_THRESHOLDS = 12
+_SAMPLE = 400  # claims whose laws are averaged for the tail's cost
+
+
+def _threshold(fitted: FittedModel, params: Array) -> float:
+    """In money, for the average claim."""
+    layout = fitted.layout
+    log_scale = average_predictor(layout, params, average_claim(fitted))
+    return float(np.exp(log_scale + params[layout.position(layout.tail[1])]))
+
+
+def describe_tail(fitted: FittedModel, critical_value: float) -> pd.Series:
+    layout, estimates = fitted.layout, fitted.estimates
+    *_, scale_at, xi_at = layout.indices(layout.tail)
+    logit_xi, error = estimates.params[xi_at], np.sqrt(abs(estimates.cov[xi_at, xi_at]))
+    if layout.tail[-1] in estimates.boundary:
+        error = np.nan
+    xi, threshold = special.expit(logit_xi), _threshold(fitted, estimates.params)
+    figures = {
+        "share": estimates.tail_claims / fitted.summary.claims,
+        "claims": estimates.tail_claims,
+        "threshold": threshold,
+        "scale": threshold * np.exp(estimates.params[scale_at]),
+        "xi": xi,
+        "xi_std_err": xi * (1 - xi) * error,
+        "xi_lower": special.expit(logit_xi - critical_value * error),
+        "xi_upper": special.expit(logit_xi + critical_value * error),
+    }
+    return pd.Series(figures, name="tail")
+
+
+def what_xi_implies(tail: pd.Series) -> str:
+    start = f"With xi = {tail['xi']:.2f}, an unlimited loss has a finite mean"
+    if tail["xi"] >= 0.5:
+        return (
+            f"{start} and an infinite variance. An unlimited premium then rests in part on losses "
+            "larger than any that were seen, so pass limit= for prices and capital."
+        )
+    if tail["xi_upper"] >= 0.5:
+        return (
+            f"{start} and a finite variance. But its interval reaches 0.5, from where the variance "
+            "is infinite, so pass limit= for capital."
+        )
+    return f"{start} and a finite variance, as it has for any xi below 0.5."
+
+
+def by_threshold(fitted: FittedModel) -> pd.DataFrame:
+    """The tail refitted at other thresholds, from a fifth of its claims to five times as many.
+
+    The costs are those of the part of a claim above the fitted threshold's amount, per claim.
+    """
+    layout, data, params = fitted.layout, fitted.tables.portfolio, fitted.usable_params()
+    if layout.spec.tail is None:
+        raise ValueError("This fit has no tail. Refit with tail='pareto' and among='claims'.")
+    size, xi_at = tail_size(layout, data), layout.position(layout.tail[-1])
+    most = max(min(5 * size, exact_weights(layout, data).sum() / 2), size)
+    sizes = np.geomspace(max(size / 5, LEAST_IN_TAIL), most, _THRESHOLDS)
+    attachment = _threshold(fitted, params)
+
+    def cost_above(params: Array) -> tuple[float, float]:
+        laws = laws_by_claim(layout, params, data)
+        order = np.argsort(laws.perils.laws[0].scale, kind="stable")
+        shares = np.cumsum(np.broadcast_to(data.claim_weights, order.shape)[order])
+        middles = (np.arange(_SAMPLE) + 0.5) * shares[-1] / _SAMPLE
+        laws = laws.take(order[np.searchsorted(shares, middles)])
+        below, limited, whole = (
+            np.mean(limited_mean(laws, limit) / laws.count.mean())
+            for limit in (attachment, data.amounts.max(), np.inf)
+        )
+        return whole - below, limited - below
+
+    rows = {}
+    with slow_progress("the tail at other thresholds") as progress, np.errstate(all="ignore"):
+        for number in np.unique(np.append(sizes.round(), size)):
+            tail = replace(layout.spec.tail, share=min(number / data.claim_total, 0.5))
+            equations = Equations(layout.with_spec(tail=tail), data)
+            search = Search(equations, Options(fitted.options.fixed), params, progress)
+            solution = solve_tail(search, *equations.tail_steps)
+            if not solution.failure:
+                # The curvature is in the share, the threshold, the scale and xi.
+                curvature = np.delete(np.delete(-solution.objective.hessian, 1, 0), 1, 1)
+                rows[number] = [
+                    _threshold(fitted, solution.x),
+                    claims_in_tail(equations, solution.x),
+                    solution.x[xi_at],
+                    np.sqrt(np.linalg.inv(curvature)[-1, -1]),
+                    *cost_above(solution.x),
+                ]
+    names = ["threshold", "claims", "logit_xi", "error", "cost", "limited_cost"]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=names)
+    # The fit's own error allows for clusters and for the earlier steps, so the others follow it.
+    table["error"] *= np.sqrt(abs(fitted.estimates.cov[xi_at, xi_at])) / table.loc[size, "error"]
+    excess = np.maximum(data.amounts - attachment, 0)
+    actual = np.sum(data.claim_weights * excess) / data.claim_total
+    table.attrs = {"threshold": attachment, "actual": actual, "largest": data.amounts.max()}
+    return table

@@ -1,0 +1,74 @@
+"""The step that fits the tail, once the severity formula's coefficients are known."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from sarmcrm._estimation.estimators import Equations, Step
+from sarmcrm._estimation.optimisation.newton import Solution
+from sarmcrm._estimation.optimisation.search import Search
+from sarmcrm._estimation.parameters import Point
+from sarmcrm._estimation.threshold import LEAST_IN_TAIL, exact_weights, log_threshold, tail_size
+from sarmcrm._probability.calculus.jet import Jet
+from sarmcrm._typing import Array
+
+
+def _log_scales(equations: Equations, params: Array) -> Array:
+    return equations.whole_margins.severity_predictor(Point(equations.layout, params)).value
+
+
+def claims_in_tail(equations: Equations, params: Array) -> float:
+    layout, data = equations.layout, equations.portfolio
+    residuals = data.log_amounts - _log_scales(equations, params)
+    in_tail = residuals > params[layout.position(layout.tail[1])]
+    in_tail &= ~np.isin(data.amounts, layout.spec.fixed_amounts)
+    return float(np.sum(data.claim_weights * in_tail))
+
+
+def _start(equations: Equations, params: Array) -> tuple[Array, float]:
+    """The tail's four parameters, and the number of exact claims above its threshold."""
+    layout, data = equations.layout, equations.portfolio
+    log_scales, weights = _log_scales(equations, params), exact_weights(layout, data)
+    residuals = data.log_amounts - log_scales
+    threshold = log_threshold(residuals, weights, tail_size(layout, data))
+    in_tail = residuals > threshold
+
+    # A claim that had the chance S of exceeding its deductible stands for 1 / S losses.
+    losses = data.claim_weights * (1.0 - np.isin(data.amounts, layout.spec.fixed_amounts))
+    log_seen = np.zeros(len(residuals))
+    if np.any(data.deductible):
+        entries = np.minimum(np.log(np.maximum(data.deductible, 1e-100)) - log_scales, threshold)
+        shapes = Point(layout, params).scalars(layout.severity_shapes)
+        log_seen = layout.spec.severity_form.log_survival(Jet(entries), shapes).value
+    log_share = np.log(losses[in_tail].sum() + 0.5) - special.logsumexp(-log_seen, b=losses)
+    logit_share = log_share - np.log1p(-min(np.exp(log_share), 0.99))
+
+    # Near the prior's xi, the median excess is 0.8 times the scale.
+    excess = np.expm1(residuals[in_tail & (weights > 0)] - threshold)
+    scale = np.clip(np.median(excess) / 0.8 if len(excess) else 1.0, 1e-4, 100)
+    return np.array([logit_share, threshold, np.log(scale), -0.5]), weights[in_tail].sum()
+
+
+def solve_tail(search: Search, step: Step) -> Solution:
+    """Put the threshold at a quantile of the residuals, and estimate the other parameters.
+
+    The same Pareto law has another share and scale at any other threshold, so one of the four
+    parameters must be held. For the errors that is the share, and the threshold varies as a
+    quantile does. A shift of the predictor then moves the threshold alone, and in a straight line.
+    """
+    layout, params = search.layout, search.params.copy()
+    start, exact_in_tail = _start(search.equations, params)
+    for name, value in zip(layout.tail, start):
+        params[layout.position(name)] = search.options.fixed.get(name, value)
+
+    share, threshold = (layout.rows_of([name]) for name in layout.tail[:2])
+    constraints = search.constraints
+    search.constraints = constraints.holding(threshold)
+    solution = search.climb(step, params)
+    search.constraints = constraints.holding(share)
+    if exact_in_tail < LEAST_IN_TAIL / 2:
+        return replace(solution, failure="too few claims lie above the tail's threshold")
+    return solution

@@ -1,0 +1,93 @@
+"""Which claims form the tail, and how they are kept out of the fit of the severity family."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from sarmcrm._data.portfolio import Portfolio
+from sarmcrm._estimation.likelihood.margins import Margins
+from sarmcrm._estimation.optimisation.start import regression_on_logs
+from sarmcrm._estimation.parameters import ParameterLayout
+from sarmcrm._exceptions import DataError
+from sarmcrm._probability.families.mixture import MixtureForm
+from sarmcrm._typing import Array
+
+LEAST_CLAIMS = 100
+LEAST_IN_TAIL = 10
+_SAME_RESIDUAL = 1e-9
+
+
+def exact_weights(layout: ParameterLayout, data: Portfolio) -> Array:
+    """Each claim's weight, or 0 if it is censored or on a fixed amount."""
+    exact = ~data.censored & ~np.isin(data.amounts, layout.spec.fixed_amounts)
+    return data.claim_weights * exact.astype(float)
+
+
+def tail_size(layout: ParameterLayout, data: Portfolio) -> int:
+    """The number of exact claims that the tail is to hold."""
+    assert layout.spec.tail is not None
+    n, share = data.claim_total, layout.spec.tail.share
+    if share is None:
+        return round(max(20, min(0.05 * n, 3 * np.sqrt(n))))
+    return round(share * n)
+
+
+def log_threshold(residuals: Array, weights: Array, size: int) -> float:
+    """A point between two residuals, with a weight of `size` above it, or less if they are tied."""
+    residuals, weights = residuals[weights > 0], weights[weights > 0]
+    if len(residuals) > size + 1:  # a weight is at least 1, so the others need no sorting
+        largest = np.argpartition(-residuals, size)[: size + 1]
+        residuals, weights = residuals[largest], weights[largest]
+    order = np.argsort(-residuals)
+    falling, running = residuals[order], np.cumsum(weights[order])
+    highest_below = falling[min(np.searchsorted(running, size, "right"), len(falling) - 1)]
+    above = falling[falling > highest_below + _SAME_RESIDUAL]
+    return float((highest_below + above.min(initial=highest_below + 1)) / 2)
+
+
+def _pilot(layout: ParameterLayout, data: Portfolio) -> tuple[Array, float]:
+    """Log residuals from a lognormal regression, and their threshold."""
+    residuals = regression_on_logs(layout, data).residuals
+    return residuals, log_threshold(residuals, exact_weights(layout, data), tail_size(layout, data))
+
+
+def require_enough_claims(layout: ParameterLayout, data: Portfolio) -> None:
+    weights, size = exact_weights(layout, data), tail_size(layout, data)
+    exact = int(weights.sum())
+    if exact < LEAST_CLAIMS:
+        raise DataError(
+            f"A tail needs at least {LEAST_CLAIMS} claims that are neither at their limit nor on a "
+            f"fixed amount, and there are only {exact}. Leave tail= out, and price with a limit=."
+        )
+    if not LEAST_IN_TAIL <= size <= 0.8 * exact:
+        raise DataError(
+            f"That share puts {size:,} claims in the tail, of the {exact:,} that are neither at "
+            f"their limit nor on a fixed amount. The tail needs at least {LEAST_IN_TAIL} claims, "
+            "and must leave a fifth to the severity family. Choose another share."
+        )
+    residuals, threshold = _pilot(layout, data)
+    if np.sum(weights[residuals > threshold]) < LEAST_IN_TAIL:
+        raise DataError(
+            "Too few claims are left for a tail, as many of the largest have the same amount. If "
+            "that is their limit, pass limit=. Otherwise pass it in fixed_amounts=."
+        )
+
+
+def body_margins(layout: ParameterLayout, data: Portfolio) -> Margins:
+    """The margins in which the family is fitted, with the largest claims censored.
+
+    A threshold that moved with the fit would make the likelihood jump, so each claim's comes from
+    a pilot fit. A mixture sees the claims as they are: it has parts to spare for the large ones,
+    and under censoring such a part would have no position.
+    """
+    if isinstance(layout.spec.severity_form, MixtureForm):
+        return Margins(layout, data, capped=np.zeros(len(data.amounts), bool))
+    residuals, threshold = _pilot(layout, data)
+    capped = (residuals > threshold) & ~np.isin(data.amounts, layout.spec.fixed_amounts)
+    caps = np.maximum(data.amounts * np.exp(np.minimum(threshold - residuals, 0)), data.deductible)
+    censored = replace(
+        data, amounts=np.where(capped, caps, data.amounts), limit=np.where(capped, caps, data.limit)
+    )
+    return Margins(layout, censored, capped)

@@ -1,0 +1,72 @@
+"""How much of a total's variance and tail is due to losses that are larger than any seen."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import integrate
+
+from sarmcrm._exceptions import ExtrapolationWarning, warn
+from sarmcrm._probability.laws.policies import PolicyLaws, limited_to
+from sarmcrm._typing import Array, Numeric
+
+_LOG_MULTIPLES = np.linspace(0, 14, 57)  # of the largest loss seen, up to a million times
+
+
+@dataclass(frozen=True, eq=False)
+class UnseenLosses:
+    """The losses above `largest` of some `policies`, each of which stands for `copies`."""
+
+    policies: PolicyLaws
+    copies: Numeric
+    largest: float
+
+    @cached_property
+    def _limited(self) -> PolicyLaws:
+        return limited_to(self.policies, self.largest)
+
+    @cached_property
+    def _limited_mean(self) -> float:
+        return float(np.sum(self.copies * self._limited.mean()))
+
+    @cached_property
+    def _rates(self) -> tuple[Array, Array]:
+        """Amounts from the largest seen upwards, and how many losses are expected above each."""
+        policies, dependence = self.policies, self.policies.dependence
+        levels, amounts = dependence.pooled_levels(), self.largest * np.exp(_LOG_MULTIPLES)
+        claims = policies.count.expected("claims", levels, dependence.among) * self.copies
+        gross = policies.perils.map(lambda law: replace(law, net=False))
+        tails = gross.average(lambda law: law.tail_basis(levels, amounts[:, None]))
+        return amounts, np.einsum("ki,kxi->x", claims, levels.for_claims(tails))
+
+    def _warn(self, figure: str) -> None:
+        warn(
+            f"{figure} rests mostly on losses beyond {self.largest:,.6g}, and the fit saw none so "
+            "large. It shows the fitted tail, and not the data. Pass limit= with the most that a "
+            "loss can cost.",
+            ExtrapolationWarning,
+        )
+
+    def check_variance(self) -> None:
+        whole, limited = (np.sum(self.copies * p.var()) for p in (self.policies, self._limited))
+        if limited < whole / 2:
+            self._warn("The variance is infinite, as it" if np.isinf(whole) else "The variance")
+
+    def check_tail(self, measure: str, tails: Numeric, values: Numeric) -> None:
+        """Warn if unseen losses make up most of the margin of a VaR or a TVaR over the mean.
+
+        Far enough out, a bad year is one with a single huge loss. So that margin is set against
+        the excess over the largest seen of the loss that the book meets with the same chance.
+        """
+        amounts, rates = self._rates
+        tails = np.maximum(tails, 1e-300)
+        loss = np.exp(np.interp(-np.log(tails), -np.log(rates + 1e-300), np.log(amounts)))
+        if measure == "TVaR":
+            below = integrate.cumulative_trapezoid(rates * amounts, _LOG_MULTIPLES, initial=0)
+            loss = loss + np.interp(loss, amounts, below[-1] - below) / tails
+        margin = values - self._limited_mean
+        is_in_the_tail = (tails <= 0.1) & np.isfinite(values) & (margin > 0)
+        if np.any(is_in_the_tail & (loss - self.largest > margin / 2)):
+            self._warn(f"The {measure}")
