@@ -1,6 +1,6 @@
 """Measure the tail: the mean claim from samples of real claims, and a high layer's interval."""
 
-from functools import cache
+from functools import partial, update_wrapper
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +23,7 @@ SETS = {
     "ausprivauto": ("ausprivauto/ausprivauto0405.csv.gz", "ClaimAmount"),
 }
 DEDUCTIBLES = {"danish": 1.0, "norfire": 500.0, "soa": 25_000.0}
+SETTINGS = [(name, 0.0) for name in SETS] + list(DEDUCTIBLES.items())
 ESTIMATES = {
     "a chosen mixture": {"sev_family": "mixture", "fixed_amounts": "auto"},
     "the same with a tail": {"sev_family": "mixture", "fixed_amounts": "auto", "tail": "pareto"},
@@ -30,7 +31,6 @@ ESTIMATES = {
 }
 
 
-@cache
 def real_claims(folder, name):
     file, column = SETS[name]
     table = pd.read_csv(Path(folder) / file)
@@ -48,40 +48,52 @@ def mean_claim(amounts, **options):
     return results.predict(which="observed").iloc[0], results.converged
 
 
-class Sampler:
-    """Kept out of the cells, so that the draws do not depend on where the data are."""
+def real_samples(rng, folder, name, size, deductible):
+    whole = real_claims(folder, name)
+    amounts = rng.choice(whole, size, replace=False)
+    found = {"a gamma GLM": amounts.mean() / whole.mean(), "failures": 0}
+    for label, options in ESTIMATES.items():
+        estimate, converged = mean_claim(amounts, deductible=deductible or None, **options)
+        found[label] = estimate / whole.mean()
+        found["failures"] += not converged
+    return found
 
-    __name__ = "real_samples"
 
-    def __init__(self, folder):
-        self.folder = folder
+def errors_of_the_sample_mean(folder):
+    """Its error comes from a few huge claims, which it takes far more samples to meet."""
+    rng, row = np.random.default_rng(0), {"estimate": "a gamma GLM, on 2,000 samples of each"}
+    for size in (500, 2000):
+        ratios = []
+        for name, _ in SETTINGS:
+            whole = real_claims(folder, name)
+            means = [rng.choice(whole, size, replace=False).mean() for _ in range(2000)]
+            ratios += list(np.divide(means, whole.mean()))
+        row |= summarised(np.array(ratios), size)
+    return row | {"largest balance": "1.00"}
 
-    def __call__(self, rng, name, size, deductible):
-        whole = real_claims(self.folder, name)
-        amounts = rng.choice(whole, size, replace=False)
-        found = {"a gamma GLM": amounts.mean() / whole.mean(), "failures": 0}
-        for label, options in ESTIMATES.items():
-            estimate, converged = mean_claim(amounts, deductible=deductible or None, **options)
-            found[label] = estimate / whole.mean()
-            found["failures"] += not converged
-        return found
+
+def summarised(ratios, size):
+    return {
+        f"error, {size:,}": f"{np.sqrt(np.mean(np.log(ratios) ** 2)):.3f}",
+        f"largest, {size:,}": f"{ratios.max():.2f}",
+    }
 
 
 def mean_claim_table(options):
-    settings = [(name, 0.0) for name in SETS] + list(DEDUCTIBLES.items())
     cells = [
         {"name": name, "size": size, "deductible": deductible}
-        for name, deductible in settings
+        for name, deductible in SETTINGS
         for size in (500, 2000)
     ]
-    draws = replicate(Sampler(options.data), cells, options.samples, options)
+    # The folder stays out of the cells, which seed the draws.
+    sampler = update_wrapper(partial(real_samples, folder=options.data), real_samples)
+    draws = replicate(sampler, cells, options.samples, options)
     print("Fits that did not converge:", draws["failures"].sum())
-    rows = []
+    rows = [errors_of_the_sample_mean(options.data)]
     for label in ("a gamma GLM", *ESTIMATES):
         row = {"estimate": label}
         for size, part in draws.groupby("size"):
-            row[f"error, {size:,}"] = f"{np.sqrt(np.mean(np.log(part[label]) ** 2)):.3f}"
-            row[f"largest, {size:,}"] = f"{part[label].max():.2f}"
+            row |= summarised(part[label], size)
         rows.append(row | {"largest balance": f"{(draws[label] / draws['a gamma GLM']).max():.2f}"})
     write_table(rows, options.out / "tail-real.csv")
 
@@ -136,7 +148,7 @@ if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--data", help="the folder that holds the real sets")
     arguments.add_argument("--samples", type=int, default=10, help="of each size from each set")
-    arguments.add_argument("--books", type=int, default=400, help="for each row of the coverage")
+    arguments.add_argument("--books", type=int, default=250, help="for each row of the coverage")
     arguments.add_argument("--jobs", type=int, default=-1)
     options = arguments.parse_args()
     if options.books:

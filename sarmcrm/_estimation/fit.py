@@ -203,8 +203,10 @@ def _prior_variances(search: Search, jacobian: Array, bread: Array) -> Array:
     The residuals of a level that is fitted on m policies are also too small, by its e / m.
     """
     layout, data = search.layout, search.equations.portfolio
-    # Any other prior is taken at its word: the variance of its score is its precision.
-    variances, members = _prior_precisions(search), np.zeros(len(jacobian))
+    # Under any other prior, the variance of its score is its precision. Where the data pull far
+    # from that prior, the square of the score is larger, and is the better guide to the bias.
+    _, slopes, precisions = layout.log_prior(search.params, search.precisions)
+    variances, members = np.maximum(precisions, slopes**2), np.zeros(len(jacobian))
     if not layout.shrunk_terms:
         return variances
     members[layout.slices[COUNT]] = data.count_design.sums(data.weights)

@@ -68,10 +68,12 @@ def require_enough_claims(layout: ParameterLayout, data: Portfolio) -> None:
             "and must leave a fifth to the severity family. Choose another share."
         )
     residuals, threshold = _pilot(layout, data)
-    if np.sum(weights[residuals > threshold]) < LEAST_IN_TAIL:
+    on_largest = (weights > 0) & (data.amounts == data.amounts[weights > 0].max())
+    looks_capped = on_largest.sum() >= 5 and weights[on_largest].sum() >= 0.05 * size
+    if looks_capped or np.sum(weights[residuals > threshold]) < LEAST_IN_TAIL:
         raise DataError(
-            "Too few claims are left for a tail, as many of the largest have the same amount. If "
-            "that is their limit, pass limit=. Otherwise pass it in fixed_amounts=."
+            "Many of the largest claims have the same amount, which no Pareto tail can describe. "
+            "If that is their limit, pass limit=. Otherwise pass it in fixed_amounts=."
         )
 
 

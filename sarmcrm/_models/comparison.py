@@ -16,11 +16,12 @@ _AVERAGES = {"count": "E[N]", "severity": "E[X]", "observed": "E[Y]", "mean": "E
 
 def _traits(results: CRMResults) -> list[str]:
     model = results.model
+    tail = "no tail" if results.tail is None else f"a tail of {results.tail['share']:.1%}"
     kernels = [repr(kernel) if kernel else "" for kernel in (model.freq_kernel, model.sev_kernel)]
     families = [
         model.freq_family.name,
         model.sev_family.name,
-        "" if results.tail is None else "with a tail",
+        tail,
     ]
     return [type(model).__name__, *families, model.copula, *kernels, f"among {model.among}"]
 

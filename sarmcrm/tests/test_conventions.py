@@ -43,7 +43,7 @@ def test_use_t_holds_in_every_test_and_interval(clustered, motor):
     theta01 = clustered.natural_params().loc["theta01"]
     widths = [
         (clustered.conf_int()[1] - clustered.params)[name] / clustered.bse[name],
-        (prediction.ci_upper - prediction.predicted) / prediction.se,
+        np.log(prediction.ci_upper / prediction.predicted) * prediction.predicted / prediction.se,
         (theta01.ci_upper - theta01.estimate) / theta01.std_err,
     ]
     assert_allclose(widths, law.ppf(0.975))

@@ -83,6 +83,7 @@ def exact_cdf(book, step, size=2**17):
     return np.cumsum(masses)
 
 
+@pytest.mark.filterwarnings("ignore::sarmcrm.ExtrapolationWarning")  # these risks are far larger
 @pytest.mark.parametrize("seed", range(3))
 def test_a_property_books_tail_is_within_half_a_percent(known_lognormal, seed):
     rng = np.random.default_rng(seed)

@@ -45,7 +45,8 @@ def test_errors_are_the_delta_method(results, which):
     frame = results.get_prediction(NEW, which).summary_frame(alpha=0.1)
     assert list(frame.index) == ["b", "a"]
     assert_allclose(frame.se**2, np.diag(results.cov_params(jacobian)), rtol=1e-5)
-    assert_allclose(frame.ci_upper - frame.predicted, stats.norm.ppf(0.95) * frame.se)
+    log_margin = stats.norm.ppf(0.95) * frame.se / frame.predicted
+    assert_allclose(np.log(frame.ci_upper / frame.predicted), log_margin)
     average = results.get_prediction(NEW, which, average=True)
     assert "ci_lower" in repr(average)
     assert_allclose(average.se**2, results.cov_params(jacobian.mean(axis=0)), rtol=1e-5)

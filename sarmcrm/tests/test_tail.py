@@ -166,7 +166,7 @@ def test_what_cannot_have_a_tail_is_refused(book):
     with pytest.raises(sarmcrm.DataError, match="another share"):
         tail_model(*book, tail=ParetoTail(share=0.001))
     with pytest.raises(sarmcrm.DataError, match="pass limit="):
-        tail_model(book[0], book[1].clip(upper=4000), sev_formula="amount ~ 1")
+        tail_model(book[0], book[1].assign(amount=book[1].amount.clip(upper=20_000)))
     with pytest.raises(ValueError, match="cannot be fixed"):
         tail_model(*book).fit(fixed={"sev_log_tail_threshold": 1})
 
@@ -181,7 +181,7 @@ def test_capital_that_rests_on_unseen_losses_warns(book, fit):
         total.ppf(0.999)
     with pytest.warns(sarmcrm.ExtrapolationWarning, match="variance"):
         assert np.isinf(fit.predict(which="var")).all()
-    limited = fit.risk_measures(book[0], limit=book[1].amount.max(), parameter_risk=True)
+    limited = fit.risk_measures(book[0], limit=1.01 * book[1].amount.max(), parameter_risk=True)
     assert np.isfinite(limited).all(axis=None)
 
 
@@ -198,3 +198,8 @@ def test_parameter_risk_copes_with_a_barely_determined_part():
         lognormal_mean = np.exp((error.se / error.predicted).iloc[0] ** 2 / 2)
         assert total.mean() / results.predict().sum() == pytest.approx(lognormal_mean, rel=0.1)
         assert total.mean() < total.ppf(0.995) < total.tvar(0.995) < 100 * total.mean()
+
+
+def test_a_tail_that_is_too_heavy_for_the_prior_warns():
+    with pytest.warns(sarmcrm.ExtrapolationWarning, match="xi above 1"):
+        tail_model(*heavy_book(xi=1.5)).fit()

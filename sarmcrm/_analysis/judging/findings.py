@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from sarmcrm._analysis.fitted import FittedModel, NoDataError
 from sarmcrm._analysis.judging.balance import balance
 from sarmcrm._analysis.judging.parts import spare_part, unsupported_part
+from sarmcrm._analysis.judging.tail import too_heavy_for_the_prior
 from sarmcrm._analysis.laws import dependence
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.optimisation.boundaries import BASE_LEVEL, EDGE
@@ -58,6 +59,8 @@ def findings(fitted: FittedModel) -> Iterator[Finding]:
         )
     yield from _boundaries(estimates)
     yield from _identification(estimates)
+    if text := too_heavy_for_the_prior(estimates):
+        yield Finding(text, ExtrapolationWarning)
     with suppress(NoDataError, ImportError):
         if text := unsupported_part(fitted):
             yield Finding(text, ExtrapolationWarning)

@@ -13,6 +13,7 @@ from sarmcrm._analysis.judging.parts import average_claim, average_predictor
 from sarmcrm._analysis.laws import laws_by_claim
 from sarmcrm._analysis.pricing.priced_rows import limited_mean
 from sarmcrm._estimation.estimators import Equations
+from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.optimisation.search import Options, Search
 from sarmcrm._estimation.optimisation.tail import claims_in_tail, solve_tail
 from sarmcrm._estimation.threshold import LEAST_IN_TAIL, exact_weights, tail_size
@@ -63,6 +64,28 @@ def what_xi_implies(tail: pd.Series) -> str:
             "is infinite, so pass limit= for capital."
         )
     return f"{start} and a finite variance, as it has for any xi below 0.5."
+
+
+def too_heavy_for_the_prior(estimates: Estimates) -> str:
+    """A warning's text, if the claims alone would put xi above 1, where the prior cannot go.
+
+    At the estimate the likelihood's slope is minus the prior's. With the variance (1 + xi)^2 / k
+    of an estimate from k claims, one Newton step gives xi without the prior.
+    """
+    layout = estimates.layout
+    if not layout.tail or layout.tail[-1] in estimates.fixed or not estimates.tail_claims:
+        return ""
+    at = layout.position(layout.tail[-1])
+    xi = special.expit(estimates.params[at])
+    slope = -layout.log_prior(estimates.params, estimates.precisions)[1][at] / (xi * (1 - xi))
+    error = (1 + xi) / np.sqrt(estimates.tail_claims)
+    if xi + slope * error**2 < 1 + 2 * error:
+        return ""
+    return (
+        "The largest claims point to a xi above 1, where a loss has no finite mean, and only the "
+        f"prior holds it at {xi:.2f}. Its interval is then not valid, and high layers are "
+        "underpriced even with a limit. See layer_costs(), and try 'burr' without a tail."
+    )
 
 
 def by_threshold(fitted: FittedModel) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from sarmcrm._exceptions import ExtrapolationWarning, warn
 from sarmcrm._probability.laws.policies import PolicyLaws, limited_to
 from sarmcrm._typing import Array, Numeric
 
-_LOG_MULTIPLES = np.linspace(0, 14, 57)  # of the largest loss seen, up to a million times
+_REACH = 1e6  # losses are followed up to this multiple of the largest seen, or to their limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,9 @@ class UnseenLosses:
     def _rates(self) -> tuple[Array, Array]:
         """Amounts from the largest seen upwards, and how many losses are expected above each."""
         policies, dependence = self.policies, self.policies.dependence
-        levels, amounts = dependence.pooled_levels(), self.largest * np.exp(_LOG_MULTIPLES)
+        highest_limit = max(np.max(law.limit) for law in policies.perils.laws)
+        end = np.clip(highest_limit * (1 - 1e-9), self.largest, _REACH * self.largest)
+        levels, amounts = dependence.pooled_levels(), np.geomspace(self.largest, end, 57)
         claims = policies.count.expected("claims", levels, dependence.among) * self.copies
         gross = policies.perils.map(lambda law: replace(law, net=False))
         tails = gross.average(lambda law: law.tail_basis(levels, amounts[:, None]))
@@ -45,7 +47,7 @@ class UnseenLosses:
         warn(
             f"{figure} rests mostly on losses beyond {self.largest:,.6g}, and the fit saw none so "
             "large. It shows the fitted tail, and not the data. Pass limit= with the most that a "
-            "loss can cost.",
+            "loss can cost, or with that amount to see what the data alone support.",
             ExtrapolationWarning,
         )
 
@@ -64,7 +66,7 @@ class UnseenLosses:
         tails = np.maximum(tails, 1e-300)
         loss = np.exp(np.interp(-np.log(tails), -np.log(rates + 1e-300), np.log(amounts)))
         if measure == "TVaR":
-            below = integrate.cumulative_trapezoid(rates * amounts, _LOG_MULTIPLES, initial=0)
+            below = integrate.cumulative_trapezoid(rates * amounts, np.log(amounts), initial=0)
             loss = loss + np.interp(loss, amounts, below[-1] - below) / tails
         margin = values - self._limited_mean
         is_in_the_tail = (tails <= 0.1) & np.isfinite(values) & (margin > 0)
