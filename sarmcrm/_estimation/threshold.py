@@ -42,7 +42,8 @@ def log_threshold(residuals: Array, weights: Array, size: int) -> float:
         residuals, weights = residuals[largest], weights[largest]
     order = np.argsort(-residuals)
     falling, running = residuals[order], np.cumsum(weights[order])
-    highest_below = falling[min(np.searchsorted(running, size, "right"), len(falling) - 1)]
+    number_above = int(np.searchsorted(running, size, "right"))
+    highest_below = falling[min(number_above, len(falling) - 1)]
     above = falling[falling > highest_below + _SAME_RESIDUAL]
     return float((highest_below + above.min(initial=highest_below + 1)) / 2)
 

@@ -179,8 +179,9 @@ def test_capital_that_rests_on_unseen_losses_warns(book, fit):
             figure()
     with pytest.warns(sarmcrm.ExtrapolationWarning, match="VaR"):
         total.ppf(0.999)
+    assert np.isinf(fit.predict(which="var")).all()
     with pytest.warns(sarmcrm.ExtrapolationWarning, match="variance"):
-        assert np.isinf(fit.predict(which="var")).all()
+        fit.predict(which="var", limit=1e12)
     limited = fit.risk_measures(book[0], limit=1.01 * book[1].amount.max(), parameter_risk=True)
     assert np.isfinite(limited).all(axis=None)
 

@@ -96,7 +96,8 @@ def checked_params(fitted: FittedModel, priced: PricedRows) -> Array:
         warn(caveat, BoundaryWarning)
     if priced.question.which == "mean" and (text := beyond_the_data(fitted, priced)):
         warn(text, ExtrapolationWarning)
-    if priced.question.which == "var" and (unseen := unseen_losses(fitted, priced, params)):
+    unseen = unseen_losses(fitted, priced, params) if priced.question.which == "var" else None
+    if unseen and np.isfinite(unseen.policies.var()).all():  # an inf speaks for itself
         unseen.check_variance()
     return params
 
