@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from sarmcrm._arrays import at_rows
 from sarmcrm._data.design.matrix import Design
 from sarmcrm._data.portfolio import Portfolio
+from sarmcrm._data.reader import RowReader
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout
 from sarmcrm._exceptions import CoherenceWarning, warn
@@ -19,12 +22,15 @@ from sarmcrm._probability.laws.count import CountLaw
 from sarmcrm._probability.laws.policies import Perils, PolicyLaws
 from sarmcrm._probability.laws.severity import FixedAmounts, SeverityLaw
 from sarmcrm._probability.laws.unit_severity import FamilySeverity
-from sarmcrm._typing import Array, Numeric
+from sarmcrm._typing import Array, Numeric, Selection
 
 
 class Predictor(NamedTuple):
     design: Design
     offset: Numeric
+
+    def take(self, rows: Selection) -> Predictor:
+        return Predictor(self.design.take(rows), at_rows(self.offset, rows))
 
     def exponential(self, coefficients: Array) -> Array:
         return np.exp(self.design.times(coefficients) + self.offset)
@@ -104,3 +110,21 @@ def laws_by_claim(layout: ParameterLayout, params: Array, data: Portfolio) -> Po
     predictor = Predictor(data.severity_design, data.severity_offset)
     severity = severity_law(layout, params, predictor, data.deductible, data.limit)
     return PolicyLaws(count.take(data.policy), Perils.single(severity), dependence(layout, params))
+
+
+def ultimate_amounts(
+    layout: ParameterLayout, params: Array, data: Portfolio, is_open: Array, limit: float
+) -> Array:
+    """Each amount up to `limit`. An open claim gets its mean, given that it exceeds its amount."""
+    amounts = np.minimum(data.amounts, limit)
+    rows = np.flatnonzero(is_open & (data.amounts < limit))
+    if len(rows):
+        laws = laws_by_claim(layout, params, data).take(rows)
+        beyond = laws.perils.map(lambda law: replace(law, attachment=amounts[rows], limit=limit))
+        amounts[rows] = np.fmax(replace(laws, perils=beyond).observed_mean(), amounts[rows])
+    return amounts
+
+
+def open_claims(reader: RowReader, data: Portfolio) -> Array:
+    """A limit that is a column of the claims holds the amount so far of each open claim."""
+    return data.censored & (reader.inputs.columns.get("limit") in reader.claim_columns)

@@ -41,8 +41,9 @@ class NewRows:
 
     @property
     def absent_claim_columns(self) -> list[ColumnName]:
-        """What the severity formula or its offset reads from claims, and these rows lack."""
+        """What the severity formula or its terms read from claims, and these rows lack."""
         needed = self.reader.severity.columns + self.inputs.columns_of(("sev_offset",))
+        needed += self.reader.inputs.columns_of(("deductible",))
         return [c for c in self.reader.claim_columns if c in needed and c not in self.rows.frame]
 
     def own_deductible(self, rows: Rows) -> Numeric:

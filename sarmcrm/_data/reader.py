@@ -46,7 +46,7 @@ class RowReader:
     @property
     def peril_columns(self) -> list[ColumnName]:
         """The claims' own columns that move their size, such as the cause of a loss."""
-        needed = self.severity.columns + self.inputs.columns_of(("sev_offset",))
+        needed = self.severity.columns + self.inputs.columns_of(("sev_offset", "deductible"))
         return [name for name in self.claim_columns if name in needed]
 
     @property

@@ -15,8 +15,9 @@ from sarmcrm._estimation.inference.moment_tests import MomentTest
 from sarmcrm._estimation.optimisation.boundaries import judge
 from sarmcrm._estimation.optimisation.run import begin, solve
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
+from sarmcrm._estimation.optimisation.start import severity_start
 from sarmcrm._estimation.optimisation.tail import solve_tail
-from sarmcrm._estimation.parameters import ParameterLayout, Specification
+from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout, Specification
 from sarmcrm._probability.copulas.kernels import FGM
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 from sarmcrm._probability.families.count import Poisson
@@ -77,19 +78,25 @@ def fit_independent(
     return IndependentFit(own.carried_over(layout, search.params), z, "")
 
 
-def glm_layout(layout: ParameterLayout) -> ParameterLayout:
-    """A Poisson and a gamma regression on the same formulas."""
-    return replace(
-        layout, spec=Specification(MarginFirst(), Poisson(), Gamma(), Sarmanov(FGM(), FGM()))
-    )
+def glm_specification(fixed_amounts: tuple[float, ...] = ()) -> Specification:
+    """A Poisson and a gamma regression, fitted apart."""
+    copula = Sarmanov(FGM(), FGM())
+    return Specification(MarginFirst(), Poisson(), Gamma(), copula, "claims", fixed_amounts)
 
 
 @np.errstate(all="ignore")
-def fit_glms(layout: ParameterLayout, portfolio: Portfolio, progress: Progress = str) -> Array:
-    """The parameters of `glm_layout`, or NaN. A GLM knows nothing of deductibles and limits."""
-    equations = Equations(glm_layout(layout), replace(portfolio, deductible=0.0, limit=np.inf))
-    search = begin(equations, Options(), progress)
-    for step in (equations.counts, equations.pooled_claims):
+def fit_apart(
+    layout: ParameterLayout, data: Portfolio, progress: Progress, with_counts: bool = True
+) -> Array:
+    """The parameters of the two margins, or of the severity alone. NaN if a fit fails."""
+    equations = Equations(layout, data)
+    if with_counts:
+        search, steps = begin(equations, Options(), progress), [equations.counts]
+    else:
+        start = np.zeros(len(layout.names))
+        start[layout.indices(layout.side(SEVERITY))] = severity_start(layout, data)
+        search, steps = Search(equations, Options(), start, progress), []
+    for step in [*steps, equations.pooled_claims]:
         search.finish(step, solve(search, step))
     failed = any(solution.failure for _, solution in search.outcomes)
     return search.params * (np.nan if failed else 1.0)

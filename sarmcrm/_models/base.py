@@ -16,8 +16,9 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from sarmcrm._analysis.fitted import DataSummary, FittedModel, require_tables
 from sarmcrm._analysis.judging.findings import findings
-from sarmcrm._analysis.pricing.perils import peril_mix
-from sarmcrm._analysis.pricing.priced_rows import Question, read_priced_rows
+from sarmcrm._analysis.pricing.perils import PerilMix, fit_mix
+from sarmcrm._analysis.pricing.priced_rows import Question
+from sarmcrm._analysis.pricing.reading import Pricer
 from sarmcrm._data.fixed_amounts import choose_fixed_amounts, on_fixed_amounts
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._data.reader import RowReader
@@ -30,10 +31,11 @@ from sarmcrm._data.tables.preparation import prepare
 from sarmcrm._data.tables.raw import Keys, RawTables, from_formulas
 from sarmcrm._estimation.estimators import Equations, Estimator
 from sarmcrm._estimation.fit import fit
+from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.likelihood.scores import by_unit
 from sarmcrm._estimation.mixture_choice import choose_mixture
 from sarmcrm._estimation.optimisation.search import Options
-from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout, Specification
+from sarmcrm._estimation.parameters import ParameterLayout, Specification
 from sarmcrm._estimation.threshold import require_enough_claims
 from sarmcrm._exceptions import DataWarning, warn
 from sarmcrm._models import keywords
@@ -414,14 +416,13 @@ class CRMModel(GenericLikelihoodModel):
     ) -> Array:
         """Predictions at any `params`, as an array. See `CRMResults.predict`."""
         layout, reader, working = self._layout, self._reader, self._working(params)
-        priced = read_priced_rows(
-            layout,
-            read_new_rows(reader, self._tables, exog, inputs),
-            Question(which, payment, unseen, strict=False),
-            lambda: peril_mix(
-                reader, require_tables(self._tables), working[layout.slices[SEVERITY]]
-            ),
-        )
+
+        def mix() -> PerilMix:
+            return fit_mix(layout, working, reader, require_tables(self._tables), Clustering())
+
+        new = read_new_rows(reader, self._tables, exog, inputs)
+        question = Question(which, payment, unseen, strict=False)
+        priced = Pricer(layout, working, {}, mix).read(new, question)
         return priced.labelled(priced.values(priced.at(working))).to_numpy()
 
     def initialize(self) -> None:

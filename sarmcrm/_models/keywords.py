@@ -5,9 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from sarmcrm._data.tables.fitted import FittedTables
 from sarmcrm._estimation.estimators import Estimator
 from sarmcrm._estimation.inference.meat import Clustering
+from sarmcrm._typing import ColumnName
 
 PARAMETERS = """
     Parameters
@@ -106,7 +110,23 @@ def clustering_from(
         return Clustering(cov_type)
     if keywords.get("groups") is None:
         raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or an array}.")
-    codes = tables.cluster_codes(keywords["groups"])
-    return Clustering(
-        cov_type, codes, bool(keywords.get("use_correction", True)), int(codes.max()) + 1
-    )
+    groups = keywords["groups"]
+    codes = tables.cluster_codes(groups)
+    use_correction = bool(keywords.get("use_correction", True))
+    columns = _columns_behind(groups, tables.policies.frame)
+    return Clustering(cov_type, codes, use_correction, int(codes.max()) + 1, columns)
+
+
+def _columns_behind(groups: Any, policies: pd.DataFrame) -> tuple[ColumnName, ...]:
+    """The columns that give the same clusters in another table, if there are any."""
+    if isinstance(groups, pd.Series):
+        name = groups.name
+        is_column = (
+            name in policies
+            and groups.index.is_unique
+            and policies[name].equals(groups.reindex(policies.index))
+        )
+        return (name,) if is_column else ()
+    names = [groups] if np.ndim(groups) == 0 else groups
+    are_names = isinstance(names, list) and all(name in policies for name in names[:10])
+    return tuple(names) if are_names else ()

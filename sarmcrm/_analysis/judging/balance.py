@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,13 @@ import pandas as pd
 
 from sarmcrm._analysis.annotated import annotated
 from sarmcrm._analysis.fitted import FittedModel
-from sarmcrm._analysis.laws import laws_by_claim
-from sarmcrm._analysis.pricing.prediction import beyond_the_data, price
-from sarmcrm._analysis.pricing.priced_rows import Question, limited_mean
+from sarmcrm._analysis.laws import laws_by_claim, open_claims, ultimate_amounts
+from sarmcrm._analysis.pricing.prediction import beyond_the_data
+from sarmcrm._analysis.pricing.priced_rows import Question
+from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._exceptions import DataError, silenced
+from sarmcrm._probability.laws.policies import limited_mean
 from sarmcrm._typing import Array
 
 
@@ -27,22 +30,29 @@ class Balance(NamedTuple):
 
 
 class _FittedCosts:
-    """Expected and actual totals by policy. Amounts that are absent count as average ones."""
+    """Expected and actual totals by policy.
+
+    Amounts that are absent count as average ones, and open claims at their expected ultimate size.
+    """
 
     def __init__(self, fitted: FittedModel) -> None:
-        self.data = data = fitted.tables.portfolio
+        self.fitted, self.data = fitted, fitted.tables.portfolio
+        data, reader, params = self.data, fitted.reader, fitted.estimates.params
         self.gross_up = np.sum(data.weights * data.counts) / data.claim_total
-        params, self.tail_note, self.by_claim = fitted.estimates.params, "", False
+        self.tail_note, self.by_claim = "", False
+        has_open_claims = reader.inputs.columns.get("limit") in reader.claim_columns
         try:
             with silenced():
+                keywords = {"limit": np.inf} if has_open_claims else {}
                 priced = price(
-                    fitted, read_new_rows(fitted.reader, fitted.tables, None, {}), Question()
+                    fitted, read_new_rows(reader, fitted.tables, None, keywords), Question()
                 )
             self.policies, self.tail_note = priced.policies(params), beyond_the_data(fitted, priced)
         except (DataError, ImportError):
-            # A policy has no price of its own, as when open claims carry their limits. Each claim
-            # that occurred is then expected at its own terms.
-            self.policies, self.by_claim = laws_by_claim(fitted.layout, params, data), True
+            # A policy has no price of its own, as when a term depends on the other rows. Each
+            # claim that occurred is then expected at its own terms.
+            closed = replace(data, limit=np.inf) if has_open_claims else data
+            self.policies, self.by_claim = laws_by_claim(fitted.layout, params, closed), True
 
     def expected(self, limit: float) -> Array:
         means = limited_mean(self.policies, limit)
@@ -51,7 +61,9 @@ class _FittedCosts:
         return self._by_policy(means / self.policies.count.mean())
 
     def actual(self, limit: float) -> Array:
-        return self._by_policy(np.minimum(self.data.amounts, limit))
+        fitted, is_open = self.fitted, open_claims(self.fitted.reader, self.data)
+        params = fitted.estimates.params
+        return self._by_policy(ultimate_amounts(fitted.layout, params, self.data, is_open, limit))
 
     def _by_policy(self, values: Array) -> Array:
         return self.gross_up * np.bincount(self.data.policy, values, len(self.data.counts))
@@ -60,11 +72,8 @@ class _FittedCosts:
         """The two totals, and the sampling error of the actual."""
         expected_total, actual_total = (np.sum(self.data.weights * x) for x in (expected, actual))
         centre = expected * actual_total / expected_total if 0 < expected_total < np.inf else 0.0
-        return (
-            expected_total,
-            actual_total,
-            np.sqrt(np.sum(self.data.weights * (actual - centre) ** 2)),
-        )
+        variance = self.fitted.clustering.variance(actual - centre, self.data.weights)
+        return expected_total, actual_total, np.sqrt(variance)
 
 
 def balance(fitted: FittedModel) -> Balance:
@@ -72,7 +81,8 @@ def balance(fitted: FittedModel) -> Balance:
     def compute() -> Balance:
         costs = _FittedCosts(fitted)
         expected, actual, error = costs.compare(costs.expected(np.inf), costs.actual(np.inf))
-        return Balance(float(expected / actual), float(error / actual), costs.tail_note)
+        ratio = np.inf if np.isinf(expected) else expected / actual
+        return Balance(float(ratio), float(error / actual), costs.tail_note)
 
     return fitted.remembered("balance", compute)
 
@@ -108,4 +118,6 @@ def layer_costs(fitted: FittedModel, limits: Sequence[float] | None) -> pd.DataF
         "ratio is expected over actual in the layer, and limited_ratio the same for claims "
         "limited to upper.",
     ]
+    if number := int(np.sum(open_claims(fitted.reader, costs.data) * costs.data.claim_weights)):
+        notes.append(f"{number:,} open claims count in actual at their expected ultimate size.")
     return annotated(table.astype({"claims": int}), notes)

@@ -90,8 +90,8 @@ def diagnose(fitted: FittedModel, plan: ReplicationPlan) -> Diagnostics:
     grids = {kind: normal_grid(size) for kind, size in zip(KINDS, sizes) if size}
     rng = np.random.default_rng(plan.rng)
     observed = _summaries(layout, params, data, grids, rng)
-    simulator = Simulator(layout, coherent_params(layout, params), fitted.reader, tables)
-    task = partial(_simulated, simulator.to_send(), fitted.options, grids)
+    simulator = Simulator.of(fitted, coherent_params(layout, params)).for_replications()
+    task = partial(_simulated, simulator, fitted.options, grids)
     draws, failed = replicate(task, replace(plan, rng=rng), "diagnostics")
     table, envelopes = {}, {}
     for kind, (statistic, quantiles) in observed.items():

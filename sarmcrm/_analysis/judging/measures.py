@@ -10,35 +10,55 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._typing import Array
 
 Measured = tuple[float, Array]
 # Two tariffs that are nearly the same can differ beyond chance, by an amount that nobody cares for.
 _NEGLIGIBLE = 1e-3
+_TIED = 1e-10
 
 
 class Outcomes(NamedTuple):
-    """Each policy's total and exposure, and the number of policies that it stands for."""
+    """Each policy's total, exposure, frequency weight and cluster."""
 
     actual: Array
     exposure: Array
     weights: Array
+    clustering: Clustering
+
+    def error(self, influence: Array) -> float:
+        return float(np.sqrt(self.clustering.variance(influence, self.weights)))
 
     def share_below(self, order_by: Array, amounts: Array) -> Array:
         """The share of `amounts` on lower policies, and half of that on tied ones."""
-        mantissa, exponent = np.frexp(order_by)  # equal rates can differ in their last digits
-        _, rank = np.unique(np.ldexp(mantissa.round(10), exponent), return_inverse=True)
+        rank = _ranks(order_by)
         shares = np.bincount(rank, self.weights * amounts)
         return ((np.cumsum(shares) - shares / 2) / shares.sum())[rank]
 
-    def tenths(self, order_by: Array) -> Array:
-        """From 1 to 10, each with a tenth of the exposure."""
-        order = np.argsort(order_by, kind="stable")
-        exposure = (self.weights * self.exposure)[order]
-        tenths = np.empty(len(order), int)
-        tenths[order] = 1 + 10 * (np.cumsum(exposure) - exposure / 2) / exposure.sum()
-        return tenths
+    def tenths(self, order_by: Array) -> sparse.csr_array:
+        """Each policy's share in each tenth of the exposure.
+
+        Tied policies that straddle two tenths are all divided alike, so their order cannot matter.
+        """
+        rank = _ranks(order_by)
+        widths = np.bincount(rank, self.weights * self.exposure)
+        widths *= 10 / widths.sum()
+        starts = np.cumsum(widths) - widths
+        columns = []
+        for tenth in range(10):
+            overlap = np.minimum(starts + widths, tenth + 1) - np.maximum(starts, tenth)
+            columns.append(sparse.csr_array(np.clip(overlap / widths, 0, 1)[:, None]))
+        return sparse.csr_array(sparse.hstack(columns))[rank]
+
+
+def _ranks(values: Array) -> Array:
+    """From 0 upwards. Values that differ only in their last digits are tied."""
+    distinct, place = np.unique(values, return_inverse=True)
+    steps = np.diff(distinct) > _TIED * np.abs(distinct[1:])
+    return np.append(0, np.cumsum(steps))[place]
 
 
 def mean(outcomes: Outcomes, values: Array) -> Measured:
@@ -54,7 +74,7 @@ def balance(outcomes: Outcomes, premium: Array) -> Measured:
 
 def gini(outcomes: Outcomes, premium: Array) -> Measured:
     """2 (sum of y F) / (sum of y) - 1, where F is the share of exposure at lower rates."""
-    actual, exposure, weights = outcomes
+    actual, exposure, weights, _ = outcomes
     if np.isnan(premium).any():
         return np.nan, premium
     rank = outcomes.share_below(premium / exposure, exposure)
@@ -89,14 +109,14 @@ def compare(
             ours,
             theirs,
             ours - theirs,
-            np.sqrt(outcomes.weights @ (influence - other) ** 2),
+            outcomes.error(influence - other),
         ]
     return pd.DataFrame(rows, ["fitted", "glm", "difference", "std_err"]).T
 
 
 def verdicts(table: pd.DataFrame, outcomes: Outcomes, premium: Array) -> Iterator[str]:
     ratio, influence = balance(outcomes, premium)
-    error = np.sqrt(outcomes.weights @ influence**2)
+    error = outcomes.error(influence)
     yield f"The premiums are {ratio:.1%} of the claims, with a sampling error of {error:.1%}."
     found: dict[str, list[str]] = {}
     for name, better in (("gini", 1), ("deviance", -1), ("log_score", 1)):

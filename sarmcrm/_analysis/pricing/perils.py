@@ -1,49 +1,228 @@
-"""The fitted mix of claim-level columns, over which a policy's price is averaged."""
+"""The mix of kinds of claim on each policy, over which its price is averaged.
+
+All policies share the same ground-up shares to begin with, and a deductible hides more of some
+kinds than of others. The mix is then tilted towards the larger or the smaller kinds, until their
+mean size is the one that a regression on the rating variables gives. That regression has a log
+link, so relativities multiply as they do without perils.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from sarmcrm._analysis.laws import Predictor, severity_law
+from sarmcrm._analysis.pricing.kinds import Kinds, find_kinds, with_values
+from sarmcrm._data.design.matrix import Design
+from sarmcrm._data.formulas.formula import Block, Formula, ShrunkTerm
+from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader
-from sarmcrm._data.tables.fitted import FittedTables, join_columns
+from sarmcrm._data.rows import Rows
+from sarmcrm._data.tables.fitted import FittedTables
+from sarmcrm._estimation.fit import Estimates, fit
+from sarmcrm._estimation.independent import glm_specification
+from sarmcrm._estimation.inference.meat import Clustering
+from sarmcrm._estimation.optimisation.search import Options
+from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
 from sarmcrm._exceptions import silenced
 from sarmcrm._typing import Array
 
-_MOST_KINDS = 64
+_SAME_SIZE = 2e-3  # kinds whose log sizes spread less than this cost the same in any mix
+_LEAST_SHARE = 1e-12
+_INTERCEPT = Block("Intercept", (), (), 1)
+_CONSTANT = Formula("", {}, (_INTERCEPT,), ("Intercept",))
+# The mix follows the rating variables if they gain twice what the AIC asks for. Otherwise they
+# would only add noise to every premium.
+_GAIN_A_PARAMETER = 4
 
 
 class PerilMix(NamedTuple):
-    """One row of claim-level values for each kind of claim, and each kind's share."""
+    """One row of claim-level values for each kind of claim, and each kind's ground-up share.
+
+    Without a `regression`, every policy has those shares.
+    """
 
     kinds: pd.DataFrame
     shares: Array
+    offsets: Array
+    log_sizes: Array
+    regression: Estimates | None = None
 
 
-def peril_mix(reader: RowReader, tables: FittedTables, coefficients: Array) -> PerilMix:
-    needed = reader.severity.columns + reader.inputs.columns_of(("sev_offset",))
-    names = reader.peril_columns
-    frame = tables.claims.frame[names].reset_index(drop=True)
-    weights = np.broadcast_to(tables.portfolio.claim_weights, len(frame))
-    kind = frame.groupby(names, observed=True, dropna=False).ngroup().to_numpy()
-    gap = np.zeros(len(frame))
-    if kind.max() >= _MOST_KINDS:
-        # Claims that would be about as large on one policy share a kind. Its member that is
-        # nearest to their mean size stands for it.
-        one_policy = np.full(len(frame), tables.portfolio.policy[0])
-        rows = join_columns(tables.policies, tables.claims, one_policy, needed, names)
-        with silenced():
-            size = reader.severity.design(rows).times(coefficients)
-        size = np.exp(size + reader.inputs.read("sev_offset", rows) - size.max())
-        order = np.argsort(size)
-        # Half by number and half by cost, so that the few large ones get kinds of their own.
-        running = sum(np.cumsum(w[order]) / w.sum() for w in (weights, weights * size)) / 2
-        kind = np.empty(len(frame), np.intp)
-        kind[order] = np.unique(np.floor(running * (_MOST_KINDS - 1e-6)), return_inverse=True)[1]
-        gap = np.abs(size - (np.bincount(kind, weights * size) / np.bincount(kind, weights))[kind])
-    chosen = pd.Series(gap).groupby(kind).idxmin().to_numpy()
-    return PerilMix(
-        frame.iloc[chosen].reset_index(drop=True), np.bincount(kind, weights) / weights.sum()
+class Shares(NamedTuple):
+    """Each kind's share on each row, and its derivative in the predictor of the regression."""
+
+    values: Array
+    slopes: Array
+
+
+class _CredibleFormula(Formula):
+    """Every factor is shrunk, so that a rating variable moves the mix only on good evidence."""
+
+    @cached_property
+    def shrunk_terms(self) -> list[ShrunkTerm]:
+        return [
+            ShrunkTerm(f"{number} {block.term}", columns)
+            for number, (block, columns) in enumerate(self.placed_blocks())
+            if any(contrast is not None for contrast in block.contrasts)
+        ]
+
+
+def regression_layout(formula: Formula) -> ParameterLayout:
+    """A gamma regression. It has a count side only because every model has one."""
+    credible = _CredibleFormula(formula.text, formula.factors, formula.blocks, formula.names)
+    return ParameterLayout(glm_specification(), _CONSTANT, credible)
+
+
+def _rating_blocks(reader: RowReader) -> Iterator[tuple[Formula, Block]]:
+    """The terms of both formulas that describe a policy, each set of columns once."""
+    covered: set[frozenset[object]] = set()
+    for formula in (reader.count, reader.severity):
+        own = set()
+        for block in formula.blocks:
+            factors = [formula.factors[code] for code in block.factors]
+            columns = frozenset(name for factor in factors for name in factor.columns.values())
+            is_usable = block.width and columns and all(factor.by_row for factor in factors)
+            if is_usable and columns not in covered and not columns & set(reader.claim_columns):
+                own.add(columns)
+                yield formula, block
+        covered |= own
+
+
+def _rating_formula(reader: RowReader, rows: Rows) -> tuple[Formula, Design]:
+    """Those terms as one formula, less any number that earlier ones already account for."""
+    factors, blocks, values = {}, [_INTERCEPT], {}
+    numbers = np.ones((len(rows), 1))
+    for formula, block in _rating_blocks(reader):
+        own = {code: formula.factors[code] for code in block.factors}
+        own_values = {code: factor.values(rows) for code, factor in own.items()}
+        if all(contrast is None for contrast in block.contrasts):
+            alone = Formula("", own, (block,), ("",) * block.width)
+            wider = np.hstack([numbers, alone.design_from(own_values, len(rows)).to_array()])
+            gram, norms = wider.T @ wider, np.linalg.norm(wider, axis=0) + 1e-300
+            if np.linalg.eigvalsh(gram / norms / norms[:, None])[0] < 1e-10:
+                continue
+            numbers = wider
+        factors, values = factors | own, values | own_values
+        blocks.append(block)
+    names = tuple(str(j) for j in range(sum(block.width for block in blocks)))
+    formula = Formula("", factors, tuple(blocks), names)
+    return formula, formula.design_from(values, len(rows))
+
+
+def _chances_of_being_seen(
+    layout: ParameterLayout, params: Array, reader: RowReader, rows: Rows, kinds: Kinds
+) -> Array:
+    """For each kind and row, the chance that a loss exceeds the deductible."""
+    if "deductible" not in reader.inputs.columns:
+        return np.ones((len(kinds.values), 1))
+    chances = []
+    for kind, extra in enumerate(kinds.offsets):
+        claims = with_values(rows, kinds.values, kind, reader.peril_columns)
+        offset, deductible = (reader.inputs.read(k, claims) for k in ("sev_offset", "deductible"))
+        predictor = Predictor(reader.severity.design(claims), offset + extra)
+        chances.append(severity_law(layout, params, predictor, deductible, np.inf).chance_seen)
+    return np.array(chances)
+
+
+def _ground_up_shares(claims: Array, seen: Array, weights: Array) -> Array:
+    """The shares under which each kind's expected number of seen `claims` is its actual one."""
+    shares = claims / claims.sum()
+    for _ in range(500 if seen.shape[1] > 1 else 0):
+        updated = claims / (seen @ (weights / (shares @ seen)))
+        updated /= updated.sum()
+        if np.allclose(updated, shares, rtol=1e-9, atol=0):
+            break
+        shares = updated
+    return shares
+
+
+@silenced()
+def fit_mix(
+    layout: ParameterLayout,
+    params: Array,
+    reader: RowReader,
+    tables: FittedTables,
+    clustering: Clustering,
+    follows_the_policy: bool = True,
+) -> PerilMix:
+    data = tables.portfolio
+    kinds = find_kinds(reader, tables, params[layout.slices[SEVERITY]])
+    claims = kinds.members.T @ np.broadcast_to(data.claim_weights, data.amounts.shape)
+    mix = PerilMix(kinds.values, claims / claims.sum(), kinds.offsets, kinds.log_sizes)
+    if not follows_the_policy or np.ptp(kinds.log_sizes) < _SAME_SIZE:
+        return mix
+
+    claimants = tables.policies.take(data.claimants)
+    seen = _chances_of_being_seen(layout, params, reader, claimants, kinds)
+    shares = _ground_up_shares(claims, seen, (data.weights * data.claim_rows)[data.claimants])
+    sizes = np.exp(kinds.log_sizes - kinds.log_sizes.max())
+    untilted = np.broadcast_to((shares * sizes) @ seen / (shares @ seen), len(claimants))
+
+    formula, design = _rating_formula(reader, claimants)
+    book = data.take(data.claimants)
+    book = Portfolio(
+        counts=book.counts,
+        count_design=Design.from_array(np.ones((len(claimants), 1))),
+        count_offset=0.0,
+        policy=book.policy,
+        amounts=kinds.members @ sizes,
+        severity_design=design.take(book.policy),
+        severity_offset=np.log(untilted)[book.policy],
+        weights=book.weights,
     )
+    if clustering.codes is not None:
+        clustering = replace(clustering, codes=clustering.codes[data.claimants])
+    else:
+        clustering = Clustering()
+    options = Options({"theta01": 0.0})
+    by_policy = fit(regression_layout(formula), book, options, clustering)
+    ones = Design.from_array(np.ones((len(book.policy), 1)))
+    regression = fit(
+        regression_layout(_CONSTANT), replace(book, severity_design=ones), options, clustering
+    )
+    gain = 2 * (by_policy.objectives[1] - regression.objectives[1])
+    extra = by_policy.effective_parameters - regression.effective_parameters
+    if gain > _GAIN_A_PARAMETER * extra > 0 or by_policy.failures:
+        regression = by_policy
+    if regression.failures:
+        raise ValueError(
+            f"The mix of {reader.peril_columns} could not be fitted ({regression.failures[0]}). "
+            "Give those columns in the rows to price, or leave them out of sev_formula."
+        )
+    return mix._replace(shares=shares, regression=regression)
+
+
+def tilted_shares(mix: PerilMix, seen: Array, predictor: Array) -> Shares:
+    """The shares, proportional to share * seen * size^t, whose mean size the predictor gives.
+
+    That mean lies between the smallest and the largest size. Its logit in that range is close to
+    a straight line in t, and is one for two kinds, so Newton's method needs few steps.
+    """
+    log_sizes = (mix.log_sizes - mix.log_sizes.max())[:, None]
+    sizes = np.exp(log_sizes)
+    positions = (sizes - sizes.min()) / np.ptp(sizes)
+    log_base = np.log(mix.shares[:, None] * seen) + np.zeros(len(predictor))
+    mean = np.sum(special.softmax(log_base, axis=0) * sizes, axis=0) * np.exp(predictor)
+    wanted = (mean - sizes.min()) / np.ptp(sizes)
+    target = special.logit(np.clip(wanted, 1e-6, 1 - 1e-6))
+
+    tilt = np.zeros(len(predictor))
+    for _ in range(100):
+        shares = special.softmax(log_base + tilt * log_sizes, axis=0)
+        centred = log_sizes - np.sum(shares * log_sizes, axis=0)
+        position = np.clip(np.sum(shares * positions, axis=0), 1e-15, 1 - 1e-15)
+        speed = np.sum(shares * centred * positions, axis=0) + 1e-300  # d position / d tilt
+        gap = target - special.logit(position)
+        if np.abs(gap).max() < 1e-11:
+            break
+        tilt += np.clip(gap, -3, 3) * position * (1 - position) / speed
+    is_within_range = (wanted > 1e-6) & (wanted < 1 - 1e-6)
+    slopes = shares * centred * (is_within_range * mean / np.ptp(sizes) / speed)
+    return Shares(np.maximum(shares, _LEAST_SHARE), slopes)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,16 +11,13 @@ import pandas as pd
 
 from sarmcrm._analysis import laws
 from sarmcrm._analysis.laws import Predictor
-from sarmcrm._analysis.pricing.perils import PerilMix
 from sarmcrm._arrays import at_rows
-from sarmcrm._data.formulas.formula import UNSEEN, Formula
-from sarmcrm._data.new_rows import NewRows
-from sarmcrm._data.rows import Rows
-from sarmcrm._estimation.parameters import COUNT, PREFIXES, SEVERITY, ParameterLayout
-from sarmcrm._exceptions import ExtrapolationWarning, warn
+from sarmcrm._data.design.matrix import Design
+from sarmcrm._estimation.fit import Estimates
+from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
 from sarmcrm._probability.laws.count import CountLaw
-from sarmcrm._probability.laws.policies import Perils, PolicyLaws, limited_to
-from sarmcrm._typing import Array, Numeric
+from sarmcrm._probability.laws.policies import Perils, PolicyLaws
+from sarmcrm._typing import Array, Numeric, Selection
 
 
 @dataclass(frozen=True)
@@ -52,27 +49,52 @@ class Question(NamedTuple):
     strict: bool = True
 
 
-@dataclass(frozen=True, eq=False)
-class PricedRows:
-    """The `complete` ones of some rows. A side that is not needed has no predictor.
+class ClaimKind(NamedTuple):
+    """One kind of claim on the rows, with its `share` of their claims.
 
     The fit's count is of losses above `own_deductible`. A higher `deductible` prices a layer that
-    fewer of them reach. A lower one adds losses that the fit never saw. `new_levels` marks, for
-    each shrunk term, the rows whose level the fit never saw.
+    fewer of them reach. A lower one adds losses that the fit never saw.
     """
+
+    predictor: Predictor
+    share: Numeric
+    own_deductible: Numeric
+    deductible: Numeric
+    limit: Numeric
+
+    def take(self, rows: Selection) -> ClaimKind:
+        return ClaimKind(self.predictor.take(rows), *(at_rows(value, rows) for value in self[1:]))
+
+
+class MixOfRows(NamedTuple):
+    """How the kinds' shares move with the predictor of the regression behind them."""
+
+    regression: Estimates
+    design: Design
+    slopes: Array
+
+
+class NewLevels(NamedTuple):
+    """For a shrunk term, which level that the fit never saw each row has, or -1 if it has none."""
+
+    side: str
+    spread: float
+    codes: Array
+
+
+@dataclass(frozen=True, eq=False)
+class PricedRows:
+    """The `complete` ones of some rows. A side that is not needed has no predictor."""
 
     layout: ParameterLayout
     question: Question
     index: pd.Index
     complete: Array
     copies: Numeric
-    new_levels: dict[str, Array]
     count: Predictor | None = None
-    severities: tuple[Predictor, ...] = ()
-    shares: tuple[float, ...] = ()
-    own_deductible: Numeric = 0.0
-    deductible: Numeric = 0.0
-    limit: Numeric = np.inf
+    claims: tuple[ClaimKind, ...] = ()
+    mix: MixOfRows | None = None
+    new_levels: tuple[NewLevels, ...] = ()
 
     @property
     def kind(self) -> Kind:
@@ -84,28 +106,39 @@ class PricedRows:
         return laws.count_law(self.layout, params, self.count)
 
     def perils(self, params: Array) -> Perils:
-        if not self.severities:
-            return Perils((), ())
-        coefficients = params[self.layout.slices[SEVERITY]]
-        law = replace(
-            laws.ground_up_law(self.layout, params),
-            deductible=np.minimum(self.own_deductible, self.deductible),
-            attachment=self.deductible,
-            limit=self.limit,
-            net=self.question.payment,
-        )
-        scales = (predictor.exponential(coefficients) for predictor in self.severities)
-        return Perils(self.shares, tuple(replace(law, scale=scale) for scale in scales))
+        coefficients, found = params[self.layout.slices[SEVERITY]], []
+        for claim in self.claims:
+            law = replace(
+                laws.ground_up_law(self.layout, params),
+                scale=claim.predictor.exponential(coefficients),
+                deductible=np.minimum(claim.own_deductible, claim.deductible),
+                attachment=claim.deductible,
+                limit=claim.limit,
+                net=self.question.payment,
+            )
+            found.append(law)
+        return Perils(tuple(claim.share for claim in self.claims), tuple(found))
+
+    @property
+    def has_lower_deductible(self) -> Array:
+        lower = np.zeros(int(self.complete.sum()), bool)
+        for claim in self.claims:
+            lower |= claim.deductible < claim.own_deductible
+        return lower
 
     def policies(
         self, params: Array, count: CountLaw | None = None, perils: Perils | None = None
     ) -> PolicyLaws:
         """A side that is passed in is reused, with the integrals that it remembers."""
         count, perils = count or self.count_law(params), perils or self.perils(params)
-        if perils.laws and np.any(self.deductible < self.own_deductible):
-            entry = np.maximum(self.own_deductible, self.deductible)
-            seen = perils.average(lambda law: np.exp(-law.hazard(entry, "left")))
-            count = replace(count, mu=count.mu / np.where(entry > self.deductible, seen, 1.0))
+        if self.has_lower_deductible.any():
+            # Each claim that the fit would see stands for 1 / P(seen) losses of its kind.
+            losses = []
+            for claim, share, law in zip(self.claims, *perils):
+                hazard = law.hazard(np.maximum(claim.own_deductible, claim.deductible), "left")
+                losses.append(share * np.exp(hazard * (claim.deductible < claim.own_deductible)))
+            count = replace(count, mu=count.mu * sum(losses))
+            perils = Perils(tuple(part / sum(losses) for part in losses), perils.laws)
         return PolicyLaws(count, perils, laws.dependence(self.layout, params))
 
     def at(self, params: Array) -> Array:
@@ -132,127 +165,14 @@ class PricedRows:
             rows, times = np.unique(np.searchsorted(running, middles), return_counts=True)
             copies = times * running[-1] / size
 
-        def part(predictor: Predictor) -> Predictor:
-            return Predictor(predictor.design.take(rows), at_rows(predictor.offset, rows))
-
-        terms = ("own_deductible", "deductible", "limit")
+        mix = self.mix
         return replace(
             self,
             index=self.index[rows],
             complete=np.ones(len(rows), bool),
             copies=copies,
-            count=self.count and part(self.count),
-            severities=tuple(map(part, self.severities)),
-            **{name: at_rows(getattr(self, name), rows) for name in terms},
+            count=self.count and self.count.take(rows),
+            claims=tuple(claim.take(rows) for claim in self.claims),
+            mix=mix and MixOfRows(mix.regression, mix.design.take(rows), mix.slopes[:, rows]),
+            new_levels=tuple(new._replace(codes=new.codes[rows]) for new in self.new_levels),
         )
-
-
-def read_priced_rows(
-    layout: ParameterLayout, new: NewRows, question: Question, mix: Callable[[], PerilMix]
-) -> PricedRows:
-    if question.which not in KINDS:
-        raise ValueError(f"which must be one of {list(KINDS)}, not {question.which!r}.")
-    if question.unseen not in UNSEEN:
-        raise ValueError(f"unseen must be one of {list(UNSEEN)}, not {question.unseen!r}.")
-    kind, reader, inputs = KINDS[question.which], new.reader, new.inputs
-    severity = kind.severity
-    if not severity and inputs.columns.get("deductible") != reader.inputs.columns.get("deductible"):
-        # Another deductible changes the count by a share of the severity.
-        severity = bool(np.any(inputs.read("deductible", new.rows) != new.own_deductible(new.rows)))
-    complete = new.complete(kind.count, severity, strict=question.strict)
-    rows = new.rows.where(complete)
-    priced = PricedRows(layout, question, new.rows.frame.index, complete, new.copies(rows), {})
-    if not len(rows):
-        return priced
-
-    unseen = np.zeros(len(rows), bool)
-
-    def predictor(side: str, formula: Formula, rows: Rows, offset: Numeric) -> Predictor:
-        values = formula.values(rows, question.unseen)
-        for code, factor in formula.factors.items():
-            if factor.shrunk:
-                priced.new_levels[PREFIXES[side] + code] = values[code] < 0
-            elif factor.levels is not None:
-                unseen[values[code] < 0] = True
-        return Predictor(formula.design_from(values, len(rows)), offset)
-
-    if kind.count and new.count_design is not None:
-        design = (
-            new.count_design if complete.all() else new.count_design.take(np.flatnonzero(complete))
-        )
-        priced = replace(priced, count=Predictor(design, inputs.count_offset(rows)))
-    elif kind.count:
-        priced = replace(
-            priced, count=predictor(COUNT, reader.count, rows, inputs.count_offset(rows))
-        )
-    if severity:
-        shares, severities = [], []
-        for share, claims in _with_each_kind(new, rows, mix):
-            offset, deductible, limit = inputs.severity_terms(claims)
-            severities.append(predictor(SEVERITY, reader.severity, claims, offset))
-            shares.append(share)
-        priced = replace(
-            priced,
-            severities=tuple(severities),
-            shares=tuple(shares),
-            own_deductible=new.own_deductible(rows),
-            deductible=deductible,
-            limit=limit,
-        )
-    if unseen.any():
-        return _without_unseen(layout, new, question, mix, complete, unseen)
-    lower = np.broadcast_to(priced.deductible < priced.own_deductible, len(rows))
-    if lower.any():
-        warn(
-            f"The deductible is below the one that the fit's claims were seen above, for "
-            f"{rows.describe(lower)}. The smaller losses are an extrapolation of the severity "
-            "family.",
-            ExtrapolationWarning,
-        )
-    return priced
-
-
-def _without_unseen(
-    layout: ParameterLayout,
-    new: NewRows,
-    question: Question,
-    mix: Callable[[], PerilMix],
-    complete: Array,
-    unseen: Array,
-) -> PricedRows:
-    if question.strict:
-        remedy = "A total or an average needs every row: pass unseen='base', or drop those."
-        new.rows.where(complete).refuse(unseen, "A level is one that the fit never saw", remedy)
-    complete[complete] = ~unseen
-    rest = replace(new, rows=new.rows.where(complete), count_design=None)
-    return replace(
-        read_priced_rows(layout, rest, question, mix), index=new.rows.frame.index, complete=complete
-    )
-
-
-def _with_each_kind(
-    new: NewRows, rows: Rows, mix: Callable[[], PerilMix]
-) -> Iterator[tuple[float, Rows]]:
-    """The rows as they are, or with each kind of claim's values in the columns that they lack."""
-    absent = new.absent_claim_columns
-    if not absent:
-        yield 1.0, rows
-        return
-    kinds, shares = mix()
-    label = kinds.groupby(absent, observed=True, dropna=False).ngroup().to_numpy()
-    for first, share in zip(np.unique(label, return_index=True)[1], np.bincount(label, shares)):
-        frame = rows.frame.copy(deep=False)
-        for name in absent:
-            frame[name] = kinds[name].array.take(np.full(len(rows), first))
-        yield float(share), replace(rows, frame=frame)
-
-
-def limited_mean(policies: PolicyLaws, limit: float) -> Array:
-    """E[S] with each loss capped at `limit` too, which may lie below a deductible."""
-    if np.isinf(limit):
-        return policies.mean()
-    attachment = policies.perils.laws[0].attachment
-    mean = limited_to(policies, limit).mean()
-    if policies.perils.laws[0].net or np.all(limit >= attachment):
-        return mean
-    return mean - np.maximum(attachment - limit, 0) * policies.mean_count()

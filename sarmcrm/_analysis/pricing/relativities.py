@@ -4,24 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from sarmcrm._analysis.annotated import annotated
 from sarmcrm._analysis.fitted import FittedModel
-from sarmcrm._analysis.pricing.prediction import checked_params, price, slopes
+from sarmcrm._analysis.pricing.errors import Errors, errors_of
+from sarmcrm._analysis.pricing.prediction import checked_params
 from sarmcrm._analysis.pricing.priced_rows import PricedRows, Question
+from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._data.columns import column, plain
-from sarmcrm._data.new_rows import read_new_rows, with_inputs
-from sarmcrm._data.rows import listed
+from sarmcrm._data.new_rows import NewRows, read_new_rows, with_inputs
+from sarmcrm._data.reader import RowReader
+from sarmcrm._data.rows import Rows, listed
 from sarmcrm._exceptions import silenced
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array, ColumnName
 
 _MOST_VALUES = 100  # a number with more is shown at a grid of its quantiles
 _GRID = 25
+_MOST_TEXTS = 1000
 _EXACT = 1e-6
 
 
@@ -36,6 +42,7 @@ class _Variable:
     claims: Array
     is_curve: bool
     of_claims: bool
+    labels: list[Any]
 
 
 def _variable(fitted: FittedModel, name: ColumnName, exposure: Array) -> _Variable:
@@ -47,6 +54,15 @@ def _variable(fitted: FittedModel, name: ColumnName, exposure: Array) -> _Variab
         f.levels is not None and f.is_plain and name in f.columns.values() for f in factors
     )
     codes, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
+    labels = None
+    readers = {f.expression: f for f in factors if name in f.columns.values()}
+    if len(levels) > _MOST_TEXTS and values.dtype.kind == "O" and len(readers) == 1:
+        # A term such as postcode.str[:3] has far fewer levels than its column has values.
+        (factor,) = readers.values()
+        if factor.levels is not None and factor.by_row and len(factor.columns) == 1:
+            of_value = factor.values(Rows(pd.DataFrame({name: levels}), "row"))
+            used, first, group = np.unique(of_value, return_index=True, return_inverse=True)
+            codes, levels, labels = group[codes], levels[first], [factor.levels[j] for j in used]
     is_curve = values.dtype.kind in "ifM" and not as_labels and len(levels) > 2
     claims = np.broadcast_to(
         data.claim_weights if of_claims else data.counts * data.weights, len(values)
@@ -60,7 +76,10 @@ def _variable(fitted: FittedModel, name: ColumnName, exposure: Array) -> _Variab
     exposure = (
         np.full(len(levels), np.nan) if of_claims else np.bincount(codes, exposure, len(levels))
     )
-    return _Variable(name, values, pd.Series(levels), exposure, claims, is_curve, of_claims)
+    levels = pd.Series(levels)
+    return _Variable(
+        name, values, levels, exposure, claims, is_curve, of_claims, labels or levels.tolist()
+    )
 
 
 def _default_base(variable: _Variable) -> object:
@@ -93,6 +112,8 @@ class _Tariff:
         self.keywords = {
             keyword: value for keyword, value in neutral.items() if keyword in inputs.columns
         }
+        if inputs.columns.get("sev_offset") in reader.claim_columns:
+            del self.keywords["sev_offset"]  # it is averaged over, as in a prediction
         if inputs.columns.get("limit") in reader.claim_columns:
             self.keywords["limit"] = np.inf
         self.variables = [v for v in self.variables if len(v.levels) > 1]
@@ -105,39 +126,100 @@ class _Tariff:
             frame[name] = values.array
         reader = self.fitted.reader
         new = with_inputs(reader, frame, self.keywords)
-        possible = new.inputs.read("limit", new.rows) > new.inputs.read("deductible", new.rows)
+        by_peril = reader.inputs.columns.get("deductible") in new.absent_claim_columns
+        deductible = 0.0 if by_peril else new.inputs.read("deductible", new.rows)
+        possible = new.inputs.read("limit", new.rows) > deductible
         possible = np.broadcast_to(possible, size).copy()
         priced = price(self.fitted, replace(new, rows=new.rows.where(possible)), Question())
         return replace(priced, index=frame.index, complete=possible)
 
-    def log_gradient(self, priced: PricedRows, premiums: Array) -> Array:
+    def log_errors(
+        self, priced: PricedRows, premiums: Array, base: Errors, base_premium: float
+    ) -> Array:
+        """The standard error of the log of each premium over the base premium."""
         estimates = self.fitted.estimates
-        gradient = np.zeros((len(premiums), len(estimates.params)))
-        for block, values, design in slopes(priced, estimates.params):
-            gradient[:, estimates.layout.slices[block]] += (
-                design.to_array() * (values / premiums)[:, None]
-            )
-        return gradient
+        own = errors_of(estimates, priced, estimates.params).sources
+        variances = np.zeros(len(premiums))
+        # A row that names its peril has no error from the mix, though the base has.
+        for source, at_base in zip_longest(own, base.sources):
+            base_gradient = at_base.gradient(slice(1)) / base_premium
+            if source is None:
+                variances += at_base.variances(base_gradient)
+                continue
+            for rows in source.batches():
+                gradient = sparse.csr_array(
+                    source.gradient(rows).multiply(1 / premiums[rows, None])
+                )
+                repeated = base_gradient[np.zeros(gradient.shape[0], np.intp)]
+                variances[rows] += source.variances(gradient - repeated)
+        return np.sqrt(np.maximum(variances, 0))
 
-    def largest_error(self, base_premium: float) -> float:
-        """Of the product of the relativities at each fitted policy's own values."""
-        fitted, params = self.fitted, self.fitted.estimates.params
-        inputs, policies = fitted.reader.inputs, fitted.tables.policies
-        keywords = {k: v for k, v in self.keywords.items() if k in ("limit", "sev_offset")}
+    def _relativities_at(self, variable: _Variable, base_premium: float) -> Array:
+        codes, distinct = pd.factorize(variable.values, use_na_sentinel=False)
+        priced = self.rows(variable.name, pd.Series(distinct))
+        premiums = priced.labelled(priced.values(self.fitted.estimates.params))
+        return premiums.to_numpy()[codes] / base_premium
+
+    def largest_errors(self, base_premium: float) -> tuple[float, float]:
+        """Of the product of the relativities: over the policies, and over the claims' own kinds."""
+        fitted, params, tables = self.fitted, self.fitted.estimates.params, self.fitted.tables
+        inputs, policies = fitted.reader.inputs, tables.policies
+        keywords = {k: v for k, v in self.keywords.items() if k == "limit"}
         product = base_premium * self.exposure * np.exp(inputs.read("offset", policies))
-        if inputs.columns.get("sev_offset") in policies.frame:
+        if "sev_offset" in self.keywords:
             product *= np.exp(inputs.read("sev_offset", policies))
-            del keywords["sev_offset"]
         for variable in self.variables:
             if not variable.of_claims:
-                codes, distinct = pd.factorize(variable.values, use_na_sentinel=False)
-                priced = self.rows(variable.name, pd.Series(distinct))
-                product *= priced.labelled(priced.values(params)).to_numpy()[codes] / base_premium
-        new = read_new_rows(fitted.reader, fitted.tables, None, keywords)
-        for variable in self.variables:
-            if variable.of_claims and variable.name in self.base:
+                product *= self._relativities_at(variable, base_premium)
+        new = read_new_rows(fitted.reader, tables, None, keywords)
+        of_claims = [variable for variable in self.variables if variable.of_claims]
+        for variable in of_claims:
+            if variable.name in self.base:
                 new.rows.frame[variable.name] = self.base[variable.name]
-        return float(np.nanmax(np.abs(product / price(fitted, new, Question()).values(params) - 1)))
+
+        def largest(product: Array, new: NewRows) -> float:
+            return float(
+                np.nanmax(np.abs(product / price(fitted, new, Question()).values(params) - 1))
+            )
+
+        if not of_claims:
+            return largest(product, new), 0.0
+        policy = tables.portfolio.policy
+        frame = new.rows.frame.iloc[policy].copy()
+        by_claim = product[policy]
+        for variable in of_claims:
+            frame[variable.name] = variable.values.array
+            by_claim *= self._relativities_at(variable, base_premium)
+        own_kinds = replace(
+            new,
+            rows=replace(new.rows, frame=frame),
+            count_design=tables.portfolio.count_design_by_claim,
+        )
+        return largest(product, new), largest(by_claim, own_kinds)
+
+
+def _verdict(of_policies: float, of_claims: float, claim_columns: list[ColumnName]) -> str:
+    if of_policies > _EXACT:
+        return (
+            "The relativities hold at the base profile, and do not multiply exactly: over the "
+            f"fitted policies their product is off by up to {of_policies:.2%}."
+        )
+    if of_claims > _EXACT:
+        return (
+            f"The relativities of a policy's variables multiply, as each allows for its own mix of "
+            f"{listed(claim_columns)}. Those of a claim's hold at the base profile only: over the "
+            f"fitted claims the whole product is off by up to {of_claims:.2%}."
+        )
+    return "The relativities multiply exactly."
+
+
+def _has_peril_interaction(reader: RowReader) -> bool:
+    for block in reader.severity.blocks:
+        factors = (reader.severity.factors[code] for code in block.factors)
+        columns = {name for factor in factors for name in factor.columns.values()}
+        if len(columns) > 1 and columns & set(reader.claim_columns):
+            return True
+    return False
 
 
 @slow_progress("the relativities")
@@ -153,13 +235,12 @@ def relativities(
             "The fitted severity has no finite mean, so there are no premiums. Refit with limit=, "
             "or another family."
         )
-    base_gradient = tariff.log_gradient(at_base, np.array([base_premium]))
+    base_errors = errors_of(estimates, at_base, estimates.params)
     parts = {}
     for variable in tariff.variables:
         priced = tariff.rows(variable.name, variable.levels)
         premiums = priced.values(params)
-        gradient = tariff.log_gradient(priced, premiums) - base_gradient
-        error = np.sqrt(np.maximum(np.sum(gradient @ estimates.cov * gradient, axis=1), 0))
+        error = tariff.log_errors(priced, premiums, base_errors, base_premium)
         count = priced.policies(params).mean_count() / base_count
         error[np.abs(np.log(count)) > 20] = np.nan  # a level without claims has no interval
         premium = premiums / base_premium
@@ -175,18 +256,15 @@ def relativities(
         parts[variable.name] = pd.DataFrame(columns)
     names = ["exposure", "claims", "count", "severity", "premium", "ci_lower", "ci_upper"]
     table = pd.concat(parts.values()) if parts else pd.DataFrame(columns=names)
-    keys = [(v.name, level) for v in tariff.variables for level in v.levels.tolist()]
+    keys = [(v.name, level) for v in tariff.variables for level in v.labels]
     table.index = _index(keys)
 
     with silenced():
-        error = tariff.largest_error(base_premium)
+        error, of_claims = tariff.largest_errors(base_premium)
+    verdict = _verdict(error, of_claims, fitted.reader.peril_columns)
+    if _has_peril_interaction(fitted.reader):
+        error = max(error, of_claims)
     profile = ", ".join(f"{name}={_shown(value)}" for name, value in tariff.base.items())
-    verdict = "The relativities multiply exactly."
-    if error > _EXACT:
-        verdict = (
-            "The relativities hold at the base profile, and do not multiply exactly: over the "
-            f"fitted policies their product is off by up to {error:.2%}."
-        )
     return annotated(
         table,
         [

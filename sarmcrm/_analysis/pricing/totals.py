@@ -11,10 +11,20 @@ from sarmcrm._analysis.annotated import annotated
 from sarmcrm._analysis.contrasts import usable
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.laws import boundary_caveat, coherent_params
-from sarmcrm._analysis.pricing.prediction import slopes, total_gradient, unseen_losses
+from sarmcrm._analysis.pricing.errors import errors_of
+from sarmcrm._analysis.pricing.prediction import unseen_losses
 from sarmcrm._analysis.pricing.priced_rows import PricedRows
 from sarmcrm._arrays import at_rows
-from sarmcrm._exceptions import BoundaryWarning, DataError, ExtrapolationWarning, silenced, warn
+from sarmcrm._data.rows import listed
+from sarmcrm._estimation.fit import Estimates
+from sarmcrm._exceptions import (
+    AccuracyWarning,
+    BoundaryWarning,
+    DataError,
+    ExtrapolationWarning,
+    silenced,
+    warn,
+)
 from sarmcrm._probability.laws.collective import CollectiveLaw, public_law
 from sarmcrm._probability.laws.policies import PolicyLaws
 from sarmcrm._probability.totals.aggregate import (
@@ -29,7 +39,8 @@ from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array, Numeric
 
 _SAMPLE_FOR_GRADIENT = 20_000
-_LARGEST_LOG_ERROR = 1.0  # beyond it, the 1-in-200 expected total is over 13 times the estimate
+_LARGEST_ERROR = 1.0  # of the expected total, as a share of it
+_LONGEST_STEP = 1.5  # of a shape or a dependence parameter, on its unbounded scale
 _UNLIKELY = 0.005  # a book's own total should not be a one-in-200 event
 
 
@@ -79,48 +90,72 @@ def total_law(
 
 
 def _with_parameter_risk(fitted: FittedModel, priced: PricedRows, total: Aggregate) -> Aggregate:
-    """Mix the law over the parameters' error, in the direction in which it moves the mean.
+    """Mix the law over the error of its mean, which is lognormal with the delta method's variance.
 
-    With g the gradient of the log of the expected total and V the covariance, that log has the
-    error s = sqrt(g' V g). When it is one error higher, the parameters are V g / s higher.
+    With g the gradient of the expected total and V the covariance, the parameters are V g / s
+    higher when that total is one error s higher. Moving them changes the law's shape, and a change
+    of scale makes up whatever else the mean should move by.
     """
     if np.isinf(total.mean()):
         raise ValueError("Parameter risk needs a finite expected total. Pass a limit=.")
     estimates, params = fitted.estimates, fitted.estimates.params
     # A sample gives the direction, unless the parameters are many and each has few rows.
-    sample = priced.sample(_SAMPLE_FOR_GRADIENT) if len(params) < 100 else priced
+    is_simple = len(params) < 100 and not priced.new_levels
+    sample = priced.sample(_SAMPLE_FOR_GRADIENT) if is_simple else priced
 
     def log_mean(at: Array) -> float:
         with np.errstate(all="ignore"):
             return float(np.log(np.sum(sample.copies * sample.values(at))))
 
-    centre = log_mean(params)
-    gradient = total_gradient(slopes(sample, params), estimates, sample.copies) / np.exp(centre)
+    centre, errors = log_mean(params), errors_of(estimates, sample, params)
+    weights = sample.copies / np.exp(centre)
+    gradient = errors.sources[0].total_gradient(weights)
     move = estimates.cov @ gradient
     if not np.isfinite(move).all():
         raise ValueError("Parameter risk needs standard errors, and this fit has none.")
     error = np.sqrt(max(gradient @ move, 1e-24))
-    if error > _LARGEST_LOG_ERROR:
+    if error > _LARGEST_ERROR:
         raise ValueError(
-            f"The expected total is barely determined: one standard error is a factor of "
-            f"{np.exp(min(error, 50)):.3g}, so parameter risk has no meaningful figure. Pass a "
-            "limit=, or refit with tail='pareto' or a simpler severity family."
+            f"The expected total is barely determined: its standard error is {error:.3g} times "
+            "its size, so parameter risk has no meaningful figure. Pass a limit=, or refit with "
+            "tail='pareto' or a simpler severity family."
         )
+    # A new level's effect is normal on the log scale already.
+    of_estimates = sum(source.total_variance(weights) for source in errors.sources)
+    spread = np.sqrt(np.log1p(of_estimates) + errors.variance_of_new_levels(weights))
+    if weak := _barely_determined(estimates):
+        warn(
+            f"{listed(weak)} is barely determined, so its normal error is a poor guide. Parameter "
+            "risk allows for it in the expected total, but hardly in the shape of the law.",
+            AccuracyWarning,
+        )
+    layout = fitted.layout
+    scalars = layout.indices([name for name in layout.blocks if name not in layout.formulas])
 
     def at_node(z: float) -> Aggregate:
-        # A parameter that is barely determined takes a long step, over which the mean is far from
-        # linear. The step is then shortened, and the rest of the change is a change of scale.
-        for length in 0.5 ** np.arange(12):
-            moved = params + length * z * move / error
-            if 0.5 < (log_mean(moved) - centre) / (length * z * error) < 1.5:
+        # A parameter that is barely determined would take a long step, over which the mean is far
+        # from linear. The step is then shortened.
+        step = z * move / error
+        length = min(1.0, _LONGEST_STEP / max(np.abs(step[scalars]).max(), 1e-300))
+        for _ in range(12):
+            if 0.5 < (log_mean(params + length * step) - centre) / (length * z * error) < 1.5:
                 break
-        law = total_of(*_exposed(priced, moved))
-        if length == 1:
-            return law
-        return stretched(law, np.exp(z * error) * total.mean() / law.mean())
+            length /= 2
+        law = total_of(*_exposed(priced, params + length * step))
+        return stretched(law, np.exp(z * spread - spread**2 / 2) * total.mean() / law.mean())
 
     with silenced():
-        return mixed_over_normal([at_node(z) if z else total for z in MIXING_NODES])
+        low, _, high = MIXING_NODES
+        middle = stretched(total, np.exp(-(spread**2) / 2))
+        return mixed_over_normal([at_node(low), middle, at_node(high)])
+
+
+def _barely_determined(estimates: Estimates) -> list[str]:
+    """The first dependence parameter if its error spans its range, and any count shape that is
+    uncertain by orders of magnitude. Either can change the law in a way that no line shows."""
+    layout, errors = estimates.layout, np.sqrt(np.abs(np.diag(estimates.cov)))
+    largest = {layout.dependence[0]: 0.5} | dict.fromkeys(layout.count_shapes, 3.0)
+    return [name for name, most in largest.items() if errors[layout.position(name)] > most]
 
 
 def _compare_with_the_claims(fitted: FittedModel, policies: PolicyLaws, total: Aggregate) -> None:
@@ -130,7 +165,8 @@ def _compare_with_the_claims(fitted: FittedModel, policies: PolicyLaws, total: A
     )
     if np.any(data.claim_rows != data.counts) or np.any(data.censored & (law.limit > data.limit)):
         return  # some amounts are unknown
-    if np.any(law.attachment < data.deductible):
+    by_peril = fitted.reader.inputs.columns.get("deductible") in fitted.reader.claim_columns
+    if by_peril or np.any(law.attachment < data.deductible):
         return
     paid = np.where(data.amounts >= law.attachment, law.payment(data.amounts), 0.0)
     by_policy = np.bincount(data.policy, paid, len(data.counts))

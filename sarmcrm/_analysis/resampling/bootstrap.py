@@ -151,8 +151,8 @@ def bootstrap_test(
         params = refit(coherent, fitted.tables.portfolio, replace(options, fixed=held)).params
     except ReplicationError as error:
         raise ValueError(f"The model could not be fitted under the null: {error}.") from None
-    tables, clustering = unweighted(fitted.tables, fitted.clustering)
-    simulator = Simulator(coherent, params, fitted.reader, tables).to_send()
+    _, clustering = unweighted(fitted.tables, fitted.clustering)
+    simulator = replace(Simulator.of(fitted, params), layout=coherent).for_replications()
     if not held.keys() & layout.dependence[1:] and not layout.spec.estimator.is_likelihood:
         layout = layout.with_spec(order=1)  # later steps cannot matter
     task = partial(_null_statistic, simulator, layout, options, clustering, null)

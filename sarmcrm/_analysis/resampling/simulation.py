@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.laws import Predictor, count_law, dependence, severity_law
+from sarmcrm._analysis.pricing.kinds import find_kinds
+from sarmcrm._analysis.pricing.priced_rows import Question
+from sarmcrm._analysis.pricing.reading import price
+from sarmcrm._arrays import at_rows
 from sarmcrm._data.inputs import given_column
+from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows
 from sarmcrm._data.tables.fitted import FittedTables, join_columns
 from sarmcrm._estimation.inference.meat import Clustering
-from sarmcrm._estimation.parameters import ParameterLayout
-from sarmcrm._probability.laws.policies import draw_hazards
-from sarmcrm._typing import Array
+from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
+from sarmcrm._probability.laws.policies import draw_hazards, draw_kinds
+from sarmcrm._typing import Array, Numeric
 
 MOST_REPEATED_POLICIES = 50_000_000
 
@@ -37,12 +45,10 @@ def unweighted(tables: FittedTables, clustering: Clustering) -> tuple[FittedTabl
     if not np.ndim(data.weights):
         return tables, clustering
     rows = repeated_rows(data)
-    lenders = np.repeat(np.arange(len(data.policy)), data.claim_weights.astype(np.intp))
     tables = replace(
         tables,
         portfolio=replace(data.take(rows), weights=1.0),
         policies=tables.policies.take(rows),
-        claims=tables.claims.take(lenders),
     )
     return tables, clustering if clustering.codes is None else replace(
         clustering, codes=clustering.codes[rows]
@@ -50,25 +56,68 @@ def unweighted(tables: FittedTables, clustering: Clustering) -> tuple[FittedTabl
 
 
 @dataclass(frozen=True, eq=False)
-class Simulator:
-    """Draws whole policies at coherent `params`.
+class Lenders:
+    """The fitted claims, from which each new claim borrows its claim-level columns.
 
-    The model says nothing of claim-level columns, so each new claim borrows them from a fitted
-    claim picked at random.
+    `shares` are each kind's on each policy. Column k of `chances` weighs the claims of kind k.
     """
+
+    claims: pd.DataFrame
+    shares: tuple[Numeric, ...]
+    chances: sparse.csc_array
+
+    @classmethod
+    def of(cls, fitted: FittedModel) -> Lenders:
+        reader, tables, data = fitted.reader, fitted.tables, fitted.tables.portfolio
+        weights = np.broadcast_to(data.claim_weights, data.amounts.shape)[:, None]
+        claims = tables.claims.frame[list(reader.claim_columns)]
+        if not reader.peril_columns:
+            return cls(claims, (1.0,), sparse.csc_array(weights))
+        kinds = find_kinds(reader, tables, fitted.estimates.params[fitted.layout.slices[SEVERITY]])
+        new = read_new_rows(reader, tables, None, {"limit": np.inf})
+        shares = tuple(claim.share for claim in price(fitted, new, Question()).claims)
+        return cls(claims, shares, sparse.csc_array(kinds.members.multiply(weights)))
+
+    def draw(self, policy: Array, rng: np.random.Generator) -> Rows:
+        if self.claims.columns.empty:
+            return Rows(pd.DataFrame(index=range(len(policy))), "claim")
+        kinds, lenders = draw_kinds(self.shares, policy, rng), np.empty(len(policy), np.intp)
+        for kind, (start, end) in enumerate(pairwise(self.chances.indptr)):
+            members, weights = self.chances.indices[start:end], self.chances.data[start:end]
+            is_own = kinds == kind
+            lenders[is_own] = rng.choice(members, is_own.sum(), p=weights / weights.sum())
+        return Rows(self.claims.iloc[lenders], "claim")
+
+
+@dataclass(frozen=True, eq=False)
+class Simulator:
+    """Draws whole policies at coherent `params`."""
 
     layout: ParameterLayout
     params: Array
     reader: RowReader
     fitted: FittedTables
+    lenders: Lenders
+
+    @classmethod
+    def of(cls, fitted: FittedModel, params: Array) -> Simulator:
+        return cls(fitted.layout, params, fitted.reader, fitted.tables, Lenders.of(fitted))
+
+    def for_replications(self) -> Simulator:
+        """With a row for each policy that a weight stands for, and light enough to send."""
+        lenders, data = self.lenders, self.fitted.portfolio
+        if np.ndim(data.weights):
+            rows = repeated_rows(data)
+            lenders = replace(lenders, shares=tuple(at_rows(s, rows) for s in lenders.shares))
+        tables, _ = unweighted(self.fitted, Clustering())
+        return replace(self, fitted=tables.slim(self.reader), lenders=lenders)
 
     def draw(self, rng: np.random.Generator) -> tuple[Portfolio, Rows]:
         layout, reader, old = self.layout, self.reader, self.fitted.portfolio
         count = count_law(layout, self.params, Predictor(old.count_design, old.count_offset))
         n, hazards = draw_hazards(count, dependence(layout, self.params), len(old.counts), rng)
         policy = np.repeat(np.arange(len(n)), n)
-        lenders = self.fitted.claims.frame[list(reader.claim_columns)]
-        borrowed = Rows(lenders.iloc[rng.integers(len(lenders), size=len(policy))], "claim")
+        borrowed = self.lenders.draw(policy, rng)
         rows = join_columns(
             self.fitted.policies, borrowed, policy, reader.severity_columns, reader.claim_columns
         )
@@ -106,6 +155,3 @@ class Simulator:
             zip(reader.keys, reader.claim_keys)
         )
         return policies, claims.rename(columns=names)
-
-    def to_send(self) -> Simulator:
-        return replace(self, fitted=self.fitted.slim(self.reader))

@@ -166,31 +166,21 @@ class Design:
         for part, table in zip(other.parts, sums):
             yield part, table @ part.matrix
 
-    def row_products(self, matrix: Array, other: Design) -> Array:
-        """x_i' M y_i for each row i."""
-        block = matrix[np.ix_(self.dense_columns, other.dense_columns)]
-        result = np.einsum("ij,ij->i", self.dense @ block, other.dense)
-        for design, parts, by_part in ((self, other.parts, matrix.T), (other, self.parts, matrix)):
-            for part in parts:
-                table = part.coding @ by_part[np.ix_(part.columns, design.dense_columns)]
-                for values, column in zip(design.dense.T, table.T):
-                    result += part.scaled(column.take(part.codes)) * values
-        for left in self.parts:
-            for right in other.parts:
-                table = left.coding @ matrix[np.ix_(left.columns, right.columns)] @ right.coding.T
-                result += right.scaled(left.scaled(table[left.codes, right.codes]))
-        return result
+    def entries(self) -> tuple[Array, Array, Array]:
+        """The rows, columns and values of the entries that can differ from zero."""
+        size = len(self)
+        rows = [np.tile(np.arange(size), len(self.dense_columns))]
+        columns, values = [np.repeat(self.dense_columns, size)], [self.dense.ravel("F")]
+        for part in self.parts:
+            block = sparse.coo_array(part.coding[part.codes])
+            rows.append(block.row)
+            columns.append(part.columns[block.col])
+            values.append(block.data if part.scale is None else block.data * part.scale[block.row])
+        return np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
 
     def to_sparse(self) -> sparse.csr_array:
-        blocks = [sparse.csr_array(self.dense)]
-        for part in self.parts:
-            block = part.coding[part.codes]
-            blocks.append(block if part.scale is None else block.multiply(part.scale[:, None]))
-        columns = np.concatenate([self.dense_columns, *(part.columns for part in self.parts)])
-        places = (np.ones(len(columns)), (np.arange(len(columns)), columns))
-        return sparse.csr_array(sparse.hstack(blocks)) @ sparse.csr_array(
-            places, (len(columns), self.width)
-        )
+        rows, columns, values = self.entries()
+        return sparse.csr_array((values, (rows, columns)), (len(self), self.width))
 
     def to_array(self) -> Array:
         matrix = np.zeros((len(self), self.width), order="F")

@@ -16,7 +16,7 @@ from sarmcrm._arrays import at_rows, slices
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.likelihood.scores import ScorePart, add_outer_product, by_unit
 from sarmcrm._estimation.parameters import COUNT, ParameterLayout
-from sarmcrm._typing import Array
+from sarmcrm._typing import Array, ColumnName, Numeric
 
 _DESCRIPTIONS = {
     "policy": "policy sandwich",
@@ -27,12 +27,22 @@ _DESCRIPTIONS = {
 
 @dataclass(frozen=True, eq=False)
 class Clustering:
-    """The units that are taken as independent. `codes` labels the policies for "cluster"."""
+    """The units that are taken as independent. `codes` labels the policies for "cluster".
+
+    `columns` name the clusters in the policy table, if they came from it.
+    """
 
     kind: str = "policy"
     codes: Array | None = None
     use_correction: bool = True
     groups: int = 0
+    columns: tuple[ColumnName, ...] = ()
+
+    def variance(self, influence: Array, weights: Numeric) -> float:
+        """Of a sum over policies, from each one's influence on it and its frequency weight."""
+        if self.codes is None:
+            return float(np.sum(weights * influence**2))
+        return float(np.sum(np.bincount(self.codes, weights * influence) ** 2))
 
     @property
     def description(self) -> str:

@@ -83,10 +83,7 @@ class MomentTest:
         direction = total.gradient @ self.bread[self.point.active]
         influence = np.bincount(data.policy, rows.value, policies)
         influence += projected(self.scores, direction, policies)
-        if self.clustering.codes is None:
-            variance = np.sum(data.weights * influence**2)
-        else:
-            variance = np.sum(np.bincount(self.clustering.codes, data.weights * influence) ** 2)
+        variance = self.clustering.variance(influence, data.weights)
         factor = self.clustering.correction(data.policy_total, len(direction))
         return float(total.value / np.sqrt(factor * variance))
 

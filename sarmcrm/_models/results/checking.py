@@ -10,10 +10,11 @@ import pandas as pd
 
 from sarmcrm._analysis import contrasts
 from sarmcrm._analysis.judging import diagnostics
+from sarmcrm._analysis.judging.hold_out import validate
 from sarmcrm._analysis.judging.profile import profile
 from sarmcrm._analysis.judging.residuals import labelled_residuals
 from sarmcrm._analysis.judging.tail import by_threshold
-from sarmcrm._analysis.judging.validation import Validation, validate
+from sarmcrm._analysis.judging.validation import Validation
 from sarmcrm._analysis.laws import coherent_params
 from sarmcrm._analysis.likelihood_ratio import likelihood_ratio_test
 from sarmcrm._analysis.plotting import fit as plots
@@ -42,7 +43,8 @@ class CheckingResults(WaldResults):
     ) -> Validation:
         """Judge the fit on other years or a hold-out, beside a Poisson and a gamma GLM.
 
-        The GLMs have the same formulas, and are fitted to the same rows as these results.
+        The GLMs have the same formulas, and are fitted to the same rows as these results, with
+        the same limit on each claim.
 
         Parameters
         ----------
@@ -55,7 +57,8 @@ class CheckingResults(WaldResults):
             As in `predict`.
         **options
             Other values of `orphans`, `mismatch`, `nonpositive` and `missing`, or of `exposure`,
-            `offset`, `sev_offset`, `deductible` and `freq_weights`.
+            `offset`, `sev_offset`, `deductible` and `freq_weights`. Errors are clustered by the
+            column that the fit's were, or by `groups`.
 
         Returns
         -------
@@ -87,13 +90,12 @@ class CheckingResults(WaldResults):
         Returns
         -------
         policies, claims : DataFrame
-            Under the fitted column names. Claim-level columns are drawn from the fitted claims.
+            Under the fitted column names. Claim-level columns follow each policy's mix of claims.
             A row gets one draw, whatever its `freq_weights`.
         """
         fitted = self._fitted
         params = coherent_params(fitted.layout, fitted.usable_params())
-        simulator = Simulator(fitted.layout, params, fitted.reader, fitted.tables)
-        return simulator.tables(np.random.default_rng(rng))
+        return Simulator.of(fitted, params).tables(np.random.default_rng(rng))
 
     def test_independence(self) -> contrasts.HypothesisTest:
         r"""Test whether sizes depend on the count, even if the severity family is wrong.

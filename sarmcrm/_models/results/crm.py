@@ -16,11 +16,12 @@ from statsmodels.iolib.summary import Summary
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.judging import parts
 from sarmcrm._analysis.judging.balance import balance
+from sarmcrm._analysis.judging.baseline import keep_round_limits
 from sarmcrm._analysis.judging.tail import describe_tail
-from sarmcrm._analysis.judging.validation import glm_params
 from sarmcrm._analysis.laws import dependence, fixed_amounts
 from sarmcrm._analysis.natural import natural_params
-from sarmcrm._analysis.pricing.prediction import fitted_mix, largest_seen
+from sarmcrm._analysis.pricing.prediction import largest_seen
+from sarmcrm._analysis.pricing.reading import fitted_mix
 from sarmcrm._data.report import DataReport
 from sarmcrm._models.results.checking import CheckingResults
 from sarmcrm._models.results.pricing import PricingResults
@@ -207,7 +208,7 @@ def _without_data(fitted: FittedModel) -> FittedModel:
     """First computes each figure that needs the rows, and that should outlive them."""
     _remember_for_the_summary(fitted)
     with suppress(ValueError, ImportError):
-        glm_params(fitted)
+        keep_round_limits(fitted)
     if fitted.reader.peril_columns:
         with suppress(ValueError, ImportError):
             fitted_mix(fitted)

@@ -17,9 +17,9 @@ from sarmcrm._analysis.pricing.prediction import (
     Prediction,
     checked_params,
     predict_with_errors,
-    price,
 )
 from sarmcrm._analysis.pricing.priced_rows import PricedRows, Question
+from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._analysis.pricing.relativities import relativities
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._models.results.attributes import conditional
@@ -70,7 +70,7 @@ class PricingResults(WaldResults):
         ----------
         exog : DataFrame, optional
             New policies; by default the fitted ones. For a model built from arrays, the count
-            design. Claim-level columns that it lacks are averaged over the fitted claims.
+            design. Claim-level columns that it lacks are averaged over each policy's mix of claims.
         which : {"mean", "var", "count", "severity", "observed", "claimant"}
             The premium E[S], Var(S), E[N], the margin's mean E[X], the mean of a pooled claim
             E[Y], or that of a random claimant's claim, E[X | N > 0]. Claims are losses above
@@ -81,7 +81,7 @@ class PricingResults(WaldResults):
             Divide premiums by `balance`, so that they add up to the fitted claims.
         unseen : {"raise", "nan", "base"}
             For a level that the fit never saw. "base" prices it as the level of most exposure.
-            Under ``shrink()`` it is always priced at the average.
+            Under ``shrink()`` a new level always gets its expected cost.
         **inputs
             `exposure`, `offset`, `sev_offset`, `deductible` and `limit` for these rows, each a
             number, a column or an array. One that the fit took from a column is read from the

@@ -37,7 +37,7 @@ def _sparse_from(state: list[Any]) -> sparse.csr_array:
 def reader_state(reader: RowReader) -> State:
     treatments = reader.treatments
     return {
-        "formulas": [_formula_state(reader.count), _formula_state(reader.severity)],
+        "formulas": [formula_state(reader.count), formula_state(reader.severity)],
         "responses": [
             r and _factor_state(r) for r in (reader.count_response, reader.amount_response)
         ],
@@ -57,8 +57,8 @@ def reader_state(reader: RowReader) -> State:
 def reader_from(state: State) -> RowReader:
     count, amount = state["responses"]
     return RowReader(
-        count=_formula_from(state["formulas"][0]),
-        severity=_formula_from(state["formulas"][1]),
+        count=formula_from(state["formulas"][0]),
+        severity=formula_from(state["formulas"][1]),
         count_response=count and _factor_from(count),
         amount_response=_factor_from(amount),
         keys=state["keys"][0],
@@ -70,7 +70,7 @@ def reader_from(state: State) -> RowReader:
     )
 
 
-def _formula_state(formula: Formula) -> State:
+def formula_state(formula: Formula) -> State:
     return {
         "text": formula.text,
         "names": formula.names,
@@ -88,7 +88,7 @@ def _formula_state(formula: Formula) -> State:
     }
 
 
-def _formula_from(state: State) -> Formula:
+def formula_from(state: State) -> Formula:
     blocks = tuple(
         Block(term, factors, tuple(c and _sparse_from(c) for c in contrasts), width)
         for term, factors, contrasts, width in state["blocks"]

@@ -14,7 +14,8 @@ import numpy as np
 
 from sarmcrm._analysis.fitted import DataSummary, FittedModel
 from sarmcrm._analysis.judging.balance import Balance
-from sarmcrm._analysis.pricing.perils import PerilMix
+from sarmcrm._analysis.judging.baseline import Baseline
+from sarmcrm._analysis.pricing.perils import PerilMix, regression_layout
 from sarmcrm._data.report import Entry
 from sarmcrm._estimation.estimators import ESTIMATORS
 from sarmcrm._estimation.fit import Estimates, Shrinkage
@@ -22,7 +23,7 @@ from sarmcrm._estimation.independent import IndependentFit
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import ParameterLayout, Specification
-from sarmcrm._models.saving import format1, rows
+from sarmcrm._models.saving import format1, format2, rows
 from sarmcrm._models.saving.values import Encoder, decode
 from sarmcrm._probability.copulas.kernels import kernel_from_record, kernel_record
 from sarmcrm._probability.copulas.registry import copula_from
@@ -43,12 +44,6 @@ FORMAT = 3
 State = dict[str, Any]
 # By name, because that module sits above this layer.
 _OPENER = Reference("sarmcrm._saved", "open_results")
-# Figures that are kept for results without their data, as lists in the order of these fields.
-_KNOWN: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "independent": (IndependentFit, ("params", "z", "failure")),
-    "balance": (Balance, ("ratio", "error", "tail_note")),
-    "perils": (PerilMix, ("kinds", "shares")),
-}
 
 
 def reduce(fitted: FittedModel, use_t: bool, durable: bool) -> tuple[Any, ...]:
@@ -72,12 +67,10 @@ def reduce(fitted: FittedModel, use_t: bool, durable: bool) -> tuple[Any, ...]:
             clustering.codes,
             clustering.use_correction,
             clustering.groups,
+            *clustering.columns,
         ],
         "options": [options.method, options.maxiter],
-        "known": {
-            name: [getattr(value, field) for field in _KNOWN[name][1]] if name in _KNOWN else value
-            for name, value in fitted.known.items()
-        },
+        "known": {name: _known_state(value) for name, value in fitted.known.items()},
         "use_t": use_t,
         "tables": tables and rows.tables_state(tables),
     }
@@ -100,7 +93,7 @@ def read(file_format: int, version: str, encoded: Any) -> tuple[FittedModel, boo
     )
     policies, claims, fingerprint, requested_order = state["data"]
     report = tuple(Entry(*entry) for entry in state["report"])
-    kind, codes, use_correction, groups = state["clustering"]
+    kind, codes, use_correction, groups, *columns = state["clustering"]
     method, maxiter = state["options"]
     fixed = {n: v for n, v in estimates.fixed.items() if n not in estimates.layout.tail[:1]}
     fitted = FittedModel(
@@ -108,13 +101,44 @@ def read(file_format: int, version: str, encoded: Any) -> tuple[FittedModel, boo
         reader=reader,
         summary=DataSummary(policies, claims, fingerprint, requested_order, report),
         rows=state["tables"] and rows.tables_from(state["tables"], reader),
-        clustering=Clustering(kind, codes, use_correction, groups),
+        clustering=Clustering(kind, codes, use_correction, groups, tuple(columns)),
         options=Options(fixed, None, method, maxiter),
-        known={
-            n: _KNOWN[n][0](*value) if n in _KNOWN else value for n, value in state["known"].items()
-        },
+        known={name: _known_from(name, value) for name, value in state["known"].items()},
     )
+    if file_format < 3:
+        format2.update_known(fitted)
     return fitted, state["use_t"]
+
+
+def _known_state(value: Any) -> Any:
+    """A figure that is kept for results without their data. Some are plain values already."""
+    if isinstance(value, IndependentFit):
+        return [value.params, value.z, value.failure]
+    if isinstance(value, Balance):
+        return [value.ratio, value.error, value.tail_note]
+    if isinstance(value, Baseline):
+        return [value.params, value.largest, value.capped]
+    if isinstance(value, PerilMix):
+        fit = value.regression
+        regression = fit and [rows.formula_state(fit.layout.severity), _estimates_state(fit)]
+        return [value.kinds, value.shares, value.offsets, value.log_sizes, regression]
+    return value
+
+
+def _known_from(name: str, state: Any) -> Any:
+    if name == "perils":
+        kinds, shares, *later = state
+        offsets, log_sizes, regression = later or (0 * shares, 0 * shares, None)
+        if regression:
+            formula, estimates = regression
+            regression = _estimates_from(estimates, regression_layout(rows.formula_from(formula)))
+        return PerilMix(kinds, shares, offsets, log_sizes, regression)
+    classes: dict[str, Any] = {
+        "independent": IndependentFit,
+        "balance": Balance,
+        "baseline": Baseline,
+    }
+    return classes[name](*state) if name in classes else state
 
 
 def _model_state(spec: Specification) -> State:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from sarmcrm._arrays import at_rows
 from sarmcrm._probability.copulas.base import INDEPENDENT, Dependence, Levels
 from sarmcrm._probability.laws.count import CountLaw
 from sarmcrm._probability.laws.severity import SeverityLaw
@@ -17,9 +18,12 @@ MOST_SIMULATED_CLAIMS = 200_000_000  # about 10 GB while they are drawn
 
 
 class Perils(NamedTuple):
-    """Kinds of claim. Each claim is of a kind drawn with these shares, and is ranked within it."""
+    """Kinds of claim. Each claim is of a kind drawn with these shares, and is ranked within it.
 
-    shares: tuple[float, ...]
+    A share may have one entry a policy.
+    """
+
+    shares: tuple[Numeric, ...]
     laws: tuple[SeverityLaw, ...]
 
     @classmethod
@@ -28,6 +32,10 @@ class Perils(NamedTuple):
 
     def map(self, change: Callable[[SeverityLaw], SeverityLaw]) -> Perils:
         return Perils(self.shares, tuple(map(change, self.laws)))
+
+    def take(self, rows: Selection | int) -> Perils:
+        shares = tuple(at_rows(share, rows) for share in self.shares)
+        return Perils(shares, tuple(law.take(rows) for law in self.laws))
 
     def average(self, value: Callable[[SeverityLaw], Numeric]) -> Numeric:
         if len(self.laws) == 1:
@@ -76,9 +84,7 @@ class PolicyLaws:
     dependence: Dependence
 
     def take(self, rows: Selection | int) -> PolicyLaws:
-        return replace(
-            self, count=self.count.take(rows), perils=self.perils.map(lambda law: law.take(rows))
-        )
+        return replace(self, count=self.count.take(rows), perils=self.perils.take(rows))
 
     def as_a_book(self) -> PolicyLaws:
         """One policy's law, with its numbers as arrays of one entry."""
@@ -149,7 +155,7 @@ class PolicyLaws:
         policy = np.repeat(np.arange(size), n)
         kinds = np.zeros(len(policy), np.intp)
         if len(self.perils.laws) > 1:
-            kinds = rng.choice(len(self.perils.laws), len(policy), p=self.perils.shares)
+            kinds = draw_kinds(self.perils.shares, policy, rng)
         amounts, reaches = np.empty(len(policy)), np.empty(len(policy), bool)
         for kind, peril in enumerate(self.perils.laws):
             rows = np.flatnonzero(kinds == kind)
@@ -159,6 +165,15 @@ class PolicyLaws:
             reaches[rows] = (loss > law.attachment) | (law.attachment == law.deductible)
         policy = policy[reaches]
         return DrawnClaims(np.bincount(policy, minlength=size), policy, amounts[reaches])
+
+
+def draw_kinds(shares: Sequence[Numeric], policy: Array, rng: np.random.Generator) -> Array:
+    """The kind of each claim, from the shares of its `policy`."""
+    left, kinds = rng.random(len(policy)), np.zeros(len(policy), np.intp)
+    for share in shares[:-1]:
+        left -= at_rows(share, policy)
+        kinds += left > 0
+    return kinds
 
 
 def draw_hazards(
@@ -182,6 +197,21 @@ def variance(second: Numeric, mean: Numeric) -> Numeric:
 
 def limited_to(policies: PolicyLaws, limit: float) -> PolicyLaws:
     """The same policies with each loss capped at `limit` too, or at a deductible above it."""
-    cap = np.maximum(limit, policies.perils.laws[0].attachment * (1 + 1e-12))
-    capped = policies.perils.map(lambda law: replace(law, limit=np.minimum(law.limit, cap)))
-    return replace(policies, perils=capped)
+
+    def capped(law: SeverityLaw) -> SeverityLaw:
+        cap = np.maximum(limit, law.attachment * (1 + 1e-12))
+        return replace(law, limit=np.minimum(law.limit, cap))
+
+    return replace(policies, perils=policies.perils.map(capped))
+
+
+def limited_mean(policies: PolicyLaws, limit: float) -> Array:
+    """E[S] with each loss capped at `limit` too, which may lie below a deductible."""
+    if np.isinf(limit):
+        return policies.mean()
+    mean = limited_to(policies, limit).mean()
+    for share, law in zip(*policies.perils):
+        if not law.net and np.any(limit < law.attachment):
+            claims = replace(policies, perils=Perils.single(law)).mean_count()
+            mean = mean - np.maximum(law.attachment - limit, 0) * share * claims
+    return mean

@@ -104,6 +104,11 @@ class SeverityLaw:
             return 0.0
         return self.ground_up_hazard(self.deductible, "left")
 
+    @property
+    def chance_seen(self) -> Numeric:
+        """The chance that a ground-up loss reaches the deductible. It is never quite zero."""
+        return np.exp(-np.minimum(self._entry_hazard, 200)) * np.ones_like(self.scale)
+
     def hazard(self, loss: Numeric, side: str = "right") -> Numeric:
         """The cumulative hazard of a counted loss, which gives its rank."""
         return np.maximum(self.ground_up_hazard(loss, side) - self._entry_hazard, 0)

@@ -148,11 +148,11 @@ class _Book:
     def _members(self, rows: Array, mixture: Array, most: int) -> list[list[Member]]:
         """For each mixture, its members: the policies' perils, binned by all but the limit."""
         members: list[list[Member]] = [[] for _ in range(mixture.max() + 1)]
-        weights = (self.copies * self.mu)[rows]
-        weights = weights / np.bincount(mixture, weights)[mixture]
-        perils = self.policies.perils
+        claims = (self.copies * self.mu)[rows]
+        claims = claims / np.bincount(mixture, claims)[mixture]
+        perils = self.policies.perils.take(rows)
         for share, law in zip(*perils):
-            law = law.take(rows)
+            weights = share * claims
             terms = {"scale": law.scale, "deductible": law.deductible, "attachment": law.attachment}
             varying = {name: term for name, term in terms.items() if np.ndim(term)}
             label = _classes(list(varying.values()), most // len(perils.laws), mixture)
@@ -165,7 +165,7 @@ class _Book:
                     name: float(average[j]) for name, average in averages.items()
                 }
                 shared = replace(law, limit=np.inf, **typical)
-                members[owner].append(Member(shared, caps, share * cap_weights))
+                members[owner].append(Member(shared, caps, cap_weights))
         return members
 
 

@@ -1,0 +1,120 @@
+"""The two GLMs that a fit is judged against, fitted as their own users would fit them.
+
+Their premium comes from a gamma GLM of the amounts as they are judged, and so capped at the limit
+of the validation. Where there are deductibles, limits or fixed amounts, that GLM has as its offset
+the price under a gamma law that was fitted with them. The log score is that law's. Independent
+Poisson and gamma data then give a draw, whatever their terms.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.laws import laws_by_claim, open_claims, ultimate_amounts
+from sarmcrm._analysis.pricing.priced_rows import PricedRows
+from sarmcrm._estimation.independent import fit_apart, glm_specification
+from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
+from sarmcrm._probability.laws.policies import Perils, limited_mean
+from sarmcrm._progress import slow_progress
+from sarmcrm._typing import Array
+
+_ROUND_LIMITS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8)  # times a power of ten
+_WIDE = 1000  # a formula with more columns gets powers of ten alone, to save time and space
+
+
+class Baseline(NamedTuple):
+    """`params` are those of the Poisson and the gamma law, and `capped` maps a limit to the
+    coefficients of the GLM of the amounts up to it. No limit from `largest` on caps anything."""
+
+    params: Array
+    largest: float
+    capped: dict[float, Array]
+
+
+def glm_layout(layout: ParameterLayout) -> ParameterLayout:
+    return replace(layout, spec=glm_specification(layout.spec.fixed_amounts))
+
+
+def has_terms(fitted: FittedModel) -> bool:
+    keywords = fitted.reader.inputs.columns.keys() & {"deductible", "limit"}
+    return bool(keywords or fitted.layout.spec.fixed_amounts)
+
+
+def baseline(fitted: FittedModel) -> Baseline:
+    def compute() -> Baseline:
+        data = fitted.tables.portfolio
+        with slow_progress("the two GLMs") as progress:
+            params = fit_apart(glm_layout(fitted.layout), data, progress)
+        return Baseline(params, float(data.amounts.max()), {})
+
+    return fitted.remembered("baseline", compute)
+
+
+def _fit_capped(fitted: FittedModel, limit: float) -> Array:
+    glms, params, data = glm_layout(fitted.layout), baseline(fitted).params, fitted.tables.portfolio
+    if not has_terms(fitted) and np.isinf(limit):
+        return params[glms.slices[SEVERITY]]
+    is_open, offset = open_claims(fitted.reader, data), data.severity_offset
+    amounts = ultimate_amounts(glms, params, data, is_open, limit)
+    if has_terms(fitted):
+        laws = laws_by_claim(glms, params, replace(data, limit=np.inf) if is_open.any() else data)
+        offset = np.log(limited_mean(laws, limit) / laws.count.mean())
+    plain = glms.with_spec(fixed_amounts=())
+    data = replace(data, amounts=amounts, severity_offset=offset, deductible=0.0, limit=np.inf)
+    with slow_progress("the GLM of capped claims") as progress:
+        return fit_apart(plain, data, progress, with_counts=False)[plain.slices[SEVERITY]]
+
+
+def keep_round_limits(fitted: FittedModel) -> None:
+    """Fit the GLM at round limits among the larger claims, for results that lose their data."""
+    glms = baseline(fitted)
+    if fitted.rows is None or np.isnan(glms.params).any():
+        return
+    steps = _ROUND_LIMITS if len(fitted.layout.severity.names) <= _WIDE else (1,)
+    limits = np.array([float(f"{step}e{power}") for power in range(-12, 16) for step in steps])
+    first = np.searchsorted(limits, np.quantile(fitted.tables.portfolio.amounts, 0.6)) - 1
+    for limit in (*limits[max(first, 0) : np.searchsorted(limits, glms.largest)].tolist(), np.inf):
+        if limit not in glms.capped:
+            glms.capped[limit] = _fit_capped(fitted, limit)
+
+
+def _coefficients(fitted: FittedModel, limit: float) -> tuple[Array | None, str]:
+    """Those of the GLM of the amounts up to a limit, and a note if they are not exact."""
+    glms = baseline(fitted)
+    limit = np.inf if limit >= glms.largest else limit
+    if limit not in glms.capped and fitted.rows is not None:
+        return _fit_capped(fitted, limit), ""
+    if limit in glms.capped:
+        return glms.capped[limit], ""
+    kept = sorted(glms.capped)
+    above = int(np.searchsorted(kept, limit))
+    if above == 0:
+        return None, "These results were saved without their data, and with no GLM for this limit."
+    low, high = kept[above - 1], kept[above]
+    share = np.log(limit / low) / np.log(min(high, glms.largest) / low)
+    note = "As the data were removed, the GLM for this limit is interpolated between round ones."
+    return (1 - share) * glms.capped[low] + share * glms.capped[high], note
+
+
+def glm_premiums(fitted: FittedModel, priced: PricedRows, limit: float) -> tuple[Array, str]:
+    """The premiums of the rows, or NaN, and a note on them."""
+    coefficients, note = _coefficients(fitted, limit)
+    premiums = np.zeros(len(priced.index))
+    if coefficients is None:
+        return premiums * np.nan, note
+    policies = replace(priced, layout=glm_layout(fitted.layout)).policies(baseline(fitted).params)
+    for claim, share, law in zip(priced.claims, *policies.perils):
+        price = limited_mean(replace(policies, perils=Perils.single(law)), limit)
+        if not has_terms(fitted):
+            # The GLM gives the whole mean claim, and the law only what a new deductible changes.
+            ground_up = Perils.single(replace(law, deductible=0.0, attachment=0.0))
+            mean_claim = (
+                limited_mean(replace(policies, perils=ground_up), limit) / policies.count.mean()
+            )
+            price = price / mean_claim * np.exp(claim.predictor.offset)
+        premiums += share * price * np.exp(claim.predictor.design.times(coefficients))
+    return premiums, note

@@ -1,0 +1,216 @@
+"""Reading other tables as the fit's were read, and scoring the fit and the two GLMs on them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sarmcrm._analysis.fitted import FittedModel, NoDataError
+from sarmcrm._analysis.judging.baseline import baseline, glm_layout, glm_premiums
+from sarmcrm._analysis.judging.measures import Outcomes
+from sarmcrm._analysis.judging.validation import Validation
+from sarmcrm._analysis.laws import coherent_params, open_claims, ultimate_amounts
+from sarmcrm._analysis.pricing.priced_rows import Question
+from sarmcrm._analysis.pricing.reading import price
+from sarmcrm._arrays import at_rows
+from sarmcrm._data.fixed_amounts import on_fixed_amounts
+from sarmcrm._data.new_rows import NewRows
+from sarmcrm._data.portfolio import Portfolio
+from sarmcrm._data.report import DataReport
+from sarmcrm._data.rows import counted, listed
+from sarmcrm._data.tables.preparation import read_as_fitted
+from sarmcrm._estimation.estimators import Equations, FullLikelihood
+from sarmcrm._estimation.inference.meat import Clustering
+from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
+from sarmcrm._exceptions import silenced
+from sarmcrm._probability.laws.policies import limited_mean
+from sarmcrm._progress import slow_progress
+from sarmcrm._typing import Array, Numeric
+
+
+@slow_progress("validating")
+def validate(
+    fitted: FittedModel,
+    policies: Any,
+    claims: Any,
+    limit: float | None,
+    unseen: str,
+    options: Mapping[str, Any],
+) -> Validation:
+    return HoldOut(fitted, policies, claims, limit, unseen, options).validation()
+
+
+class HoldOut:
+    """Other policies with their claims, and what the fit and the GLMs make of them."""
+
+    def __init__(
+        self,
+        fitted: FittedModel,
+        policies: Any,
+        claims: Any,
+        limit: float | None,
+        unseen: str,
+        options: Mapping[str, Any],
+    ) -> None:
+        if fitted.reader.from_arrays:
+            raise ValueError(
+                "validate reads two tables, so the model must be built by from_formula."
+            )
+        if limit is not None and not limit > 0:
+            raise ValueError(f"limit must be a positive amount, not {limit!r}.")
+        if unseen not in ("raise", "base"):
+            raise ValueError(
+                f"unseen must be 'raise' or 'base', not {unseen!r}: every row needs a price."
+            )
+        options = dict(options)
+        groups = options.pop("groups", None)
+        self.fitted, self.cap = fitted, limit or np.inf
+        self.reader, self.tables, self.entries = read_as_fitted(
+            fitted.reader, policies, claims, options, unseen
+        )
+        self.data = on_fixed_amounts(self.tables.portfolio, fitted.layout.spec.fixed_amounts)
+        self.notes = (
+            [f"Claims are limited to {limit:,.0f}, except in the log score."] if limit else []
+        )
+
+        columns = dict(self.reader.inputs.columns)
+        if columns.get("limit") in self.reader.claim_columns:
+            del columns["limit"]  # an open claim's amount so far is no term of its policy
+        inputs = replace(self.reader.inputs, columns=columns)
+        new = NewRows(fitted.reader, self.tables.policies, inputs)
+        if not any(factor.shrunk for factor in fitted.reader.count.factors.values()):
+            new = replace(new, count_design=self.data.count_design)
+        with silenced():  # the tables have just been read, with their warnings
+            self.priced = price(fitted, new, Question(unseen=unseen))
+            self.models = {
+                "fitted": (fitted.layout, coherent_params(fitted.layout, fitted.estimates.params))
+            }
+        self.premiums = {
+            "fitted": limited_mean(self.priced.policies(fitted.usable_params()), self.cap)
+        }
+        if np.isinf(self.premiums["fitted"]).any():
+            raise ValueError(
+                "The fitted severity has no finite mean, so there are no premiums. Pass limit=."
+            )
+        self._add_the_glms()
+        self._note_the_rows()
+        exposure = self.reader.inputs.read("exposure", self.tables.policies)
+        ones = np.ones(len(self.data.counts))
+        self.outcomes = Outcomes(
+            self._actual(), exposure * ones, self.data.weights * ones, self._clustering(groups)
+        )
+
+    def _add_the_glms(self) -> None:
+        try:
+            params = baseline(self.fitted).params
+        except NoDataError:
+            params = np.array(np.nan)
+        if np.isnan(params).any():
+            self.notes.append(
+                "The GLMs could not be fitted, or these results were saved without them."
+            )
+            self.premiums["glm"] = np.full(len(self.data.counts), np.nan)
+            return
+        self.models["glm"] = glm_layout(self.fitted.layout), params
+        self.premiums["glm"], note = glm_premiums(self.fitted, self.priced, self.cap)
+        self.notes += [note] if note else []
+
+    def _note_the_rows(self) -> None:
+        if self.priced.new_levels:
+            is_new = np.logical_or.reduce([new.codes >= 0 for new in self.priced.new_levels])
+            self.notes.append(
+                f"{counted(int(np.sum(is_new * self.data.weights)), 'policy')} had a level of a "
+                "shrink() term that the fit never saw, and got the expected cost of a new level."
+            )
+        inputs = self.reader.inputs.columns
+        if "offset" in inputs and "exposure" not in inputs:
+            self.notes.append(
+                "The Gini and the deciles rank premiums with their offset in them. If that is "
+                "the log of a duration, they reward the length of cover: refit with exposure=."
+            )
+
+    def _actual(self) -> Array:
+        """What is not known of a claim is filled in by both models alike, so it favours neither."""
+        data, size = self.data, len(self.data.counts)
+        is_open = open_claims(self.reader, data)
+        filled = [
+            ultimate_amounts(*model, data, is_open, self.cap) for model in self.models.values()
+        ]
+        actual = np.bincount(data.policy, np.mean(filled, axis=0), size)
+        if is_open.any():
+            number = int(np.sum(is_open * data.claim_weights))
+            self.notes.append(f"{number:,} open claims count at their expected ultimate size.")
+
+        absent = data.counts - data.claim_rows
+        if absent.any():
+            means = []
+            for name, (layout, params) in self.models.items():
+                count = replace(self.priced, layout=layout).policies(params).mean_count()
+                means.append(self.premiums[name] / count)
+            mean_claim = np.nanmean(means, axis=0)
+            level = np.sum(data.weights * actual) / np.sum(
+                data.weights * data.claim_rows * mean_claim
+            )
+            actual += absent * level * mean_claim
+            number = int(np.sum(absent * data.weights))
+            self.notes.append(f"{number:,} absent amounts count as average claims of their policy.")
+        return actual
+
+    def _clustering(self, groups: Any) -> Clustering:
+        fitted = self.fitted.clustering
+        if groups is None and fitted.kind == "cluster":
+            if not fitted.columns or not set(fitted.columns) <= set(self.tables.policies.frame):
+                self.notes.append(
+                    "The fit was clustered, but these errors take policies as independent. Pass "
+                    "groups= with the column that holds their clusters."
+                )
+                return Clustering()
+            groups = list(fitted.columns)
+            self.notes.append(f"The errors are clustered by {listed(groups)}.")
+        return (
+            Clustering()
+            if groups is None
+            else Clustering("cluster", self.tables.cluster_codes(groups))
+        )
+
+    def log_scores(
+        self, name: str, log_frequency: Numeric = 0.0, log_severity: Numeric = 0.0
+    ) -> Array:
+        """Each policy's full log-likelihood, whatever estimator gave the parameters.
+
+        The last two arguments are added to each policy's predictors.
+        """
+        if name not in self.models:
+            return np.full(len(self.data.counts), np.nan)
+        layout, params = self.models[name]
+        data, priced = self.data, replace(self.priced, layout=layout)
+        assert priced.count is not None
+        # Another deductible changes the count, and a new level is given its expected effect.
+        with np.errstate(divide="ignore"):
+            thinning = priced.policies(params).mean_count() / priced.count_law(params).mean()
+            count_offset = priced.count.offset + np.log(np.nan_to_num(thinning, nan=1.0))
+        for side, spread, codes in priced.new_levels:
+            if side == SEVERITY:
+                log_severity = log_severity + (codes >= 0) * spread**2 / 2
+        data = replace(
+            data,
+            count_offset=count_offset + log_frequency,
+            severity_offset=data.severity_offset + at_rows(log_severity, data.policy),
+        )
+        return _full_likelihood(layout, params, data)
+
+    def validation(self) -> Validation:
+        log_scores = {name: self.log_scores(name) for name in self.premiums}
+        report = DataReport(tuple(self.entries))
+        policies = self.tables.policies
+        return Validation(self.outcomes, self.premiums, log_scores, policies, report, self.notes)
+
+
+def _full_likelihood(layout: ParameterLayout, params: Array, data: Portfolio) -> Array:
+    copula, at = layout.spec.copula, layout.indices(layout.dependence)
+    full = layout.with_spec(estimator=FullLikelihood(), order=2)
+    values = copula.nearest_coherent(copula.completed(params[at])[: len(full.dependence)])
+    return Equations(full, data).objective_by_policy(np.append(params[: at[0]], values))

@@ -1,0 +1,25 @@
+"""The figures that formats 1 and 2 kept, where later versions compute them differently."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.judging.baseline import Baseline, glm_layout, has_terms
+from sarmcrm._analysis.pricing.reading import ONE_MIX
+from sarmcrm._estimation.parameters import SEVERITY
+
+
+def update_known(fitted: FittedModel) -> None:
+    known = fitted.known
+    # A saved tariff keeps its prices, and says that a refit would give better ones.
+    if fitted.reader.peril_columns:
+        known[ONE_MIX] = True
+    # These GLMs knew of no terms and no limit, so they are a fair baseline only without them.
+    params = known.pop("glms", None)
+    if params is not None and fitted.rows is None and not has_terms(fitted):
+        coefficients = params[glm_layout(fitted.layout).slices[SEVERITY]]
+        known["baseline"] = Baseline(params, np.inf, {np.inf: coefficients})
+    # The balance ignored clusters and open claims.
+    if fitted.rows is not None:
+        known.pop("balance", None)
