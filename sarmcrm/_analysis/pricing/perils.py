@@ -20,6 +20,7 @@ from scipy import special
 from sarmcrm._analysis.laws import Predictor, severity_law
 from sarmcrm._analysis.pricing.kinds import Kinds, find_kinds, with_values
 from sarmcrm._data.design.matrix import Design
+from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.formula import Block, Formula, ShrunkTerm
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader
@@ -37,9 +38,6 @@ _SAME_SIZE = 2e-3  # kinds whose log sizes spread less than this cost the same i
 _LEAST_SHARE = 1e-12
 _INTERCEPT = Block("Intercept", (), (), 1)
 _CONSTANT = Formula("", {}, (_INTERCEPT,), ("Intercept",))
-# The mix follows the rating variables if they gain twice what the AIC asks for. Otherwise they
-# would only add noise to every premium.
-_GAIN_A_PARAMETER = 4
 
 
 class PerilMix(NamedTuple):
@@ -97,7 +95,9 @@ def _rating_blocks(reader: RowReader) -> Iterator[tuple[Formula, Block]]:
 
 def _rating_formula(reader: RowReader, rows: Rows) -> tuple[Formula, Design]:
     """Those terms as one formula, less any number that earlier ones already account for."""
-    factors, blocks, values = {}, [_INTERCEPT], {}
+    factors: dict[str, Factor] = {}
+    values: dict[str, Array] = {}
+    blocks = [_INTERCEPT]
     numbers = np.ones((len(rows), 1))
     for formula, block in _rating_blocks(reader):
         own = {code: formula.factors[code] for code in block.factors}
@@ -189,7 +189,8 @@ def fit_mix(
     )
     gain = 2 * (by_policy.objectives[1] - regression.objectives[1])
     extra = by_policy.effective_parameters - regression.effective_parameters
-    if gain > _GAIN_A_PARAMETER * extra > 0 or by_policy.failures:
+    # Rating variables that the BIC does not support would only add noise to every premium.
+    if gain > np.log(data.claim_total) * extra > 0 or by_policy.failures:
         regression = by_policy
     if regression.failures:
         raise ValueError(

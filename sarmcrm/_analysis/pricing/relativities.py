@@ -260,10 +260,10 @@ def relativities(
     table.index = _index(keys)
 
     with silenced():
-        error, of_claims = tariff.largest_errors(base_premium)
-    verdict = _verdict(error, of_claims, fitted.reader.peril_columns)
+        largest, of_claims = tariff.largest_errors(base_premium)
+    verdict = _verdict(largest, of_claims, fitted.reader.peril_columns)
     if _has_peril_interaction(fitted.reader):
-        error = max(error, of_claims)
+        largest = max(largest, of_claims)
     profile = ", ".join(f"{name}={_shown(value)}" for name, value in tariff.base.items())
     return annotated(
         table,
@@ -274,8 +274,8 @@ def relativities(
         ],
         base_premium=float(base_premium),
         base=tariff.base,
-        exact=error <= _EXACT,
-        largest_error=error,
+        exact=largest <= _EXACT,
+        largest_error=largest,
         curves=[variable.name for variable in tariff.variables if variable.is_curve],
     )
 
