@@ -7,7 +7,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from sarmcrm._arrays import at_rows
+from sarmcrm._data.design.matrix import Design
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.estimators import Equations
 from sarmcrm._estimation.inference.bread import Bread
@@ -20,7 +23,7 @@ from sarmcrm._estimation.optimisation.shrinkage import expected_variance
 from sarmcrm._estimation.optimisation.tail import claims_in_tail
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
-from sarmcrm._typing import Array
+from sarmcrm._typing import Array, Numeric
 
 
 class Shrinkage(NamedTuple):
@@ -103,15 +106,17 @@ def fit(
     jacobian = penalised_jacobian(search)
     released = Bread(jacobian, ending.held)
     scores = equations.score_parts(params)
-    shrinkage = _shrinkage(search, released.matrix)
+    # On an edge the objective need not be concave across it, so the released bread can be wild.
+    bread = _held_bread(jacobian, released, ending)
+    shrinkage = _shrinkage(search, bread)
     meat = sum_of_squares(scores, layout, portfolio, clustering)
     fixed = dict(options.fixed) | {n: float(params[layout.position(n)]) for n in layout.tail[:1]}
     free = len(params) - len(fixed) - sum(len(term.columns) for term in layout.shrunk_terms)
     meat *= clustering.correction(portfolio.policy_total, free)
-    priors = _prior_variances(search, jacobian, released.matrix)
+    priors = _prior_variances(search, jacobian, bread, clustering)
     meat[np.diag_indices(len(meat))] += priors
     progress("standard errors")
-    bread, cov, released_cov = _covariances(jacobian, released, meat, ending, clustering)
+    cov, released_cov = _covariances(released, bread, meat, ending, clustering)
     # tr(J^-1 M) without the priors, as M is symmetric.
     effective = float(np.einsum("ij,ij->", bread, meat) - np.diag(bread) @ priors)
     if estimator.is_likelihood:
@@ -147,24 +152,31 @@ def fit(
     )
 
 
-def _covariances(
-    jacobian: Array, released: Bread, meat: Array, ending: Ending, clustering: Clustering
-) -> tuple[Array, Array, Array]:
-    """The bread and covariance with the dependence held on its edges, and the latter without."""
-
-    def covariance(bread: Bread) -> Array:
-        return bread.matrix if clustering.kind == "nonrobust" else bread.around(meat)
-
-    released_cov = covariance(released)
+def _held_bread(jacobian: Array, released: Bread, ending: Ending) -> Array:
+    """The bread with the dependence held on its edges."""
     if not len(ending.dependence_edges):
-        return released.matrix, released_cov, released_cov
+        return released.matrix
     if released.is_singular:
-        held = Bread(jacobian, np.vstack([ending.held, ending.dependence_edges]))
-        return held.matrix, covariance(held), released_cov
+        return Bread(jacobian, np.vstack([ending.held, ending.dependence_edges])).matrix
+    pulls, edges = released.held_on(ending.dependence_edges)
+    return released.matrix - pulls @ (edges @ released.matrix)
+
+
+def _covariances(
+    released: Bread, held: Array, meat: Array, ending: Ending, clustering: Clustering
+) -> tuple[Array, Array]:
+    """The covariance with the dependence held on its edges, and without."""
+    is_robust = clustering.kind != "nonrobust"
+    released_cov = released.around(meat) if is_robust else released.matrix
+    if not len(ending.dependence_edges):
+        return released_cov, released_cov
+    if released.is_singular:
+        cov = held @ meat @ held.T if is_robust else held
+        return (cov + cov.T) / 2, released_cov
     pulls, edges = released.held_on(ending.dependence_edges)
     cov = released_cov - pulls @ (edges @ released_cov)
     cov -= (cov @ edges.T) @ pulls.T
-    return released.matrix - pulls @ (edges @ released.matrix), cov, released_cov
+    return cov, released_cov
 
 
 def _objectives(search: Search) -> tuple[float, ...]:
@@ -197,10 +209,27 @@ def _shrinkage(search: Search, bread: Array) -> dict[str, Shrinkage]:
     return found
 
 
-def _prior_variances(search: Search, jacobian: Array, bread: Array) -> Array:
+def _independent_units(design: Design, weights: Numeric, clusters: Array | None) -> Array:
+    """For each column, its number of policies, or its effective number of clusters.
+
+    With U a cluster's weight in the column, the latter is (sum of U)^2 / (sum of U^2).
+    """
+    if clusters is None:
+        return design.sums(weights)
+    rows, columns, values = design.entries()
+    values = np.abs(values) * at_rows(weights, rows)
+    # The conversion adds up the entries of one cluster and column.
+    table = sparse.coo_array((values, (clusters[rows], columns))).tocsr()
+    sums, squares = (np.bincount(table.indices, table.data**k, design.width) for k in (1, 2))
+    return sums**2 / np.where(squares > 0, squares, 1)
+
+
+def _prior_variances(
+    search: Search, jacobian: Array, bread: Array, clustering: Clustering
+) -> Array:
     """A level's true value has the variance s^2, so its penalty's score has p^2 s^2.
 
-    The residuals of a level that is fitted on m policies are also too small, by its e / m.
+    The residuals of a level that is fitted on m independent units are also too small, by its e / m.
     """
     layout, data = search.layout, search.equations.portfolio
     # Under any other prior, the variance of its score is its precision. Where the data pull far
@@ -209,9 +238,13 @@ def _prior_variances(search: Search, jacobian: Array, bread: Array) -> Array:
     variances, members = np.maximum(precisions, slopes**2), np.zeros(len(jacobian))
     if not layout.shrunk_terms:
         return variances
-    members[layout.slices[COUNT]] = data.count_design.sums(data.weights)
-    share_of_policy = data.claim_weights / data.claim_rows[data.policy]
-    members[layout.slices[SEVERITY]] = data.severity_design.sums(share_of_policy)
+    codes = clustering.codes
+    members[layout.slices[COUNT]] = _independent_units(data.count_design, data.weights, codes)
+    members[layout.slices[SEVERITY]] = _independent_units(
+        data.severity_design,
+        data.claim_weights / data.claim_rows[data.policy],
+        None if codes is None else codes[data.policy],
+    )
     for term in layout.shrunk_terms:
         at, precision = term.columns, search.precisions[term.name]
         dispersion = search.dispersions[term.name]
