@@ -35,6 +35,13 @@ class TotalTable(NamedTuple):
         )
         return self._replace(x=x, edges=edges, limited_means=means)
 
+    def variance(self) -> float:
+        """Of a total without an atom at zero. Its far ends, where rounding rules, are drawn in."""
+        x = np.clip(self.x, self.quantile(1 - 1e-5), self.quantile(1e-6))
+        masses, middles = -np.diff(self.survival), (x[1:] + x[:-1]) / 2
+        spreads = (middles - np.average(middles, weights=masses)) ** 2 + np.diff(x) ** 2 / 12
+        return float(np.average(spreads, weights=masses))
+
     def quantile(self, tail: Numeric) -> Array:
         return np.where(tail >= self.any_claim, 0.0, np.interp(-tail, -self.survival, self.x))
 

@@ -27,6 +27,7 @@ from sarmcrm._typing import Array, Numeric
 
 _ACCURACY = 0.005  # of a value at risk; a larger estimated error gives a warning
 _DRIVER_SHARE = 0.005  # of the book's variance, from which a policy stays unpooled
+_HUGE_COUNT = 10_000  # of one policy; from here the lattice's size may fall short of its claims
 _FINEST_BIN = 0.03  # of logs; a bin this wide loses under 0.01% of a claim's second moment
 
 
@@ -69,11 +70,27 @@ def total_of(policies: PolicyLaws, copies: Numeric = 1) -> Aggregate:
     return Aggregate(table, book.mean, book.var)
 
 
+def _centred_variance(policy: PolicyLaws) -> float:
+    """Var(S) of one policy with a huge count, as a sum about the mean.
+
+    E[S^2] is good to about 1e-7, which is too little where E[S]^2 takes nearly all of it away.
+    """
+    count, levels = policy.count.take(0), policy.dependence.levels(2)
+    n = np.arange(count.isf(1 - 1e-15), count.isf(1e-15) + 1)
+    joint = count.table(levels, policy.dependence.among, n).joint
+    claim = policy.perils.moment(levels, 1).reshape(-1, 1)
+    mean = np.sum(joint * n * claim)
+    between = np.sum(joint * ((n * claim - mean) ** 2 - n * claim**2))
+    return float(policy.total_of_powers(2)[0] + between + count.pmf(0) * mean**2)
+
+
 class _Book:
     def __init__(self, policies: PolicyLaws, copies: Numeric) -> None:
         self.policies, self.mu = policies, policies.count.mu
         self.copies = np.broadcast_to(copies, self.mu.shape)
-        means, variances = policies.mean(), policies.var()
+        means, variances = policies.mean(), np.array(policies.var())
+        for i in np.flatnonzero((self.mu > _HUGE_COUNT) & (variances < 1e-4 * means**2)):
+            variances[i] = _centred_variance(policies.take(slice(i, i + 1)))
         self.mean, self.var = float(self.copies @ means), float(self.copies @ variances)
         if np.isfinite(self.var):
             self.risk, self.claim_size = variances, means / self.mu
@@ -91,7 +108,7 @@ class _Book:
         cells = self._cells(fineness)
         table = tabulate(cells, progress)
         if len(self.mu) <= fineness.drivers:
-            return table, 0.0
+            return self._without_rounding(table), 0.0
         pooled_mean, pooled_var = np.sum([cell.moments() for cell in cells], axis=0)
         # The cells' moments stop at a hazard of 45, which cuts a heavy tail's short.
         law = self.policies.perils.laws[0]
@@ -104,7 +121,20 @@ class _Book:
             table = table.moved((mean_ratio - spread_ratio) * pooled_mean, spread_ratio)
         elif abs(mean_ratio - 1) > 1e-6:
             table = table.moved(0.0, mean_ratio)
-        return table, misfit
+        return self._without_rounding(table), misfit
+
+    def _without_rounding(self, table: TotalTable) -> TotalTable:
+        """Rounding each of millions of claims to the lattice keeps the mean, but adds variance.
+
+        Such a total is nearly normal, as that noise is, so narrowing it takes the noise out.
+        """
+        if self.mu.max() < _HUGE_COUNT or table.any_claim < 1 - 1e-12:
+            return table
+        variance = table.variance()
+        if variance <= self.var:
+            return table
+        stretch = np.sqrt(self.var / variance)
+        return table.moved((1 - stretch) * self.mean, stretch)
 
     def _cells(self, fineness: Fineness) -> list[Cell]:
         size, everyone = len(self.mu), np.arange(len(self.mu))
