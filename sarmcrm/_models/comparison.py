@@ -40,6 +40,17 @@ def _labelled(fits: Fits) -> dict[str, CRMResults]:
     return dict(zip(labels, fits))
 
 
+def _average(results: CRMResults, which: str) -> float:
+    fitted = results._fitted
+    weights, reader = fitted.tables.portfolio.weights, fitted.reader
+    # A limit in the claims' table marks open claims, and is no term of a policy.
+    if reader.inputs.columns.get("limit") in reader.claim_columns:
+        values = results.predict(which=which, limit=np.inf)
+    else:
+        values = results.predict(which=which)
+    return float((values * weights).sum() / (values.notna() * weights).sum())
+
+
 def compare_fits(fits: Fits) -> pd.DataFrame:
     """Show several fits side by side.
 
@@ -52,15 +63,15 @@ def compare_fits(fits: Fits) -> pd.DataFrame:
     -------
     DataFrame
         An `estimate` and a `std_err` column for each fit, and a row for each parameter. Then
-        come E[N], E[X], E[Y] and E[S], averaged over the fitted policies, for fits that have
-        their data. A cell that does not apply is NaN.
+        come E[N], E[X], E[Y] and E[S], averaged over the fitted policies with their
+        `freq_weights`, for fits that have their data. A cell that does not apply is NaN.
     """
     tables = {}
     for label, results in _labelled(fits).items():
         table = pd.DataFrame({"estimate": results.params, "std_err": results.bse})
         with suppress(ValueError):  # the rows are gone, or a policy has no price of its own
             for which, name in _AVERAGES.items():
-                table.loc[name] = [results.predict(which=which).mean(), np.nan]
+                table.loc[name] = [_average(results, which), np.nan]
         tables[label] = table
     combined = pd.concat(tables, axis=1, sort=False)
     parts = ("freq", "sev", "theta", "rho", "E[")
