@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,6 +11,11 @@ from tqdm import tqdm
 
 _PATIENCE = 4.0  # seconds before anything is shown
 _OUTER: ContextVar[Callable[..., None] | None] = ContextVar("progress", default=None)
+
+
+def can_show() -> bool:
+    """A program without a console, as under pythonw, has no standard error."""
+    return sys.stderr is not None and not getattr(sys.stderr, "closed", False)
 
 
 @contextmanager
@@ -22,7 +28,8 @@ def slow_progress(label: str, at_once: bool = False) -> Iterator[Callable[..., N
         yield lambda stage="": outer(label)
         return
     layout = f"{label}: {{elapsed}}, step {{n}} {{desc}}"
-    with tqdm(delay=0 if at_once else _PATIENCE, leave=at_once, bar_format=layout) as bar:
+    delay = 0 if at_once else _PATIENCE
+    with tqdm(delay=delay, leave=at_once, bar_format=layout, disable=not can_show()) as bar:
 
         def advance(stage: str = "") -> None:
             bar.set_description_str(stage and f"({stage})", refresh=False)

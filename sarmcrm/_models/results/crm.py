@@ -24,6 +24,7 @@ from sarmcrm._analysis.pricing.prediction import largest_seen
 from sarmcrm._analysis.pricing.reading import fitted_mix
 from sarmcrm._data.report import DataReport
 from sarmcrm._models.results.checking import CheckingResults
+from sarmcrm._models.results.layouts import FrameSummary
 from sarmcrm._models.results.pricing import PricingResults
 from sarmcrm._models.results.summary import build_summary
 from sarmcrm._models.saving import schema
@@ -94,7 +95,7 @@ class CRMResults(PricingResults, CheckingResults):
 
     def summary2(self, alpha: float = 0.05) -> summary2.Summary:
         """The estimates in statsmodels' other layout, whose ``tables[1]`` is a DataFrame."""
-        whole, result = self.summary(alpha=alpha), summary2.Summary()
+        whole, result = self.summary(alpha=alpha), FrameSummary()
         facts = [row[at : at + 2] for at in (0, 2) for row in whole.tables[0].data]
         result.add_dict({name: value for name, value in facts if name})
         result.add_df(

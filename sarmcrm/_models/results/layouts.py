@@ -10,6 +10,7 @@ import textwrap
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
@@ -77,6 +78,37 @@ class _Table(SimpleTable):
             r"\end{tabular}",
         ]
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+
+class FrameSummary(summary2.Summary):
+    """statsmodels' layout of DataFrames, which hold the names unescaped."""
+
+    def _as_tables(self) -> list[_Table]:
+        tables = []
+        for frame, settings in zip(self.tables, self.settings):
+            number = settings["float_format"]
+            rows = [
+                [number % cell if isinstance(cell, float) else str(cell) for cell in row]
+                for row in frame.itertuples(index=settings["index"], name=None)
+            ]
+            if settings["header"]:
+                rows.insert(0, [""] * settings["index"] + [str(name) for name in frame.columns])
+            tables.append(_Table(rows, settings["header"]))
+        return tables
+
+    def as_html(self) -> str:
+        notes = (html.escape(note).replace("\n", "<br/>\n") for note in self.extra_txt)
+        return "<br/>\n".join([*(table.as_html() for table in self._as_tables()), *notes])
+
+    def as_latex(self, label: str = "") -> str:
+        lines = [
+            r"\begin{table}",
+            rf"\caption{{{_latex(self.title or '')}}}",
+            rf"\label{{{label}}}",
+        ]
+        lines += [table.as_latex_tabular() for table in self._as_tables()]
+        notes = " \\newline\n".join(map(_latex, filter(None, self.extra_txt)))
+        return "\n".join([*lines, r"\end{table}", r"\bigskip", notes])
 
 
 class CRMSummary(Summary):
