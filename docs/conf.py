@@ -1,6 +1,7 @@
 """Sphinx settings."""
 
 import sarmcrm
+from sarmcrm._estimation import support
 
 project = "sarmcrm"
 author = "The sarmcrm developers"
@@ -21,3 +22,11 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False
 numpydoc_show_class_members = False
+
+
+def insert_support_table(app, page, source):
+    source[0] = source[0].replace(".. the table of what each estimator supports", support.as_rst())
+
+
+def setup(app):
+    app.connect("source-read", insert_support_table)

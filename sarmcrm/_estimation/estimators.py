@@ -14,6 +14,7 @@ from sarmcrm._estimation.likelihood.margins import Margins
 from sarmcrm._estimation.likelihood.policy_term import PolicyTerm
 from sarmcrm._estimation.likelihood.terms import ClaimTerm, CountTerm, TailTerm, Term, TupleTerm
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout, Point, Specification
+from sarmcrm._estimation.support import SUPPORT, Support
 from sarmcrm._estimation.threshold import body_margins
 from sarmcrm._typing import Array
 
@@ -102,8 +103,6 @@ class Estimator(ABC):
     label: str
     # Whether the objective is the model's own log-likelihood, so that its Hessian is a precision.
     is_likelihood = False
-    # Why there is no information criterion, if there is none.
-    no_criterion = ""
     # Whether the severity is fitted together with the dependence, so that misfit can pose as it.
     rests_on_shape = True
     # The check of that: of a second tilt that is "constant" or the "contrast" between counts.
@@ -118,13 +117,9 @@ class Estimator(ABC):
         """Steps whose rough maxima are the start values."""
         return []
 
-    def check(self, spec: Specification) -> None:
-        """Refuse a model that this estimator cannot fit."""
-        if spec.tail and spec.among == "policies":
-            raise ValueError(
-                "A tail needs among='claims'. It is fitted to the largest pooled claims, and among "
-                "policies the severity family is not their law."
-            )
+    @property
+    def support(self) -> Support:
+        return SUPPORT[self.key]
 
     def note(self, spec: Specification) -> str:
         return ""
@@ -168,33 +163,12 @@ class Composite(Estimator):
     def warm_up(self, equations: Equations) -> list[Step]:
         return [equations.counts]
 
-    def check(self, spec: Specification) -> None:
-        if spec.tail:
-            raise ValueError(
-                "CompositeCRM cannot take a tail, which needs among='claims'. Use StepwiseCRM."
-            )
-        if spec.among == "claims":
-            raise ValueError(
-                "CompositeCRM cannot take among='claims'. It learns theta01 from the gap between "
-                "the pooled claims and the severity family, and among claims there is none. Use "
-                "StepwiseCRM."
-            )
-        if spec.copula.name != "sarmanov":
-            raise ValueError(
-                f"CompositeCRM cannot take copula={spec.copula.name!r}: the pooled density has a "
-                "closed form only for the Sarmanov. Use StepwiseCRM or FullLikelihoodCRM."
-            )
-
 
 class MarginFirst(Estimator):
     """The two margins as if independent, and then the dependence alone (section 5.1)."""
 
     key = label = "margin-first"
     rests_on_shape = False
-    no_criterion = (
-        "MarginFirstCRM maximises no likelihood of the model, so it has no information "
-        "criterion. For independence, fit StepwiseCRM with the dependence fixed at 0."
-    )
 
     def steps(self, equations: Equations) -> list[Step]:
         ratio = ClaimTerm(equations.margins, Margins.count_scores, density=False)
@@ -222,13 +196,6 @@ class FullLikelihood(Estimator):
 
     def warm_up(self, equations: Equations) -> list[Step]:
         return Stepwise().steps(equations)
-
-    def check(self, spec: Specification) -> None:
-        if spec.tail:
-            raise ValueError(
-                "FullLikelihoodCRM cannot take a tail: the likelihood jumps whenever a claim "
-                "crosses the threshold, so the tail needs a step of its own. Use StepwiseCRM."
-            )
 
 
 ESTIMATORS = {e.key: e for e in (Stepwise(), Composite(), MarginFirst(), FullLikelihood())}

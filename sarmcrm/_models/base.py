@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
 from sarmcrm._analysis.fitted import DataSummary, FittedModel, require_tables
-from sarmcrm._analysis.judging.findings import findings
+from sarmcrm._analysis.judging.findings import UNCOMPARED, findings, lacks_a_comparison
 from sarmcrm._analysis.pricing.perils import PerilMix, fit_mix
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import Pricer
@@ -29,6 +29,7 @@ from sarmcrm._data.tables.fitted import FittedTables
 from sarmcrm._data.tables.mistakes import heaped_amounts
 from sarmcrm._data.tables.preparation import prepare
 from sarmcrm._data.tables.raw import Keys, RawTables, from_formulas
+from sarmcrm._estimation import support
 from sarmcrm._estimation.estimators import Equations, Estimator
 from sarmcrm._estimation.fit import fit
 from sarmcrm._estimation.inference.meat import Clustering
@@ -55,6 +56,13 @@ from sarmcrm._typing import Array
 # A column's name, one number for all rows, or one number a row.
 RowValues: TypeAlias = "str | float | ArrayLike | None"
 Model = TypeVar("Model", bound="CRMModel")
+
+
+def _refuse_sandwich(params: ArrayLike) -> Array:
+    raise NotImplementedError(
+        "statsmodels' sandwich tools cannot see the prior of a shrink() term, without which the "
+        "Hessian is singular. Use cov_params(), and choose the clusters with fit(cov_type=...)."
+    )
 
 
 class CRMModel(GenericLikelihoodModel):
@@ -93,6 +101,11 @@ class CRMModel(GenericLikelihoodModel):
         **others: Any,
     ) -> None:
         raw: RawTables | None = others.pop("_raw_tables", None)  # how from_formula calls
+        if reason := self._estimator.support.lacks.get(support.Feature.LATER_STEPS):
+            for name in filter(others.__contains__, support.LATER_STEP_KEYWORDS):
+                raise TypeError(
+                    f"{type(self).__name__} does not take the keyword {name!r}. {reason}"
+                )
         keywords.refuse_unknown(others, type(self).__name__)
         families = {**SEVERITY_FAMILIES, "mixture": lambda: Mixture("lognormal")}
         kernels = as_kernel(freq_kernel, "freq_kernel"), as_kernel(sev_kernel, "sev_kernel")
@@ -105,7 +118,7 @@ class CRMModel(GenericLikelihoodModel):
             tail=None if tail is None else choose(tail, {"pareto": ParetoTail}, ParetoTail, "tail"),
             **self._later_steps,
         )
-        self._estimator.check(spec)
+        support.check(spec)
         if spec.order > spec.copula.max_order:
             raise ValueError(
                 f"The {spec.copula.title} copula has no parameters beyond "
@@ -157,6 +170,11 @@ class CRMModel(GenericLikelihoodModel):
         super().__init__(np.zeros(2))
         del self.exog  # the property below builds it on demand
         self.endog = self.data.endog = tables and tables.portfolio.counts
+        # statsmodels' sandwich tools read these two, and prefer `jac` to `score_obs`.
+        data = None if tables is None else tables.portfolio
+        self.freq_weights = data and np.broadcast_to(data.weights, len(data.counts))
+        if layout.shrunk_terms:
+            self.jac = _refuse_sandwich
         spec = layout.spec
         self.data.xnames, self.data.ynames = list(layout.names), reader.count_name or "n"
         self.nobs, self.n_claims = summary.policies, summary.claims
@@ -182,7 +200,7 @@ class CRMModel(GenericLikelihoodModel):
         sev_formula: str,
         claims: pd.DataFrame,
         on: Keys,
-        eval_env: int | patsy.EvalEnvironment = 0,
+        eval_env: int | Mapping[str, Any] | patsy.EvalEnvironment = 0,
         freq_family: str | CountFamily = "poisson",
         sev_family: str | SeverityFamily = "gamma",
         fixed_amounts: str | Sequence[float] | None = None,
@@ -219,7 +237,7 @@ class CRMModel(GenericLikelihoodModel):
         on : str, list of str or dict
             The key column or columns, or index levels. A dict maps the policies' names for them
             to the claims'.
-        eval_env : int or patsy.EvalEnvironment
+        eval_env : int, dict or patsy.EvalEnvironment
             Where the formulas find functions and constants. The default is the caller.
         freq_family, sev_family, fixed_amounts, tail, among, copula, freq_kernel, sev_kernel
             The model, as in the class.
@@ -252,6 +270,8 @@ class CRMModel(GenericLikelihoodModel):
                 and given.get(name, keyword.default) is not keyword.default
             ):
                 options[name] = given[name]
+        if isinstance(eval_env, Mapping):
+            eval_env = patsy.EvalEnvironment([eval_env])
         caller = patsy.EvalEnvironment.capture(eval_env, reference=1).namespace
         return cls(
             None,
@@ -305,7 +325,7 @@ class CRMModel(GenericLikelihoodModel):
 
         Warns
         -----
-        BoundaryWarning, IdentificationWarning, ConvergenceWarning
+        BoundaryWarning, IdentificationWarning, DataWarning, ConvergenceWarning
             Each is repeated in the summary.
         """
         keywords.refuse_unknown(others, "fit")
@@ -317,6 +337,8 @@ class CRMModel(GenericLikelihoodModel):
         if maxiter < 0:
             raise ValueError(f"maxiter cannot be negative, but is {maxiter}.")
         layout, tables = self._layout, require_tables(self._tables)
+        if cov_type in support.COV_TYPES:
+            self._estimator.support.require(support.COV_TYPES[cov_type])
         clustering = keywords.clustering_from(tables, self._estimator, cov_type, cov_kwds or {})
         options = Options(
             layout.checked({} if fixed is None else fixed, "fixed"), None, method, maxiter
@@ -326,12 +348,16 @@ class CRMModel(GenericLikelihoodModel):
                 "The tail's share and threshold follow from the number of claims in it, and cannot "
                 "be fixed. Choose that number with tail=ParetoTail(share=...)."
             )
+        known: dict[str, Any] = {"spare part": ""} if self._parts_were_chosen else {}
+        first = layout.dependence[0]
+        if first not in options.fixed and lacks_a_comparison(layout, tables.portfolio):
+            options = replace(options, fixed={**options.fixed, first: 0.0})
+            known[UNCOMPARED] = True
         start = None if start_params is None else self._working(start_params)
         with slow_progress("fitting", at_once=bool(disp)) as progress:
             estimates = fit(
                 layout, tables.portfolio, replace(options, start=start), clustering, progress
             )
-        known = {"spare part": ""} if self._parts_were_chosen else {}
         fitted = FittedModel(
             estimates, self._reader, self._summary, tables, clustering, options, known
         )

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
+from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sarmcrm._analysis.fitted import FittedModel, NoDataError
@@ -13,8 +15,10 @@ from sarmcrm._analysis.judging.balance import balance
 from sarmcrm._analysis.judging.parts import spare_part, unsupported_part
 from sarmcrm._analysis.judging.tail import too_heavy_for_the_prior
 from sarmcrm._analysis.laws import dependence
+from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.optimisation.boundaries import BASE_LEVEL, EDGE
+from sarmcrm._estimation.parameters import ParameterLayout
 from sarmcrm._exceptions import (
     BoundaryWarning,
     DataWarning,
@@ -28,6 +32,9 @@ _LEAST_CONTRAST_SHARE = 0.5
 _MISFIT_Z = 3.2
 _NEARLY_AS_HIGH = 2.0  # in log-likelihood
 _MOST_NAMES = 8
+_CLEARLY_SIGNIFICANT = 0.001  # a p-value; low, as only estimates that reached an edge are tested
+# The key, among a fit's known figures, that says that `lacks_a_comparison` held the dependence.
+UNCOMPARED = "no comparison of counts"
 
 
 class Finding(NamedTuple):
@@ -35,6 +42,11 @@ class Finding(NamedTuple):
 
     text: str
     category: type[Warning] | None = None
+
+
+def lacks_a_comparison(layout: ParameterLayout, data: Portfolio) -> bool:
+    """Among claims, the first dependence parameter needs amounts at two different counts."""
+    return layout.spec.among == "claims" and bool(np.ptp(data.counts[data.claimants]) == 0)
 
 
 def findings(fitted: FittedModel) -> Iterator[Finding]:
@@ -49,6 +61,13 @@ def findings(fitted: FittedModel) -> Iterator[Finding]:
     if note := spec.estimator.note(spec):
         yield Finding(note)
     yield from _covariance(fitted)
+    if fitted.known.get(UNCOMPARED):
+        yield Finding(
+            f"{fitted.layout.dependence[0]} is held at 0: among claims it comes from comparing "
+            "policies with few and many claims, and here all policies with amounts have the same "
+            "count. If the claims were summed or cut to one a policy, pass one row a claim.",
+            DataWarning,
+        )
     if spec.order < fitted.summary.requested_order:
         needed = {1: "two", 2: "three"}.get(spec.order, spec.order + 1)
         absent = ", ".join(spec.copula.step_names(spec.order + 1))
@@ -126,11 +145,25 @@ def _boundaries(estimates: Estimates) -> Iterator[Finding]:
             " Test it with bootstrap_test()." if moves_premiums else " No premium depends on it."
         )
         if copula.stronger_choice and copula.is_at_its_strongest(estimates.dependence_values):
-            text += (
-                f" The dependence may be stronger than the {copula.title} copula can express: try "
-                f"{copula.stronger_choice}."
-            )
+            text += _advice_at_the_strongest(estimates, names)
         yield Finding(text, BoundaryWarning if moves_premiums else None)
+
+
+def _advice_at_the_strongest(estimates: Estimates, names: list[str]) -> str:
+    """An estimate reaches the edge if the dependence is strong, but also if it is barely known."""
+    layout, spec = estimates.layout, estimates.layout.spec
+    at = layout.indices([name for name in layout.dependence if name in names])
+    values, cov = estimates.params[at], estimates.released_cov[np.ix_(at, at)]
+    if np.isfinite(cov).all():
+        statistic = values @ np.linalg.pinv(cov) @ values
+        if stats.chi2.sf(statistic, len(at)) < _CLEARLY_SIGNIFICANT:
+            return (
+                f" The dependence may be stronger than the {spec.copula.title} copula can express: "
+                f"try {spec.copula.stronger_choice}."
+            )
+    if spec.among == "policies" and names == [layout.dependence[0]]:
+        return " That may be chance: these data say little about the dependence."
+    return " That may be chance: too few policies have two claims to measure the dependence."
 
 
 def _identification(estimates: Estimates) -> Iterator[Finding]:

@@ -20,9 +20,14 @@ from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._estimation.fit import fit
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.parameters import PREFIXES, ParameterLayout
+from sarmcrm._estimation.support import Feature
 from sarmcrm._exceptions import warn
 from sarmcrm._models.results.attributes import UnavailableError, conditional, unavailable
 from sarmcrm._typing import Array
+
+# The contrasts of t_test_pairwise are a dense array, with a row a pair and a column a parameter.
+_MOST_PAIRS = 125_000  # 500 levels
+_MOST_CELLS = 100_000_000
 
 
 def constant_names(layout: ParameterLayout) -> list[str]:
@@ -156,8 +161,7 @@ class WaldResults(GenericLikelihoodModelResults):
         For a composite likelihood it is :math:`\mathrm{tr}(H^{-1} J)`. For the full likelihood
         it is their number, with each shrunk term's effective number of levels.
         """
-        if reason := self._estimates.layout.spec.estimator.no_criterion:
-            raise UnavailableError(reason)
+        self._estimates.layout.spec.estimator.support.require(Feature.CRITERION, UnavailableError)
         if self.cov_type == "claim":
             raise UnavailableError("The trace penalty is invalid with cov_type='claim'.")
         return self._estimates.effective_parameters
@@ -374,6 +378,12 @@ class WaldResults(GenericLikelihoodModelResults):
         Returns
         -------
         statsmodels.stats.contrast.MultiCompResult
+
+        Raises
+        ------
+        ValueError
+            Beyond 125,000 pairs, which is 500 levels. A model with over 800 parameters allows
+            fewer: 100 million divided by their number.
         """
         layout = self._fitted.layout
         found = {
@@ -388,6 +398,13 @@ class WaldResults(GenericLikelihoodModelResults):
         if term_name not in found:
             raise ValueError(f"term_name must be a categorical main effect: one of {list(found)}.")
         levels, contrast = found[term_name]
+        count = len(levels) * (len(levels) - 1) // 2
+        if count > (most := min(_MOST_PAIRS, _MOST_CELLS // len(self._names))):
+            raise ValueError(
+                f"{term_name} has {len(levels):,} levels, and so {count:,} pairs. In this model at "
+                f"most {most:,} can be held in memory. Use t_test() for chosen pairs, or "
+                "relativities() for an interval for each level."
+            )
         coding = contrast.toarray()
         if factor_labels is not None and len(factor_labels) != len(levels):
             raise ValueError(f"factor_labels must have {len(levels)} entries.")

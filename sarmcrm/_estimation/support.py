@@ -1,0 +1,142 @@
+"""What each estimator supports, and why it lacks the rest.
+
+The refusals and the manual's table both come from `SUPPORT`. A new estimator needs one entry there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from enum import Enum
+from typing import NamedTuple
+
+from sarmcrm._estimation.parameters import Specification
+
+
+class Feature(Enum):
+    """A value is the feature's name in the manual."""
+
+    AMONG_POLICIES = '``among="policies"``'
+    AMONG_CLAIMS = '``among="claims"``'
+    GAUSSIAN = '``copula="gaussian"``'
+    TAIL = "``tail``, among claims"
+    SINGLE_CLAIM = "Deductibles, limits, mixtures and fixed amounts"
+    LATER_STEPS = "``order``, ``pairs`` and ``coherent``"
+    NONROBUST = '``cov_type="nonrobust"``'
+    BY_CLAIM = '``cov_type="claim"``'
+    RATIO_TEST = "``compare_lr_test``"
+    CRITERION = "``aic``, ``bic`` and ``rank_fits``"
+
+
+class Support(NamedTuple):
+    """An estimator's public class, and the reason for each feature that it lacks."""
+
+    model: str
+    lacks: Mapping[Feature, str]
+
+    def require(self, feature: Feature, error: type[Exception] = ValueError) -> None:
+        if feature in self.lacks:
+            raise error(self.lacks[feature])
+
+
+COV_TYPES = {"nonrobust": Feature.NONROBUST, "claim": Feature.BY_CLAIM}
+LATER_STEP_KEYWORDS = ("order", "pairs", "coherent")
+
+_ROBUST = "The default is robust already, like statsmodels' 'HC0'."
+_NO_LIKELIHOOD = {
+    Feature.NONROBUST: (
+        f"cov_type must be 'policy', 'cluster' or 'claim', not 'nonrobust'. {_ROBUST} The inverse "
+        "Hessian is not valid for a composite likelihood."
+    ),
+    Feature.RATIO_TEST: (
+        "A composite likelihood ratio is not chi-squared. Use wald_test(), or fit both models "
+        "with FullLikelihoodCRM."
+    ),
+}
+_NO_PAIRS = {
+    Feature.LATER_STEPS: "This estimator fits no dependence between claims. Use StepwiseCRM."
+}
+
+SUPPORT = {
+    "stepwise": Support("StepwiseCRM", _NO_LIKELIHOOD),
+    "full-likelihood": Support(
+        "FullLikelihoodCRM",
+        {
+            Feature.TAIL: (
+                "FullLikelihoodCRM cannot take a tail: the likelihood jumps whenever a claim "
+                "crosses the threshold, so the tail needs a step of its own. Use StepwiseCRM."
+            ),
+            Feature.LATER_STEPS: (
+                "The full likelihood joins all of a policy's claims, and is always coherent. Use "
+                "StepwiseCRM to choose."
+            ),
+            Feature.BY_CLAIM: (
+                f"cov_type must be 'policy', 'cluster' or 'nonrobust', not 'claim'. {_ROBUST} The "
+                "full likelihood has one term a policy, and none for a single claim."
+            ),
+        },
+    ),
+    "composite": Support(
+        "CompositeCRM",
+        {
+            Feature.TAIL: (
+                "CompositeCRM cannot take a tail, which needs among='claims'. Use StepwiseCRM."
+            ),
+            Feature.AMONG_CLAIMS: (
+                "CompositeCRM cannot take among='claims'. It learns theta01 from the gap between "
+                "the pooled claims and the severity family, and among claims there is none. Use "
+                "StepwiseCRM."
+            ),
+            Feature.GAUSSIAN: (
+                "CompositeCRM cannot take copula='gaussian': the pooled density has a closed form "
+                "only for the Sarmanov. Use StepwiseCRM or FullLikelihoodCRM."
+            ),
+            **_NO_PAIRS,
+            **_NO_LIKELIHOOD,
+        },
+    ),
+    "margin-first": Support(
+        "MarginFirstCRM",
+        {
+            Feature.CRITERION: (
+                "MarginFirstCRM maximises no likelihood of the model, so it has no information "
+                "criterion. For independence, fit StepwiseCRM with the dependence fixed at 0."
+            ),
+            **_NO_PAIRS,
+            **_NO_LIKELIHOOD,
+        },
+    ),
+}
+
+
+def check(spec: Specification) -> None:
+    """Refuse a model that its estimator cannot fit."""
+    used = {
+        Feature.TAIL: spec.tail is not None,
+        Feature.AMONG_CLAIMS: spec.among == "claims",
+        Feature.AMONG_POLICIES: spec.among == "policies",
+        Feature.GAUSSIAN: spec.copula.name == "gaussian",
+    }
+    for feature in filter(used.get, used):
+        spec.estimator.support.require(feature)
+    if spec.tail and spec.among == "policies":
+        raise ValueError(
+            "A tail needs among='claims'. It is fitted to the largest pooled claims, and among "
+            "policies the severity family is not their law."
+        )
+
+
+def as_rst() -> str:
+    """The table for the manual. Each missing cell has its reason in a footnote."""
+    reasons: dict[str, int] = {}
+    rows = [["Feature", *(f"``{support.model}``" for support in SUPPORT.values())]]
+    for feature in Feature:
+        rows.append([feature.value])
+        for support in SUPPORT.values():
+            if reason := support.lacks.get(feature):
+                rows[-1].append(f"no [#lacks{reasons.setdefault(reason, len(reasons))}]_")
+            else:
+                rows[-1].append("yes")
+    lines = [".. list-table::", "   :header-rows: 1", ""]
+    lines += ["   * - " + "\n     - ".join(row) for row in rows]
+    lines += ["", *(f".. [#lacks{number}] {reason}" for reason, number in reasons.items())]
+    return "\n".join(lines)
