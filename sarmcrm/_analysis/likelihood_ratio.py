@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._data.columns import column
 from sarmcrm._data.design.matrix import Design
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.optimisation.start import least_squares
+from sarmcrm._estimation.parameters import COUNT, SEVERITY
+from sarmcrm._estimation.support import Feature
 from sarmcrm._exceptions import BoundaryWarning, warn
+from sarmcrm._typing import Array
 
 # Pairs of a family and a wider one, and whether the first is on the edge of the second.
 _NESTED = {
@@ -25,6 +32,8 @@ _NESTED = {
     ("burr", "gb2"): False,
 }
 _INSTEAD = "Use bootstrap_test(), or rank_fits()."
+_NOT_NESTED = f"The restricted fit is not nested in this one. {_INSTEAD}"
+_OFFSETS = {COUNT: "exposure or offset", SEVERITY: "sev_offset"}
 
 
 def likelihood_ratio_test(full: FittedModel, restricted: FittedModel) -> tuple[float, float, int]:
@@ -57,10 +66,12 @@ def likelihood_ratio_test(full: FittedModel, restricted: FittedModel) -> tuple[f
 
 def _require_comparable(full: FittedModel, restricted: FittedModel) -> None:
     for fitted in (full, restricted):
-        if not fitted.layout.spec.estimator.is_likelihood:
-            raise NotImplementedError(
-                "A composite likelihood ratio is not chi-squared. Use wald_test(), or fit both "
-                "models with FullLikelihoodCRM."
+        fitted.layout.spec.estimator.support.require(Feature.RATIO_TEST, NotImplementedError)
+        if 0 < fitted.clustering.groups < fitted.summary.policies:
+            raise ValueError(
+                "The likelihood takes the policies as independent, so with cov_type='cluster' the "
+                "ratio is not chi-squared. Use wald_test() on the larger fit, which allows for "
+                "the clusters."
             )
         if fitted.estimates.failures or fitted.layout.shrunk_terms:
             raise ValueError(
@@ -86,8 +97,12 @@ def _require_comparable(full: FittedModel, restricted: FittedModel) -> None:
     nested &= all(
         held.get(n) == v for n, v in full.estimates.fixed.items() if n in restricted.layout.names
     )
-    if not nested or not _designs_are_nested(full, restricted):
-        raise ValueError(f"The restricted fit is not nested in this one. {_INSTEAD}")
+    if not nested:
+        raise ValueError(_NOT_NESTED)
+    if full.rows is None or restricted.rows is None:
+        _require_same_keywords(full, restricted)
+    else:
+        _require_nested_predictors(full, restricted)
 
 
 def _family_pairs(wide: Estimates, narrow: Estimates) -> list[tuple[str, str]]:
@@ -98,23 +113,115 @@ def _family_pairs(wide: Estimates, narrow: Estimates) -> list[tuple[str, str]]:
     ]
 
 
-def _designs_are_nested(full: FittedModel, restricted: FittedModel) -> bool:
-    if all(
-        set(f.names) <= set(full.layout.formulas[side].names)
-        for side, f in restricted.layout.formulas.items()
+def _has_all_columns(full: FittedModel, restricted: FittedModel, side: str) -> bool:
+    return set(restricted.layout.formulas[side].names) <= set(full.layout.formulas[side].names)
+
+
+def _require_same_keywords(full: FittedModel, restricted: FittedModel) -> None:
+    """Without the rows only names can be compared. The fingerprint covers the policy terms."""
+    if not all(_has_all_columns(full, restricted, side) for side in _OFFSETS):
+        raise ValueError(_NOT_NESTED)
+    for keyword in ("exposure", "offset", "sev_offset", "freq_weights"):
+        ours, theirs = (
+            (inputs.columns.get(keyword), inputs.constants.get(keyword))
+            for inputs in (full.reader.inputs, restricted.reader.inputs)
+        )
+        if ours != theirs:
+            raise ValueError(
+                f"The two fits differ in {keyword}=, and without their data it cannot be checked "
+                f"that one is nested in the other. Give both the same {keyword}=, or use results "
+                "that have their data."
+            )
+
+
+class _Side(NamedTuple):
+    """One formula's rows. `observed` holds their responses, weights and policy terms."""
+
+    observed: Array
+    offset: Array
+    design: Design
+    owner: Array  # each row's policy
+
+    @classmethod
+    def of(cls, fitted: FittedModel, side: str) -> _Side:
+        data = fitted.tables.portfolio
+        if side == COUNT:
+            facts = [data.counts, data.weights]
+            offset, design, owner = data.count_offset, data.count_design, np.arange(len(facts[0]))
+        else:
+            facts = [data.amounts, data.claim_weights, data.deductible, data.censored]
+            offset, design, owner = data.severity_offset, data.severity_design, data.policy
+        observed = np.array(np.broadcast_arrays(*facts), dtype=float)
+        return cls(observed, np.broadcast_to(offset, len(design)), design, owner)
+
+    def sorted_by(self, first: Array) -> _Side:
+        rows = np.lexsort([self.offset, *self.observed, first])
+        return _Side(
+            self.observed[:, rows], self.offset[rows], self.design.take(rows), self.owner[rows]
+        )
+
+
+def _key_ranks(fitted: FittedModel) -> Array:
+    policies = fitted.tables.policies
+    keys = [pd.factorize(column(policies, key), sort=True)[0] for key in fitted.reader.keys]
+    return np.argsort(np.lexsort([np.arange(len(policies)), *keys]))
+
+
+def _matched(full: FittedModel, restricted: FittedModel, side: str) -> tuple[_Side, _Side]:
+    """Both fits' rows in one order: by key, by position, or else by their values alone."""
+    ours, theirs = _Side.of(full, side), _Side.of(restricted, side)
+    for first, second in (
+        (_key_ranks(full)[ours.owner], _key_ranks(restricted)[theirs.owner]),
+        (ours.owner, theirs.owner),
+        (0 * ours.owner, 0 * theirs.owner),
     ):
-        return True
-    if full.rows is None or restricted.rows is None:
-        return False
+        wide, narrow = ours.sorted_by(first), theirs.sorted_by(second)
+        if np.array_equal(wide.observed, narrow.observed):
+            return wide, narrow
+    raise ValueError(
+        "The two fits differ in their freq_weights, deductibles or limits, so their likelihoods "
+        "are not comparable. Give both the same."
+    )
 
-    def spans(wide: Design, narrow: Design) -> bool:
-        generic = narrow.times(np.sqrt(np.arange(2.0, narrow.width + 2)))
-        (coefficients,) = least_squares(wide, np.arange(wide.width), generic)
-        return bool(np.abs(wide.times(coefficients) - generic).max() < 1e-4 * np.abs(generic).max())
 
-    ours, theirs = full.rows.portfolio, restricted.rows.portfolio
-    return spans(ours.count_design, theirs.count_design) and spans(
-        ours.severity_design, theirs.severity_design
+def _coefficients(design: Design, target: Array) -> Array | None:
+    """Those that give the target, if it is in the design's span."""
+    (coefficients,) = least_squares(design, np.arange(design.width), target)
+    error = np.abs(design.times(coefficients) - target).max()
+    return coefficients if error <= 1e-4 * np.abs(target).max() else None
+
+
+def _require_nested_predictors(full: FittedModel, restricted: FittedModel) -> None:
+    for side, keywords in _OFFSETS.items():
+        wide, narrow = _matched(full, restricted, side)
+        if not _has_all_columns(full, restricted, side):
+            generic = narrow.design.times(np.sqrt(np.arange(2.0, narrow.design.width + 2)))
+            if _coefficients(wide.design, generic) is None:
+                raise ValueError(_NOT_NESTED)
+        gap = narrow.offset - wide.offset
+        if np.abs(gap).max() < 1e-6:  # rounding, as in single precision
+            continue
+        coefficients = _coefficients(wide.design, gap)
+        if coefficients is None or _moves_a_fixed_value(full, restricted, side, coefficients):
+            raise ValueError(
+                f"The restricted fit is not nested in this one: they differ in {keywords}, and no "
+                "free term of the larger formula makes up for that. Give both the same, or use "
+                "rank_fits()."
+            )
+
+
+def _moves_a_fixed_value(
+    full: FittedModel, restricted: FittedModel, side: str, coefficients: Array
+) -> bool:
+    """Whether the coefficients that stand in for an offset conflict with those that are held."""
+    layout, at = full.layout, full.layout.slices[side]
+    working = np.zeros(len(layout.names))
+    working[at] = coefficients
+    needed = dict(zip(layout.names[at], (layout.basis @ working)[at]))
+    return any(
+        abs(restricted.estimates.fixed.get(name, 0.0) + needed[name] - value) > 1e-6
+        for name, value in full.estimates.fixed.items()
+        if name in needed
     )
 
 
