@@ -337,8 +337,6 @@ class CRMModel(GenericLikelihoodModel):
         if maxiter < 0:
             raise ValueError(f"maxiter cannot be negative, but is {maxiter}.")
         layout, tables = self._layout, require_tables(self._tables)
-        if cov_type in support.COV_TYPES:
-            self._estimator.support.require(support.COV_TYPES[cov_type])
         clustering = keywords.clustering_from(tables, self._estimator, cov_type, cov_kwds or {})
         options = Options(
             layout.checked({} if fixed is None else fixed, "fixed"), None, method, maxiter

@@ -11,6 +11,7 @@ import pandas as pd
 from sarmcrm._data.tables.fitted import FittedTables
 from sarmcrm._estimation.estimators import Estimator
 from sarmcrm._estimation.inference.meat import Clustering
+from sarmcrm._estimation.support import COV_TYPES
 from sarmcrm._typing import ColumnName
 
 PARAMETERS = """
@@ -92,16 +93,12 @@ def refuse_unknown(keywords: Mapping[str, object], of: str) -> None:
 def clustering_from(
     tables: FittedTables, estimator: Estimator, cov_type: str, keywords: Mapping[str, Any]
 ) -> Clustering:
-    kinds = ("policy", "cluster", "nonrobust" if estimator.is_likelihood else "claim")
-    if cov_type not in kinds:
-        reason = (
-            ""
-            if estimator.is_likelihood
-            else " The inverse Hessian is not valid for a composite likelihood."
-        )
+    if cov_type in COV_TYPES:
+        estimator.support.require(COV_TYPES[cov_type])
+    elif cov_type not in ("policy", "cluster"):
         raise ValueError(
-            f"cov_type must be {kinds[0]!r}, {kinds[1]!r} or {kinds[2]!r}, not {cov_type!r}. The "
-            f"default is robust already, like statsmodels' 'HC0'.{reason}"
+            f"cov_type must be 'policy' or 'cluster', not {cov_type!r}. The default is robust "
+            "already, like statsmodels' 'HC0'."
         )
     known = {"groups", "use_correction"} if cov_type == "cluster" else set()
     if unknown := sorted(set(keywords) - known):

@@ -42,9 +42,7 @@ def test_a_designs_products_are_those_of_its_dummies(terms):
     assert_allclose(design.cross(weights), (dense.T * weights) @ dense, atol=1e-9)
     reverse = design.take(np.arange(1500)[::-1])
     assert_allclose(design.cross(weights, reverse), (dense.T * weights) @ dense[::-1], atol=1e-9)
-    assert_allclose(
-        design.row_products(matrix, design), np.sum(dense @ matrix * dense, 1), atol=1e-9
-    )
+    assert_allclose(design.to_sparse().toarray(), dense, atol=1e-12)
 
 
 def test_the_bread_of_many_levels_is_the_plain_inverse():
@@ -84,7 +82,8 @@ def test_thin_and_unseen_levels_are_priced_near_the_average(thin):
     prediction = reopened(results, remove_data=True).get_prediction(
         {"x": 0, "make": [claimless, -1]}
     )
-    average = np.exp(results.params["freq_Intercept"] + results.params["sev_Intercept"])
+    variance = sum(term.spread**2 for term in results._estimates.shrinkage.values())
+    average = np.exp(results.params[["freq_Intercept", "sev_Intercept"]].sum() + variance / 2)
     assert prediction.predicted[1] == pytest.approx(average)
     assert 0.5 * average < prediction.predicted[0] < average
     assert prediction.se[1] / average == pytest.approx(0.3 * np.sqrt(2), rel=0.2)

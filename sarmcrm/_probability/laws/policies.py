@@ -116,7 +116,23 @@ class PolicyLaws:
             axis=0
         )
         second = np.where(np.isinf(self.count.var()), np.inf, self.total_of_powers(2) + products)
-        return variance(second, self.mean())
+        mean = self.mean()
+        variances = np.array(variance(second, mean))
+        # E[S^2] is good to about 1e-7, which is too little where E[S]^2 takes nearly all of it.
+        has_cancelled = (self.count.mu > 10_000) & (variances < 1e-4 * mean**2)
+        for row in np.flatnonzero(has_cancelled):
+            variances.flat[row] = self.take(int(row))._variance_about_the_mean()
+        return variances[()]
+
+    def _variance_about_the_mean(self) -> float:
+        """Var(S) of one policy, as a sum over its counts and levels."""
+        count, levels = self.count, self.dependence.levels(2)
+        n = np.arange(count.isf(1 - 1e-15), count.isf(1e-15) + 1)
+        joint = count.table(levels, self.dependence.among, n).joint
+        claim = self.perils.moment(levels, 1).reshape(-1, 1)
+        mean = np.sum(joint * n * claim)
+        between = np.sum(joint * ((n * claim - mean) ** 2 - n * claim**2))
+        return float(self.total_of_powers(2) + between + count.pmf(0) * mean**2)
 
     def _as_if_exposed(self) -> CountLaw:
         """The law of a claim has a limit as the exposure vanishes."""

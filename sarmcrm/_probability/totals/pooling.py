@@ -70,27 +70,11 @@ def total_of(policies: PolicyLaws, copies: Numeric = 1) -> Aggregate:
     return Aggregate(table, book.mean, book.var)
 
 
-def _centred_variance(policy: PolicyLaws) -> float:
-    """Var(S) of one policy with a huge count, as a sum about the mean.
-
-    E[S^2] is good to about 1e-7, which is too little where E[S]^2 takes nearly all of it away.
-    """
-    count, levels = policy.count.take(0), policy.dependence.levels(2)
-    n = np.arange(count.isf(1 - 1e-15), count.isf(1e-15) + 1)
-    joint = count.table(levels, policy.dependence.among, n).joint
-    claim = policy.perils.moment(levels, 1).reshape(-1, 1)
-    mean = np.sum(joint * n * claim)
-    between = np.sum(joint * ((n * claim - mean) ** 2 - n * claim**2))
-    return float(policy.total_of_powers(2)[0] + between + count.pmf(0) * mean**2)
-
-
 class _Book:
     def __init__(self, policies: PolicyLaws, copies: Numeric) -> None:
         self.policies, self.mu = policies, policies.count.mu
         self.copies = np.broadcast_to(copies, self.mu.shape)
-        means, variances = policies.mean(), np.array(policies.var())
-        for i in np.flatnonzero((self.mu > _HUGE_COUNT) & (variances < 1e-4 * means**2)):
-            variances[i] = _centred_variance(policies.take(slice(i, i + 1)))
+        means, variances = policies.mean(), policies.var()
         self.mean, self.var = float(self.copies @ means), float(self.copies @ variances)
         if np.isfinite(self.var):
             self.risk, self.claim_size = variances, means / self.mu
