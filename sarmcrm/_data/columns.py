@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import difflib
 import re
+from collections.abc import Mapping
 from numbers import Number
 from typing import Any
 
@@ -47,10 +48,11 @@ def is_missing(series: pd.Series) -> Array:
     return series.isna().to_numpy()
 
 
-def plain(series: pd.Series) -> pd.Series:
+def plain(series: pd.Series, *, exact: bool = False) -> pd.Series:
     """A column as bool, int64, float64, nanosecond dates or durations, categorical or text.
 
-    Missing values turn integers into floats, and booleans into objects.
+    Missing values turn integers into floats, and booleans into objects. A float32 becomes the
+    decimal that it stands for, unless `exact`. Dates too far off for nanoseconds get microseconds.
     """
     series = series.reset_index(drop=True)
     if isinstance(series.dtype, pd.ArrowDtype):
@@ -59,7 +61,11 @@ def plain(series: pd.Series) -> pd.Series:
         return series
     kind = _kind_of_objects(series) if series.dtype == object else series.dtype.kind
     if kind in "mM":
-        return (pd.to_datetime if kind == "M" else pd.to_timedelta)(series).dt.as_unit("ns")
+        times = (pd.to_datetime if kind == "M" else pd.to_timedelta)(series)
+        try:
+            return times.dt.as_unit("ns")
+        except (pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):
+            return times.dt.as_unit("us")
     if kind not in "biuf":
         return series
     if kind == "f" or series.hasnans:
@@ -67,18 +73,53 @@ def plain(series: pd.Series) -> pd.Series:
             return series.astype(object).where(series.notna(), np.nan)
         if series.dtype == object:
             series = series.where(series.notna(), np.nan)
-        return pd.Series(series.to_numpy(float, na_value=np.nan), name=series.name, copy=False)
+        floats = series.to_numpy(float, na_value=np.nan)
+        if series.dtype.kind == "f" and series.dtype.itemsize < 8 and not exact:
+            floats = as_written(floats, np.dtype(f"f{series.dtype.itemsize}"))
+        return pd.Series(floats, name=series.name, copy=False)
     if kind in "iu" and len(series) and int(series.max()) >= 2**63:
         return series.astype(object)
     values = series.to_numpy(bool if kind == "b" else np.int64)
     return pd.Series(values, name=series.name, copy=False)
 
 
+def as_written(values: Array, narrow: np.dtype[Any]) -> Array:
+    """0.7 for the 0.699999988 of a float32, which would fall on the wrong side of ``>= 0.7``."""
+    digits, written = np.finfo(narrow).precision, values
+    with np.errstate(all="ignore"):
+        leading = np.floor(np.log10(np.abs(values))) + 1
+        for kept in (digits + 1, digits):  # the shorter decimal wins
+            scale = 10.0 ** np.clip(kept - leading, 0, 22)
+            rounded = np.round(values * scale) / scale
+            written = np.where(rounded.astype(narrow) == values, rounded, written)
+    return written
+
+
+def is_integer(series: pd.Series) -> bool:
+    """Whether a column holds integers, with or without gaps."""
+    return (_kind_of_objects(series) if series.dtype == object else series.dtype.kind) in "iu"
+
+
+def zone_of(series: pd.Series) -> Any:
+    """A column's time zone: its name if pandas can rebuild it from that, and else the object."""
+    zone = getattr(series.dtype, "tz", None)
+    if isinstance(zone, datetime.timezone):  # its own name may be anything
+        return str(datetime.timezone(zone.utcoffset(None)))
+    return getattr(zone, "key", None) or getattr(zone, "zone", None) or zone or ""
+
+
+def _sorted_levels(series: pd.Series) -> pd.Series:
+    """An unordered dictionary lists its values as the rows happen to bring them."""
+    if not isinstance(series.dtype, pd.CategoricalDtype) or series.cat.ordered:
+        return series
+    return series.cat.reorder_categories(series.cat.categories.sort_values())
+
+
 def _from_arrow(series: pd.Series) -> pd.Series:
     """Arrow's own conversion keeps a dictionary's order and a time zone."""
     if str(series.dtype).startswith(("string", "large_string")):
         return series.astype(pd.StringDtype("pyarrow"))
-    return series.array.__arrow_array__().to_pandas().rename(series.name)
+    return _sorted_levels(series.array.__arrow_array__().to_pandas().rename(series.name))
 
 
 def _kind_of_objects(series: pd.Series) -> str:
@@ -118,7 +159,7 @@ def numbers(series: pd.Series, rows: Rows, label: str, *, allow_inf: bool = Fals
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series.astype(object)
     absent = is_missing(series)
-    present = plain(series[~absent] if absent.any() else series)
+    present = plain(series[~absent] if absent.any() else series, exact=True)
     if len(present) and present.dtype.kind not in "bif":
         _refuse_other_than_numbers(present, rows.where(~absent), label)
     values = np.full(len(series), np.nan)
@@ -165,12 +206,40 @@ def one_value_a_row(given: Any, rows: Rows, keyword: str) -> pd.Series:
     return pd.Series(given).set_axis(rows.frame.index)
 
 
+def is_foreign_table(value: Any) -> bool:
+    """Whether it is a table of polars, Arrow or the like."""
+    return hasattr(type(value), "to_pandas") and len(getattr(value, "shape", ())) == 2
+
+
+def _from_foreign(table: Any) -> Any:
+    schema = getattr(table, "schema", None)
+    if isinstance(schema, Mapping):  # polars
+        declared = {name: str(dtype).lower() for name, dtype in schema.items()}
+    else:
+        declared = dict(zip(getattr(schema, "names", ()), map(str, getattr(schema, "types", ()))))
+    for name, dtype in declared.items():
+        if dtype in ("int128", "uint128"):  # Arrow has no such type
+            narrow = table[name].cast(int, strict=False)
+            fits = narrow.null_count() == table[name].null_count()
+            table = table.with_columns(narrow if fits else table[name].cast(str))
+    frame = table.to_pandas()
+    if not isinstance(frame, pd.DataFrame) or not frame.columns.is_unique:
+        return frame
+    for name, series in list(frame.items()):
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            frame[name] = _sorted_levels(series)
+        elif re.fullmatch(r"u?int\d+", declared.get(name, "")) and series.hasnans:
+            # Its nulls have made it a float, which is exact up to 2**53.
+            frame[name] = series.astype("Int64") if series.abs().max() < 2**53 else series
+    return frame
+
+
 def private_copy(frame: Any, keyword: str) -> pd.DataFrame:
     """A copy that later edits by the user cannot reach, and that we may add columns to."""
     if isinstance(frame, dict):
         frame = pd.DataFrame(frame)
     elif not isinstance(frame, pd.DataFrame) and hasattr(type(frame), "to_pandas"):
-        frame = frame.to_pandas()
+        frame = _from_foreign(frame)
     if not isinstance(frame, pd.DataFrame):
         kind = f"{type(frame).__module__.split('.')[0]}.{type(frame).__name__}"
         lazy = " Call its .collect() first." if hasattr(frame, "collect") else ""

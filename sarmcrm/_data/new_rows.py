@@ -99,7 +99,17 @@ class NewRows:
             if set(factor.columns.values()) & set(averaged):
                 names += factor.columns.values()
                 continue
-            for name, absent in factor.missing(self.rows)[0].items():
+            undefined, filled = factor.missing(self.rows)
+            if filled.any() and not factor.handles_gaps:
+                if factor.hides_new_gaps:
+                    names += factor.columns.values()
+                elif self.count_design is None:  # the fit has said so of its own rows
+                    warn(
+                        f"{factor.code!r} gives a value where its column is missing, for "
+                        f"{self.rows.describe(filled)}. Use fillna() to choose that value.",
+                        DataWarning,
+                    )
+            for name, absent in undefined.items():
                 gaps[name] = absent | gaps.get(name, False)
         return gaps | {n: is_missing(column(self.rows, n)) for n in names if n not in averaged}
 
@@ -148,6 +158,10 @@ def with_inputs(
     if unknown := [keyword for keyword in given if keyword not in _KEYWORDS]:
         raise TypeError(f"Unknown keyword {listed(unknown)}. The known ones are {_KEYWORDS}.")
     rows, columns = Rows(frame, "row"), dict(reader.inputs.columns)
+    for keyword, number in reader.inputs.constants.items():
+        # One number held for every fitted row, so it holds for these too. A weight only counts.
+        if keyword != "freq_weights" and columns[keyword] not in frame:
+            frame[columns[keyword]] = number
     for keyword, value in given.items():
         if value is not None:
             columns[keyword] = given_column(f"{keyword}=")  # the fit's own column must stay

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -56,16 +57,41 @@ def _memory() -> float:
         return physical
 
 
-def refuse_oversize(rows: int, widths: dict[str, int], numeric: int, side: str) -> None:
-    """Refuse a design from each term's number of columns, before it is built."""
-    columns, budget = sum(widths.values()), _memory() / 2
-    needed = 8 * (rows * numeric + 10 * columns**2)
+def _budget() -> float:
+    """Half of the memory, or of the address space if the process is allowed less."""
+    memory = _memory()
+    if sys.platform != "win32":
+        import resource
+
+        allowed = resource.getrlimit(resource.RLIMIT_AS)[0]
+        memory = memory if allowed == resource.RLIM_INFINITY else min(memory, allowed)
+    return memory / 2
+
+
+def refuse_wide_basis(rows: int, columns: int) -> None:
+    """Refuse a spline's basis before it is built."""
+    if columns > MAX_COLUMNS or 8 * rows * columns > _budget():
+        raise DataError(
+            f"it would have {columns:,} columns on {rows:,} rows. The limit is {MAX_COLUMNS:,} "
+            "columns, and half of the memory. Use a smaller df."
+        )
+
+
+def refuse_oversize(
+    rows: int, widths: dict[str, int], numeric: int, side: str, beside: int = 0
+) -> None:
+    """Refuse a design from each term's number of columns, before it is built.
+
+    The covariance also spans the other formula's columns, of which there are `beside`.
+    """
+    columns, budget = sum(widths.values()), _budget()
+    needed = 8 * (rows * numeric + 10 * (columns + beside) ** 2)
     widest = max(widths, key=lambda term: widths[term])
     if columns > MAX_COLUMNS or needed > budget:
         limit = (
             f"The limit is {MAX_COLUMNS:,} columns, and half of the memory: it would take "
             f"{needed / 2**30:,.1f} of {budget / 2**30:.1f} GiB"
-        )
+        ) + (f", with the other formula's {beside:,} columns" if beside > 1 else "")
     elif widths[widest] >= rows > 100 and not widest.startswith("shrink("):
         limit = f"The limit is fewer columns than its {rows:,} rows"
     else:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sarmcrm._data.columns import plain
+from sarmcrm._data.columns import is_integer, plain, zone_of
 from sarmcrm._typing import ColumnName
 
 
@@ -17,13 +17,19 @@ class ColumnType(NamedTuple):
     kind: str
     categories: tuple[ColumnName, ...] = ()
     ordered: bool = False
-    time_zone: str = ""
+    time_zone: Any = ""
 
     @classmethod
     def of(cls, series: pd.Series) -> ColumnType:
+        """Gaps do not change the type of integers or booleans."""
+        integers, series = is_integer(series), plain(series)
         if isinstance(series.dtype, pd.CategoricalDtype):
             return cls("c", tuple(series.cat.categories.tolist()), bool(series.cat.ordered))
-        return cls(series.dtype.kind, time_zone=str(getattr(series.dtype, "tz", None) or ""))
+        if integers and series.dtype.kind == "f":
+            return cls("i")
+        if series.dtype == object and pd.api.types.infer_dtype(series) == "boolean":
+            return cls("b")
+        return cls(series.dtype.kind, time_zone=zone_of(series))
 
     def conform(self, series: pd.Series) -> pd.Series:
         """What cannot take the type is left as it is, for the term to refuse."""
@@ -40,6 +46,14 @@ class ColumnType(NamedTuple):
             return series.astype(bool)
         if self.time_zone and getattr(series.dtype, "tz", None):
             return series.dt.tz_convert(self.time_zone)
+        return series
+
+    def with_gaps(self, series: pd.Series) -> pd.Series:
+        """Integers or booleans that have gaps, in pandas' nullable type."""
+        if self.kind == "i" and series.dtype.kind == "f" and _are_whole(series.dropna()):
+            return series.astype("Int64")
+        if self.kind == "b" and series.hasnans and series.dropna().isin([0, 1]).all():
+            return series.astype("boolean")
         return series
 
     def _as_categorical(self, series: pd.Series) -> pd.Series:

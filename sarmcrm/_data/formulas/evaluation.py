@@ -20,7 +20,8 @@ from sarmcrm._data.formulas.transforms import BUILTINS, stand_in
 
 _SUMMARIES = (Number, np.generic, str, list, tuple, dict, pd.Timestamp, pd.Timedelta)
 _SUMMARIES_OR_COLUMNS = (np.ndarray, pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
-_ABOUT_THE_CALL = {"len", "shape", "size", "index", "name"}  # these must follow the rows at hand
+_ABOUT_THE_CALL = {"shape", "size", "index", "name"}  # these must follow the rows at hand
+_FILLS = {"fillna", "combine_first", "where", "mask"}
 _OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
@@ -36,6 +37,23 @@ def quoted_name(node: ast.AST) -> Any:
     if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
         return getattr(node.args[0], "value", None)
     return None
+
+
+def follows_rows(value: Any, size: int) -> bool:
+    """Whether a value has one entry a row, as a column has, or holds something that does."""
+    if isinstance(value, dict):
+        return any(follows_rows(part, size) for part in value.values())
+    if isinstance(value, list | tuple | range):
+        return len(value) == size or any(follows_rows(part, size) for part in value)
+    if isinstance(shape := getattr(value, "shape", None), tuple):
+        return size in (shape if isinstance(value, np.ndarray) else shape[:1])
+    return hasattr(type(value), "to_pandas") and hasattr(value, "__len__") and len(value) == size
+
+
+def _is_about_the_call(node: ast.AST) -> bool:
+    if isinstance(node, ast.Call):
+        return getattr(node.func, "id", "") == "len"
+    return isinstance(node, ast.Attribute) and node.attr in _ABOUT_THE_CALL
 
 
 def _call(name: str, *arguments: ast.expr) -> ast.Call:
@@ -64,7 +82,7 @@ class _Instrument(ast.NodeTransformer):
         if not isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
             return self.generic_visit(node)
         source, from_columns = ast.Constant(ast.unparse(node)), self._reads_a_column(node)
-        words = {getattr(part, "attr", getattr(part, "id", "")) for part in ast.walk(node)}
+        about_the_call = any(map(_is_about_the_call, ast.walk(node)))
         if isinstance(node, ast.Call):
             function = node.func  # a column may share its name with a function, such as C
             node.func = ast.Constant(None)
@@ -74,7 +92,7 @@ class _Instrument(ast.NodeTransformer):
             node.func = _call("__function", source, function)
         else:
             self.generic_visit(node)
-        if self.depth or not from_columns or words & _ABOUT_THE_CALL:
+        if self.depth or not from_columns or about_the_call:
             return node
         no_arguments = ast.arguments([], [], None, [], [], None, [])
         return _call("__summary", source, ast.Lambda(no_arguments, node))
@@ -91,19 +109,25 @@ def evaluate(
     columns: Mapping[Any, pd.Series],
     scope: Mapping[str, Any],
     learnt: Learnt | None,
+    retyped: Callable[[Any, pd.Series], pd.Series],
 ) -> tuple[Any, Learnt]:
-    """The expression's value, and what it has learnt. With None it learns from these rows."""
+    """The expression's value, and what it has learnt. With None it learns from these rows.
+
+    `retyped` gives a column its own type back once its gaps are filled.
+    """
     learning, size = learnt is None, len(next(iter(columns.values())))
     transforms, summaries = learnt = learnt or Learnt({}, {})
 
     def summary(source: str, compute: Callable[[], Any]) -> Any:
         if source in summaries:
             return summaries[source]
+        before = len(summaries)
         value = compute()
-        is_summary = isinstance(value, _SUMMARIES + _SUMMARIES_OR_COLUMNS) and not (
-            isinstance(value, (list, *_SUMMARIES_OR_COLUMNS)) and np.shape(value)[:1] == (size,)
-        )
+        is_summary = isinstance(value, _SUMMARIES + _SUMMARIES_OR_COLUMNS)
+        is_summary = is_summary and not follows_rows(value, size)
         if is_summary and learning:
+            for step in list(summaries)[before:]:  # the steps on the way may hold rows
+                del summaries[step]
             summaries[source] = value
         elif is_summary and isinstance(value, Number):  # only in results of the first format
             raise ValueError(f"the fit did not keep {source}, so it must be refitted")
@@ -111,6 +135,10 @@ def evaluate(
 
     def function(source: str, given: Callable[..., Any]) -> Callable[..., Any]:
         given = stand_in(given)
+        if getattr(given, "__name__", "") in _FILLS:
+            for name, series in columns.items():
+                if getattr(given, "__self__", None) is series and series.hasnans:
+                    return lambda *args, **kwargs: retyped(name, given(*args, **kwargs))
         make_transform = getattr(given, "__patsy_stateful_transform__", None)
         if make_transform is None:
             return given

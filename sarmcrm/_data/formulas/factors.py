@@ -20,7 +20,7 @@ from sarmcrm._data.columns import (
 )
 from sarmcrm._data.formulas.column_types import ColumnType
 from sarmcrm._data.formulas.evaluation import Learnt, evaluate, quoted_name
-from sarmcrm._data.formulas.levels import Level, factorize, labelled, places_of
+from sarmcrm._data.formulas.levels import Level, factorize, labelled, near_misses, places_of
 from sarmcrm._data.formulas.transforms import Categorical
 from sarmcrm._data.rows import Rows, listed
 from sarmcrm._exceptions import DataError, silenced
@@ -31,11 +31,22 @@ _UNDEFINED = "Correct or remove those rows, or use a transformation that is defi
 _MOST_REPEATED_ROWS = 20_000_000
 _ARITHMETIC = re.compile(r"\*|power|square|prod")
 _ON_DIGITS = re.compile(r"str|format|//|%|&|<<|>>")
+_HANDLES_GAPS = re.compile(r"fillna|is_?na|is_?null|notna|notnull|nan_to_num|combine_first")
+_COMPARES = re.compile(r"[<>]|[=!]=|\.(isin|between|lt|le|gt|ge|eq|ne)\(")
+_RANKS = re.compile(r"[<>]|codes|\.(between|clip|lt|le|gt|ge|min|max)\(")
+# Where a float or an object would give another answer than the integer or boolean with gaps.
+_NEEDS_NULLABLE = {"i": re.compile(r"astype\(\W?str"), "b": re.compile(r"[~&|^]")}
+_PROBED_ROWS = 5000
+_LONGEST_LIST = 100  # of a summary's values that have no labels, such as quantiles
 
 
 def needs_floats(code: str) -> bool:
     """Powers of integers would overflow without a word. As labels or digits they must stay."""
     return bool(_ARITHMETIC.search(code) and not _ON_DIGITS.search(code) and code[:2] != "C(")
+
+
+def _length(value: Any) -> int:
+    return len(value) if isinstance(value, list | tuple | dict) else int(np.size(value))
 
 
 class Sample(NamedTuple):
@@ -54,6 +65,7 @@ class Factor:
 
     - `levels` is None if it is numeric, and `base` is the place of the level of most exposure.
     - `by_row` is False if a row's value depends on the other rows, in a way that cannot be kept.
+    - `saw_gaps` is False if no column had a missing value.
     - `sample` shows whether the caller's functions still do what they did.
     """
 
@@ -68,6 +80,7 @@ class Factor:
     shrunk: bool = False
     by_row: bool = True
     sample: Sample | None = None
+    saw_gaps: bool = True
 
     @property
     def bare_column(self) -> ColumnName:
@@ -81,13 +94,34 @@ class Factor:
         """Whether it is a column, or a column taken as a factor."""
         return self.bare_column is not None or bool(re.fullmatch(r"(C|shrink)\(\w+\)", self.code))
 
+    @property
+    def handles_gaps(self) -> bool:
+        """Whether it says what a missing value stands for."""
+        return bool(_HANDLES_GAPS.search(self.code))
+
+    @property
+    def hides_new_gaps(self) -> bool:
+        """Whether a comparison would take a missing value, unknown to the fit, for False."""
+        return not self.saw_gaps and "nan" not in self.code and bool(_COMPARES.search(self.code))
+
+    @property
+    def _calls_own_function(self) -> bool:
+        return any(callable(v) and not isinstance(v, Reference) for v in self.scope.values())
+
     def learn(self, rows: Rows, weights: Array | None = None) -> tuple[Factor, Array, Any]:
         """The factor fitted to the rows, its values or level codes there, and its contrast."""
-        factor = replace(self, learnt=None, types=self._types_of(rows))
-        value, learnt = factor._run(rows)
-        if weights is not None and any(learnt):
+        needed = Rows(rows.frame[list(dict.fromkeys(self.columns.values()))], rows.noun)
+        saw_gaps = any(is_missing(column(rows, c)).any() for c in self.columns.values())
+        factor = replace(self, learnt=None, types=self._types_of(rows), saw_gaps=saw_gaps)
+        try:
+            value, learnt = factor._run(rows)
+        except DataError:  # the integers may be needed as they are, as an index is
+            factor = replace(factor, types=self._types_of(rows, widen=False))
+            value, learnt = factor._run(rows)
+        if factor._would_keep_rows(needed, learnt):
+            factor, learnt = replace(factor, by_row=False), Learnt(learnt.transforms, {})
+        elif weights is not None and any(learnt):
             repeats = np.ceil(weights / max(weights.sum() / _MOST_REPEATED_ROWS, 1)).astype(np.intp)
-            needed = Rows(rows.frame[list(dict.fromkeys(self.columns.values()))], rows.noun)
             _, learnt = factor._run(needed.take(np.repeat(np.arange(len(rows)), repeats)))
             value, _ = replace(factor, learnt=learnt)._run(rows)
         factor = replace(factor, learnt=learnt)
@@ -107,26 +141,69 @@ class Factor:
         codes = factor._recoded(codes, found, rows)
         return factor._probed(rows, codes), codes, value.contrast
 
-    def _types_of(self, rows: Rows) -> dict[Any, ColumnType]:
+    def _types_of(self, rows: Rows, widen: bool = True) -> dict[Any, ColumnType]:
         types = {}
-        for name, source in self.columns.items():
-            types[name] = ColumnType.of(plain(column(rows, source)))
-            if types[name].kind == "i" and needs_floats(self.code):
+        for name, source in () if self.is_plain else self.columns.items():
+            types[name] = ColumnType.of(column(rows, source))
+            if types[name].kind == "i" and widen and needs_floats(self.code):
                 types[name] = ColumnType("f")
-        return {} if self.is_plain else types
+        return types
+
+    def _would_keep_rows(self, rows: Rows, learnt: Learnt) -> bool:
+        """Whether a summary is really some of the rows, as ``x[age > 30]`` is."""
+        several = {
+            source: value
+            for source, value in learnt.summaries.items()
+            if not isinstance(value, str) and _length(value) > 1
+        }
+        if not several:
+            return False
+        for value in several.values():
+            if isinstance(value, pd.Series):  # by a column that tells the rows apart
+                if value.index.name in rows.frame and rows.frame[value.index.name].is_unique:
+                    return True
+            elif not isinstance(value, dict) and _length(value) > max(_LONGEST_LIST, len(rows) / 4):
+                return True
+        try:  # a true summary is no longer when every row comes twice
+            with silenced():
+                _, again = self._run(rows.take(np.tile(np.arange(len(rows)), 2)))
+        except DataError:
+            return True
+        return any(_length(again.summaries.get(s)) > _length(v) for s, v in several.items())
+
+    def _ranks(self, kind: ColumnType) -> bool:
+        """Whether the term may depend on the places of a column's categories."""
+        by_order = kind.ordered and (_RANKS.search(self.code) or self._calls_own_function)
+        return kind.kind == "c" and bool(by_order or ".cat.codes" in self.code)
 
     def _probed(self, rows: Rows, values: Array) -> Factor:
-        """Try the term on a few rows alone, where it must give what it gave among all."""
+        """Try the term on some rows alone, where it must give what it gave among all."""
         if self.is_plain:
             return self
         key = values.reshape(len(values), -1)[:, 0]
         some = np.unique([*np.linspace(0, len(key) - 1, 7).astype(int), key.argmin(), key.argmax()])
-        for positions in (some[::-1], [key.argmin()], [key.argmax()]):
-            if not self._gives(rows.take(np.array(positions)), values[positions]):
-                return replace(self, by_row=False)
-        if all(
-            isinstance(value, Reference) or not callable(value) for value in self.scope.values()
-        ):
+        many = np.arange(0, len(key), max(2, len(key) // _PROBED_ROWS))
+        trials: list[Any] = [some[::-1], [key.argmin()], [key.argmax()], many]
+        for source in self.columns.values():  # what fills a gap may come from the other rows
+            gaps = np.flatnonzero(is_missing(column(rows, source)))
+            trials += [gaps[:1], gaps[-1:]] if len(gaps) else []
+
+        # Categories can be names or keys, so they are kept only if the term needs them.
+        bare = {
+            name: ColumnType.of(column(rows, self.columns[name]).astype(object))
+            for name, kind in self.types.items()
+            if kind.kind == "c" and not self._ranks(kind)
+        }
+        lean = replace(self, types=self.types | bare)
+        for factor in (lean, self) if bare else (self,):
+            if self.by_row and all(
+                factor._gives(rows.take(np.array(t)), values[t]) for t in trials
+            ):
+                return factor._with_sample(rows, values, some)
+        return replace(lean, by_row=False)
+
+    def _with_sample(self, rows: Rows, values: Array, some: Array) -> Factor:
+        if not self._calls_own_function:
             return self
         inputs = {c: plain(column(rows, c).iloc[some]).tolist() for c in self.columns.values()}
         sample = Sample(inputs, values[some])
@@ -188,9 +265,10 @@ class Factor:
         holed = np.logical_or.reduce(list(gaps.values()))
         defined = np.zeros(len(rows), bool)
         if holed.any() and not self.is_plain:
+            typed = self if self.learnt else replace(self, types=self._types_of(rows, widen=False))
             try:
                 with silenced():
-                    value, _ = self._run(rows)
+                    value, _ = typed._run(rows)
                 table = pd.DataFrame(value.data if isinstance(value, Categorical) else value)
                 if len(table) == len(rows):
                     defined = holed & table.notna().all(axis=1).to_numpy()
@@ -210,8 +288,11 @@ class Factor:
     def _run(self, rows: Rows) -> tuple[Any, Learnt]:
         data = {name: self._read(rows, name) for name in self.columns}
         scope = {name: resolved(value) for name, value in self.scope.items()}
+        times = [name for name, series in data.items() if series.dtype.kind in "mM"]
+        if any(data[name].dt.unit != "ns" for name in times):  # a difference would overflow
+            data |= {name: data[name].dt.as_unit("us") for name in times}
         try:
-            return evaluate(self.expression, data, scope, self.learnt)
+            return evaluate(self.expression, data, scope, self.learnt, self._retyped)
         except (ImportError, MemoryError, Warning):
             raise
         except Exception as error:  # the expression is the user's code, and can raise anything
@@ -224,10 +305,29 @@ class Factor:
             raise DataError(f"{self.code!r} cannot be evaluated: {reason}.{hints}") from None
 
     def _read(self, rows: Rows, name: Any) -> pd.Series:
-        series = plain(column(rows, self.columns[name]))
+        label = f"Column {self.columns[name]!r}"
+        series = plain(column(rows, self.columns[name]), exact=self.bare_column is not None)
         if series.dtype.kind == "f":
-            refuse_infinite(series.to_numpy(), rows, f"Column {self.columns[name]!r}")
-        return self.types[name].conform(series) if name in self.types else series
+            refuse_infinite(series.to_numpy(), rows, label)
+        if name not in self.types:
+            return series
+        kind = self.types[name]
+        series = kind.conform(series)
+        if self._ranks(kind) and (new := series.cat.categories[len(kind.categories) :].tolist()):
+            rows.refuse(
+                series.isin(new).to_numpy(),
+                f"{label} has the level {listed(new)}, which the fit never saw,",
+                f"{self.code!r} needs its rank: use one of {listed(kind.categories)}.",
+            )
+        if kind.kind in _NEEDS_NULLABLE and _NEEDS_NULLABLE[kind.kind].search(self.code):
+            return kind.with_gaps(series)
+        return series
+
+    def _retyped(self, name: Any, filled: pd.Series) -> pd.Series:
+        kind = self.types.get(name)
+        if kind is None or kind.kind not in "ib" or filled.hasnans:
+            return filled
+        return (kind.conform(filled) if kind.kind == "i" else plain(filled)).set_axis(filled.index)
 
     def _series(self, value: Any, rows: Rows) -> pd.Series:
         series = pd.Series(value)
@@ -263,9 +363,16 @@ class Factor:
         unseen: str | None = "which levels= lacks.",
     ) -> Array:
         places = places_of(found, self.levels or ())
-        codes = places[codes]
-        if unseen is not None and not self.shrunk and (places < 0).any():
-            new = [level for level, place in zip(found, places) if place < 0]
+        given, codes = codes, places[codes]
+        new = [level for level, place in zip(found, places) if place < 0]
+        if new and (near := near_misses(new, self.levels or ())):
+            where = rows.describe(np.array([level in near for level in found])[given])
+            raise DataError(
+                f"{self.code!r} has the level {listed(near)} in {where}, which differs from the "
+                f"known {listed(near.values())} only in type, case, spaces, leading zeros or "
+                "encoding. Write it in the same way: it is not priced as a new level."
+            )
+        if new and unseen is not None and not self.shrunk:
             raise DataError(
                 f"{self.code!r} has the level {listed(new)} in {rows.describe(codes < 0)}, {unseen}"
             )

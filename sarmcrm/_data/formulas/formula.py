@@ -22,6 +22,7 @@ from sarmcrm._data.design.conditioning import Rotation, conditioning, refuse_ove
 from sarmcrm._data.design.matrix import Coded, Design, merged
 from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.levels import coding, places_of
+from sarmcrm._data.formulas.transforms import FORMULA
 from sarmcrm._data.rows import Rows, listed
 from sarmcrm._exceptions import DataError
 from sarmcrm._typing import Array, ColumnName
@@ -113,7 +114,11 @@ class Formula:
                 f"which the fit never saw. Use one of {listed(factor.levels or ())}, pass "
                 "unseen='base' or unseen='nan', or refit."
             )
-            found[code] = factor.values(rows, reason if unseen == "raise" else None)
+            token = FORMULA.set(self.text)
+            try:
+                found[code] = factor.values(rows, reason if unseen == "raise" else None)
+            finally:
+                FORMULA.reset(token)
             if unseen == "base" and factor.levels is not None and not factor.shrunk:
                 found[code] = np.where(found[code] < 0, factor.base, found[code])
         return found
@@ -156,11 +161,12 @@ class ParsedFormula:
         return columns_of(self.factors.values())
 
     def learn(
-        self, rows: Rows, side: str, weights: Array | None, policies: Rows
+        self, rows: Rows, side: str, weights: Array | None, policies: Rows, beside: int = 0
     ) -> tuple[Formula, Design, dict[str, Array]]:
         """The fitted formula, its design, and its factors' values.
 
         A shrunk factor takes its levels from the `policies`, so that those without claims count.
+        `beside` is the number of columns that the other formula has.
         """
         factors, values, contrasts = {}, {}, {}
         for code, parsed in self.factors.items():
@@ -174,7 +180,7 @@ class ParsedFormula:
                 values[code] = places_of(factor.levels or (), levels)[values[code]]
                 factor = replace(factor, levels=tuple(levels), sample=None)
             factors[code] = factor
-        self._refuse_unusable(factors, values, len(rows), side)
+        self._refuse_unusable(factors, values, len(rows), side, beside)
         try:
             formula = self._coded(factors, values, contrasts)
         except patsy.PatsyError as error:
@@ -182,12 +188,34 @@ class ParsedFormula:
         if not formula.names:
             raise DataError(f"The formula {self.text!r} has no terms. Write '~ 1' for a constant.")
         design = formula.design_from(values, len(rows))
+        if formula.shrunk_terms and not self._spans_a_constant(factors, values, design):
+            raise DataError(
+                f"{self.text!r} has no intercept, so {formula.shrunk_terms[0].name} would draw its "
+                "levels towards 1 and not towards the average. Remove the '0 +' or '- 1'."
+            )
         rotation = conditioning(design, formula.free_columns, formula.names, side)
         design = rotation.apply(design) if rotation else design
         return replace(formula, rotation=rotation), design, values
 
+    def _spans_a_constant(
+        self, factors: dict[str, Factor], values: Mapping[str, Array], design: Design
+    ) -> bool:
+        """Whether the terms without a prior can carry the overall level."""
+
+        def can_be_constant(code: str) -> bool:
+            factor = factors[code]
+            return _spans_ones(values[code]) if factor.levels is None else not factor.shrunk
+
+        by_one_term = any(all(map(can_be_constant, term)) for term in sorted(self.terms, key=len))
+        return by_one_term or _spans_ones(design.dense)
+
     def _refuse_unusable(
-        self, factors: dict[str, Factor], values: Mapping[str, Array], size: int, side: str
+        self,
+        factors: dict[str, Factor],
+        values: Mapping[str, Array],
+        size: int,
+        side: str,
+        beside: int,
     ) -> None:
         widths, numeric = {"Intercept": 0}, 0
         for term in self.terms:
@@ -200,7 +228,7 @@ class ParsedFormula:
             levels = [len(factors[code].levels or [0]) for code in term]
             widths[":".join(term) or "Intercept"] = prod(numbers + levels)
             numeric += prod(numbers) * min(prod(levels), _WIDEST_DENSE) * bool(numbers)
-        refuse_oversize(size, widths, numeric, side)
+        refuse_oversize(size, widths, numeric, side, beside)
 
     def _coded(
         self, factors: dict[str, Factor], values: Mapping[str, Array], contrasts: Mapping[str, Any]
@@ -234,6 +262,13 @@ class ParsedFormula:
                 blocks.append(Block(name, codes, tuple(matrices), len(own)))
                 names += own
         return Formula(self.text, factors, tuple(blocks), self.names or tuple(names))
+
+
+def _spans_ones(matrix: Array) -> bool:
+    if not matrix.shape[1]:
+        return False
+    weights = np.linalg.lstsq(matrix, np.ones(len(matrix)), rcond=None)[0]
+    return bool(np.allclose(matrix @ weights, 1, atol=1e-6))
 
 
 def _interacted(first: list[str], second: list[str]) -> list[str]:

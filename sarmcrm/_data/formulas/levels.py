@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -11,11 +12,13 @@ import pandas as pd
 import patsy
 from scipy import sparse
 
+from sarmcrm._data.columns import as_written
 from sarmcrm._data.rows import listed
 from sarmcrm._exceptions import DataError
 from sarmcrm._typing import Array
 
 Level: TypeAlias = str | int | float
+_WHOLE_NUMBER = re.compile(r"0*(\d+)(\.0*)?")
 _INTERVAL = re.compile(r"[(\[]\S+, \S+[)\]]")
 
 
@@ -27,6 +30,8 @@ def labelled(value: object) -> Level:
 
 def _comparable(level: Level) -> Level:
     """The same for (30, 50] and (30.0, 50.0], and for a date with and without its midnight."""
+    if isinstance(level, float) and not level.is_integer():  # it may be a widened float32
+        return float(as_written(np.array(level), np.dtype(np.float32)))
     if not isinstance(level, str):
         return level
     if _INTERVAL.fullmatch(level):
@@ -37,8 +42,31 @@ def _comparable(level: Level) -> Level:
 def places_of(found: Sequence[Level], known: Sequence[Level]) -> Array:
     """The place of each found level among the known, or -1."""
     exact = {level: i for i, level in enumerate(known)}
+    if all(x in exact for x in found):
+        return np.array([exact[x] for x in found], dtype=np.intp)
     alike = {_comparable(level): i for i, level in enumerate(known)}
     return np.array([exact.get(x, alike.get(_comparable(x), -1)) for x in found], dtype=np.intp)
+
+
+def spelling(level: Level) -> str:
+    """The same for labels that differ only in case, spaces or Unicode form."""
+    return "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
+
+
+def near_misses(new: Sequence[Level], known: Sequence[Level]) -> dict[Level, Level]:
+    """The new levels that are known ones written in another way, each with the known one."""
+
+    def loosely(level: Level) -> str:
+        text = spelling(_comparable(level))
+        whole = _WHOLE_NUMBER.fullmatch(text)
+        return whole[1] if whole else text
+
+    by_text = {loosely(level): level for level in known}
+    near = {level: by_text[text] for level in new if (text := loosely(level)) in by_text}
+    if numbers := {level for level in known if not isinstance(level, str)}:
+        values = pd.to_numeric(pd.Series(new, dtype=object), errors="coerce").tolist()
+        near = {level: value for level, value in zip(new, values) if value in numbers} | near
+    return near
 
 
 def factorize(series: pd.Series, code: str) -> tuple[Array, list[Level]]:

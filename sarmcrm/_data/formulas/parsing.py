@@ -15,9 +15,12 @@ import pandas as pd
 import patsy
 
 from sarmcrm._data.columns import no_such_column
-from sarmcrm._data.formulas.evaluation import quoted_name
+from sarmcrm._data.design.conditioning import MAX_COLUMNS
+from sarmcrm._data.formulas.evaluation import follows_rows, quoted_name
+from sarmcrm._data.formulas.expansion import most_terms
 from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.formula import ParsedFormula
+from sarmcrm._data.formulas.outside import OutsideData
 from sarmcrm._data.formulas.transforms import BUILTINS
 from sarmcrm._data.rows import Rows
 from sarmcrm._exceptions import DataError
@@ -42,6 +45,22 @@ def parse_formula(text: str, tables: Sequence[Rows], caller: Mapping[str, Any]) 
     if not isinstance(text, str):
         raise TypeError(f"A formula must be a string such as 'n ~ age', not {text!r}.")
     try:
+        # The count is generous, as it takes repeated terms for different ones.
+        if (terms := most_terms(text)) > 4 * MAX_COLUMNS:
+            raise DataError(
+                f"The formula {text!r} expands to as many as {terms:,} terms. The limit is "
+                f"{MAX_COLUMNS:,} columns. Use a lower power, or name the interactions."
+            )
+        return _parsed(text, tables, caller)
+    except RecursionError:
+        raise DataError(
+            f"The formula that begins {text[:40]!r} is too long to be read. Compute long sums as "
+            "columns first, or pass the designs to the class as arrays."
+        ) from None
+
+
+def _parsed(text: str, tables: Sequence[Rows], caller: Mapping[str, Any]) -> ParsedFormula:
+    try:
         description = patsy.ModelDesc.from_formula(text)
     except (patsy.PatsyError, SyntaxError, AssertionError) as error:
         # patsy only asserts that a term does not begin with an operator, such as the % of %urban.
@@ -58,27 +77,10 @@ def parse_formula(text: str, tables: Sequence[Rows], caller: Mapping[str, Any]) 
     return ParsedFormula(text, response, terms, factors)
 
 
-class _ColumnsOfOwnTables(ast.NodeTransformer):
-    """Reads ``policies["age"]`` as the column age, whose rows we may have dropped or reordered."""
-
-    def __init__(self, tables: Sequence[Rows], caller: Mapping[str, Any]) -> None:
-        self.tables, self.caller = tables, caller
-
-    def visit(self, node: ast.AST) -> Any:
-        if isinstance(node, ast.Subscript | ast.Attribute) and isinstance(node.value, ast.Name):
-            frame = self.caller.get(node.value.id)
-            name = node.attr if isinstance(node, ast.Attribute) else getattr(node.slice, "value", 0)
-            if isinstance(frame, pd.DataFrame) and isinstance(name, str) and name in frame:
-                for rows in self.tables:
-                    if name in rows.frame and rows.frame[name].equals(frame[name]):
-                        return ast.Call(ast.Name("Q", ast.Load()), [ast.Constant(name)], [])
-        return self.generic_visit(node)
-
-
 def _parse_factor(code: str, tables: Sequence[Rows], caller: Mapping[str, Any]) -> Factor:
     """Sort the names in an expression into columns and the caller's objects."""
     try:
-        tree = _ColumnsOfOwnTables(tables, caller).visit(ast.parse(code, mode="eval"))
+        tree = ast.parse(code, mode="eval")
     except SyntaxError:
         raise DataError(f"The term {code!r} cannot be read. {_QUOTE}") from None
     nodes = list(ast.walk(tree))
@@ -93,6 +95,10 @@ def _parse_factor(code: str, tables: Sequence[Rows], caller: Mapping[str, Any]) 
     called = {node.func for node in nodes if isinstance(node, ast.Call)}
     local = {node.arg for node in nodes if isinstance(node, ast.arg)}
     local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    outside = OutsideData(code, tables, caller, {*table, *local})
+    tree = outside.visit(tree)
+    nodes = list(ast.walk(tree))
+    called |= {node.func for node in nodes if isinstance(node, ast.Call)}
     modules = {"np": np, "pd": pd}
     columns: dict[str, ColumnName] = {}
     scope = {}
@@ -105,11 +111,14 @@ def _parse_factor(code: str, tables: Sequence[Rows], caller: Mapping[str, Any]) 
             continue
         name, defined = node.id, node.id in caller or node.id in modules
         own = caller.get(name, modules.get(name))
-        if name in table and node not in called:
+        if name in outside.computed:
+            scope[name] = _kept(outside.computed[name])
+        elif name in table and node not in called:
             columns[name] = table[name]
         elif name in BUILTINS and (own is BUILTINS[name] or not callable(own)) and node in called:
             continue
         elif defined and not _is_a_stray_column(own, tables):
+            outside.refuse_rows(name, own)
             scope[name] = Reference.to(own) if isinstance(own, ModuleType) else _kept(own)
         elif name not in BUILTINS and not hasattr(builtins, name):
             if node in called:
@@ -129,9 +138,8 @@ def _is_caret_as_power(node: ast.AST) -> bool:
 
 def _is_a_stray_column(value: object, tables: Sequence[Rows]) -> bool:
     """Rows held outside the tables cannot follow them through cleaning, or to new policies."""
-    if not isinstance(value, np.ndarray | pd.Series | pd.DataFrame):
-        return False
-    return any(value.shape[:1] == (len(rows),) for rows in tables)
+    is_array = isinstance(value, np.ndarray | pd.Series)
+    return is_array and any(follows_rows(value, len(rows)) for rows in tables)
 
 
 def _kept(value: Any) -> Any:

@@ -8,7 +8,9 @@ policies with claims. The attributes of the transforms here are part of the save
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,12 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from sarmcrm._data.columns import plain
+from sarmcrm._data.design.conditioning import refuse_wide_basis
 from sarmcrm._exceptions import DataWarning, warn
 from sarmcrm._typing import Array, Numeric
+
+FORMULA: ContextVar[str] = ContextVar("formula", default="")  # the one at work, for messages
 
 
 @dataclass(frozen=True)
@@ -48,8 +54,9 @@ def _time_kind(x: Numeric) -> str:
 def _floats(x: Numeric) -> Array:
     """Dates and durations count nanoseconds, whatever unit their column has."""
     if _time_kind(x):
-        times = pd.Series(x).dt.as_unit("ns")
-        x = np.where(times.isna(), np.nan, times.to_numpy(f"{_time_kind(x)}8[ns]").view(np.int64))
+        times = plain(pd.Series(x))
+        ticks = times.to_numpy(f"{_time_kind(x)}8[{times.dt.unit}]").view(np.int64)
+        x = np.where(times.isna(), np.nan, ticks) * (1 if times.dt.unit == "ns" else 1000)
     x = np.asarray(x, dtype=float)
     if np.isnan(x).any():
         raise ValueError("it is given undefined values")
@@ -105,6 +112,7 @@ class _BSpline(_Transform):
         upper_bound: float | None = None,
     ) -> None:
         x, inner = _floats(x), (df or 0) - degree - include_intercept
+        refuse_wide_basis(len(x), df or np.size(knots) + degree)
         if knots is None and inner < 0:
             raise ValueError(f"bs needs knots, or a df of at least {degree + include_intercept}")
         if knots is None:
@@ -121,10 +129,13 @@ class _BSpline(_Transform):
     def transform(self, x: Numeric, *args: object, **kwargs: object) -> Array:
         inside = np.clip(_floats(x), self.lower_bound, self.upper_bound)
         if outside := np.count_nonzero(inside != _floats(x)):
+            where = f" in {FORMULA.get()!r}" if FORMULA.get() else ""
             warn(
                 f"{outside:,} values of {getattr(x, 'name', 'a column')!r} lie outside the "
-                f"spline's range [{self.lower_bound:g}, {self.upper_bound:g}], and get its value "
-                "at the nearer end. Widen it with lower_bound= and upper_bound= in bs().",
+                f"spline's range [{self.lower_bound:g}, {self.upper_bound:g}]{where}, and get its "
+                "value at the nearer end. The range is that of the fitted rows, which for "
+                "sev_formula are only the policies with claims. Widen it with lower_bound= and "
+                "upper_bound= in bs().",
                 DataWarning,
             )
         return _at_distinct_values(lambda values: patsy.bs(values, **vars(self)), inside)
@@ -151,6 +162,7 @@ class _NaturalSpline(_Transform):
         constraints: Numeric = None,
     ) -> None:
         x = _floats(x)
+        refuse_wide_basis(len(x), df or np.size(knots))
         low = x.min() if lower_bound is None else lower_bound
         high = x.max() if upper_bound is None else upper_bound
         tied = 0 if constraints is None else len(np.atleast_2d(constraints))
@@ -180,6 +192,7 @@ class _CyclicSpline(_NaturalSpline):
 
 class _TensorProduct(_Transform):
     def memorize_chunk(self, *bases: Array, constraints: Numeric = None) -> None:
+        refuse_wide_basis(len(bases[0]), prod(prod(np.shape(basis)[1:]) for basis in bases))
         self.constraints = _constraint_rows(constraints, lambda: patsy.te(*bases))
 
     def transform(self, *bases: Array, **kwargs: object) -> Array:

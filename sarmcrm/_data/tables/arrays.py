@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sarmcrm._data.columns import numbers, one_value_a_row
+from sarmcrm._data.columns import is_foreign_table, numbers, one_value_a_row, private_copy
 from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.formula import ParsedFormula
 from sarmcrm._data.reader import RowReader
@@ -76,6 +76,9 @@ def _design(given: Any, rows: Rows, keyword: str) -> dict[str, Array]:
     """A design's columns by name. Unnamed ones are called as in statsmodels."""
     if given is None:
         return {}
+    if is_foreign_table(given):  # it has names, but no index to compare
+        given = private_copy(given, keyword)
+        given = given.set_axis(rows.frame.index) if len(given) == len(rows) else given
     named = isinstance(given, pd.DataFrame | pd.Series)
     frame = pd.DataFrame(given)
     if len(frame) != len(rows):
@@ -117,6 +120,7 @@ def new_table(reader: RowReader, exog: Any, exog_sev: Any) -> pd.DataFrame:
         if given is None:
             continue
         width = len(formula.names)
+        given = private_copy(given, keyword) if is_foreign_table(given) else given
         if isinstance(given, pd.DataFrame):
             by_name = given.rename(columns=str)
             given = by_name[list(formula.names)] if set(formula.names) <= set(by_name) else given

@@ -28,7 +28,7 @@ def refuse_conflicts(
         ours, theirs = column(policies, name).iloc[policy], column(claims, name)
         absent = is_missing(ours), is_missing(theirs)
         differs, both = absent[0] != absent[1], ~(absent[0] | absent[1])
-        left, right = (plain(series[both]).to_numpy() for series in (ours, theirs))
+        left, right = (plain(series[both], exact=True).to_numpy() for series in (ours, theirs))
         if left.dtype.kind in "bif" and right.dtype.kind in "bif":
             differs[both] = ~np.isclose(left, right, rtol=1e-12, atol=0)
         else:

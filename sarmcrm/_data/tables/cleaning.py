@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
@@ -22,7 +21,6 @@ _CHOICES = {
     "missing": ("drop", "raise"),
 }
 _MAX_COUNT = 10_000_000
-_HANDLES_GAPS = re.compile(r"fillna|is_?na|is_?null|notna|notnull|nan_to_num|combine_first")
 
 
 @dataclass(frozen=True)
@@ -91,7 +89,7 @@ class Cleaning:
             undefined, filled = factor.missing(seen)
             for name, absent in undefined.items():
                 gaps[name] = absent | gaps.get(name, False)
-            if filled.any() and not _HANDLES_GAPS.search(factor.code):
+            if filled.any() and not factor.handles_gaps:
                 reason = f"{factor.code!r} gives a value where its column is missing"
                 self.record("kept", rows, filled, reason)
                 warn(f"{self.entries[-1]} Use fillna() to choose that value.", DataWarning)
@@ -126,6 +124,7 @@ class Cleaning:
         hint = _likely_cause(stated, rows)
         if hint and self.treatments.mismatch != "raise":
             warn(f"The count {reason}. {hint}", DataWarning)
+            self.record("found", self.policies, differs, hint[0].lower() + hint[1:-1])
         if self.treatments.mismatch == "recount":
             self.record("recounted", self.policies, differs, reason)
             return rows

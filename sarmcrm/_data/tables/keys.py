@@ -47,7 +47,7 @@ def _key_column(rows: Rows, key: Any) -> pd.Series:
     by_index = replace(rows, keys=())
     problem, remedy = f"The key {key!r} is missing", "Fill the keys in, or remove those rows."
     by_index.refuse(is_missing(series), problem, remedy)
-    series = plain(series)
+    series = plain(series, exact=True)
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = plain(pd.Series(series.cat.categories.take(series.cat.codes)))
     if series.dtype.kind == "f":

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 
 from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.formula import Formula
+from sarmcrm._data.formulas.levels import spelling
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.report import Entry
@@ -35,6 +35,7 @@ def likely_mistakes(
     data = tables.portfolio
     yield from _claimants_only(data)
     yield from _misused_responses(reader, data)
+    yield from _repeated_averages(reader, tables)
     yield from _unlogged_offsets(reader, tables)
     for factor, codes in _factors(reader.count, count_values):
         yield from _doubtful_labels(factor, codes, "policy")
@@ -82,6 +83,27 @@ def _misused_responses(reader: RowReader, data: Portfolio) -> Iterator[Entry]:
         yield Entry("found", "claim", len(data.amounts), reason)
 
 
+def _repeated_averages(reader: RowReader, tables: FittedTables) -> Iterator[Entry]:
+    data = tables.portfolio
+    policy, amounts = data.policy[~data.censored], data.amounts[~data.censored]
+    paired = policy[1:] == policy[:-1]  # the claims are in the order of their policies
+    several = np.bincount(policy[1:][paired], minlength=len(data.counts)) > 0
+    # Averages that were rounded so as to add up may differ by a cent.
+    differ = np.abs(np.diff(amounts)) > np.minimum(0.011, 1e-3 * amounts[1:])
+    equal = several & (np.bincount(policy[1:][paired & differ], minlength=len(several)) == 0)
+    if equal.sum() < max(5, 0.9 * several.sum()):
+        return
+    # A tariff of a few fixed sums makes claims equal too, but across policies as well.
+    _, shares = np.unique(amounts, return_counts=True)
+    if np.sum((shares / len(amounts)) ** 2) < 0.25:
+        reason = (
+            f"{reader.amount_name!r} is the same on all the claims of a policy, as if it were the "
+            "policy's average or total. That poses as dependence, and misprices every deductible "
+            "and limit. Give each claim its own amount"
+        )
+        yield Entry("found", "policy", int(equal.sum()), reason, tables.policies.examples(equal))
+
+
 def _unlogged_offsets(reader: RowReader, tables: FittedTables) -> Iterator[Entry]:
     offsets = {
         "offset": (reader.inputs.read("offset", tables.policies), "policy", "pass it as exposure="),
@@ -104,8 +126,7 @@ def _doubtful_labels(factor: Factor, codes: Array, unit: str) -> Iterator[Entry]
     if len(levels) == 1:
         reason = f"{factor.code!r} is {levels[0]!r} on every row, so it has no effect to estimate"
         yield Entry("found", unit, len(codes), reason)
-    texts = (unicodedata.normalize("NFKC", str(level)) for level in levels)
-    alike = pd.Index(["".join(text.casefold().split()) for text in texts]).duplicated(False)
+    alike = pd.Index([spelling(level) for level in levels]).duplicated(False)
     if alike.any():
         reason = (
             f"the levels {_levels(factor, alike)} of {factor.code!r} differ only in case, spaces "

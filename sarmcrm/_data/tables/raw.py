@@ -46,11 +46,23 @@ def from_formulas(
     policies = keyed_rows(data, "data", "policy", keys)
     claim_keys = list(on.values()) if isinstance(on, Mapping) else keys
     claims = keyed_rows(claims, "claims", "claim", claim_keys)
+    if claim_keys == [None] and None in claims.frame and _numbers_the_rows(claims.frame.index):
+        raise DataError(
+            "on=None would join by the index, but the claim table's only numbers its rows. Give "
+            "each claim its policy's key in a column, and name that column in on=."
+        )
     count = parse_formula(formula, [policies], caller)
     severity = parse_formula(sev_formula, [claims, policies], caller)
     if severity.response is None:
         raise DataError(f"sev_formula must name the amounts, as in 'amount {sev_formula.strip()}'.")
     return RawTables(policies, claims, count, severity)
+
+
+def _numbers_the_rows(index: pd.Index) -> bool:
+    """Whether an index counts from 0 or 1, even after some rows were dropped or shuffled."""
+    if index.dtype.kind != "i" or not index.is_unique or not len(index):
+        return False
+    return bool(index.min() >= 0 and index.max() < 2 * len(index))
 
 
 def attach_inputs(given: Mapping[str, Any], policies: Rows, claims: Rows) -> Inputs:

@@ -115,6 +115,7 @@ _FACTOR_DEFAULTS: State = {
     "shrunk": False,
     "by_row": True,
     "sample": None,
+    "saw_gaps": True,
 }
 
 
@@ -133,6 +134,7 @@ def _factor_state(factor: Factor) -> State:
         "shrunk": factor.shrunk,
         "by_row": factor.by_row,
         "sample": factor.sample and [factor.sample.columns, factor.sample.values],
+        "saw_gaps": factor.saw_gaps or factor.is_plain,
     }
     unusual = {key: value for key, value in state.items() if value != _FACTOR_DEFAULTS[key]}
     return {"code": factor.code, "columns": factor.columns, **unusual}
@@ -152,6 +154,7 @@ def _factor_from(state: State) -> Factor:
         shrunk=state["shrunk"],
         by_row=state["by_row"],
         sample=state["sample"] and Sample(*state["sample"]),
+        saw_gaps=state["saw_gaps"],
     )
 
 

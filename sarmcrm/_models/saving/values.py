@@ -17,6 +17,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
+from sarmcrm._data.columns import zone_of
 from sarmcrm._exceptions import SarmCRMWarning, warn
 from sarmcrm._references import Reference
 from sarmcrm._typing import Array
@@ -53,7 +54,7 @@ class Encoder:
     def _array(self, array: Array) -> Any:
         if array.dtype.kind in "OU":
             return "objects", array.shape, self(array.ravel().tolist())
-        if array.dtype.kind == "f":
+        if array.dtype.kind == "f" and array.dtype.itemsize > 8:  # its layout varies by platform
             array = array.astype(float, copy=False)
         order = "F" if array.flags.f_contiguous else "C"
         content = array.tobytes(order)  # type: ignore[arg-type]
@@ -93,8 +94,14 @@ class Encoder:
     def _column(self, series: pd.Series) -> Any:
         if isinstance(series.dtype, np.dtype) and series.dtype != object:
             return self._array(series.to_numpy())
+        if series.dtype.kind == "f" and series.dtype.itemsize == 4:  # it must still read as 0.7
+            return self._array(series.to_numpy(np.float32, na_value=np.nan))
         if isinstance(series.dtype, pd.DatetimeTZDtype):
-            return "zoned", self._array(series.dt.tz_convert(None).to_numpy()), str(series.dt.tz)
+            return (
+                "zoned",
+                self._array(series.dt.tz_convert(None).to_numpy()),
+                self(zone_of(series)),
+            )
         if isinstance(series.dtype, pd.CategoricalDtype):
             codes, levels = series.cat.codes.to_numpy(), series.cat.categories.tolist()
             return "categorical", self._array(codes), self(levels), bool(series.cat.ordered)
@@ -182,7 +189,7 @@ def _of_pandas(value: tuple[Any, ...]) -> Any:
         case "Decimal", text:
             return Decimal(text)
         case "zoned", times, zone:
-            return pd.DatetimeIndex(decode(times), tz="UTC").tz_convert(zone).array
+            return pd.DatetimeIndex(decode(times), tz="UTC").tz_convert(decode(zone)).array
         case "categorical", codes, levels, ordered:
             return pd.Categorical.from_codes(decode(codes), decode(levels), ordered)
         case "coded", codes, levels:
