@@ -137,7 +137,7 @@ def evaluate(
         given = stand_in(given)
         if getattr(given, "__name__", "") in _FILLS:
             for name, series in columns.items():
-                if getattr(given, "__self__", None) is series and series.hasnans:
+                if series.hasnans and getattr(given, "__self__", None) is series:
                     return lambda *args, **kwargs: retyped(name, given(*args, **kwargs))
         make_transform = getattr(given, "__patsy_stateful_transform__", None)
         if make_transform is None:
