@@ -125,9 +125,11 @@ def test_an_infinite_moment_is_predicted_as_inf():
     results = plain_model(*paper_book(severity=stats.lomax(0.8)), sev_family="lomax", order=1).fit()
     assert np.isposinf(results.get_prediction().summary_frame().iloc[0]).all()
     assert np.isposinf(results.predict(which="var")).all()
-    assert np.isfinite(results.predict(which="var", limit=1e6)).all()
+    with pytest.warns(sarmcrm.ExtrapolationWarning, match="variance rests mostly"):
+        assert np.isfinite(results.predict(which="var", limit=1e6)).all()
     total = results.aggregate()
-    assert total.tvar(0.99) == np.inf > total.ppf(0.99)
+    with pytest.warns(sarmcrm.ExtrapolationWarning):
+        assert total.tvar(0.99) == np.inf > total.ppf(0.99)
 
 
 def test_a_claim_level_column_can_be_given(motor):

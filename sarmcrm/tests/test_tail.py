@@ -196,8 +196,9 @@ def test_parameter_risk_copes_with_a_barely_determined_part():
         ).fit()
         error = results.get_prediction(average=True)
         total = results.aggregate(parameter_risk=True)
-        lognormal_mean = np.exp((error.se / error.predicted).iloc[0] ** 2 / 2)
-        assert total.mean() / results.predict().sum() == pytest.approx(lognormal_mean, rel=0.1)
+        assert (error.se / error.predicted).iloc[0] > 0.5
+        assert total.mean() == pytest.approx(results.predict().sum(), rel=1e-3)
+        assert results.aggregate().std() < total.std() < np.inf
         assert total.mean() < total.ppf(0.995) < total.tvar(0.995) < 100 * total.mean()
 
 

@@ -91,12 +91,12 @@ def solve(search: Search, step: Step, tolerance: float = TOLERANCE, warm: bool =
         solution = _highest_mode(search, step, tolerance)
         if search.layout.shrunk_terms:
             search.params = solution.x
-            shrinkage.tune(search, step)
+            shrinkage.tune(search, step, is_near=True)
             solution = search.climb(step, search.params, tolerance)
     else:
         if moves_severity and step is not pooled and not warm and search.options.start is None:
             search.params = search.climb(pooled, search.params, 1.0).x  # it needs no ranks
-        shrinkage.tune(search, step)
+        shrinkage.tune(search, step, is_near=warm)
         solution = search.climb(step, search.params, tolerance)
     if moves_severity and (ordered := _parts_in_order(search, solution.x)) is not None:
         return search.climb(step, ordered, tolerance)

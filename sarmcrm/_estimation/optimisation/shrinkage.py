@@ -25,13 +25,15 @@ _LEAST_PRECISION = 0.04
 _ROUNDS, _SETTLED = 30, 1e-3
 
 
-def tune(search: Search, step: Step) -> None:
+def tune(search: Search, step: Step, is_near: bool = False) -> None:
     """Climb the step, and set the precisions of its shrunk terms, until both stand still."""
+    # From near the answer a rough climb would stand still, and keep a trace of the path there.
+    tolerance = 1e-6 if is_near else 1e-4
     layout = search.layout
     own = layout.indices(step.estimated)
     terms = [term for term in layout.shrunk_terms if term.columns[0] in own]
     for _ in range(_ROUNDS if terms else 0):
-        solution = search.climb(step, search.params, 1e-4)
+        solution = search.climb(step, search.params, tolerance)
         if solution.failure:
             return
         search.params, change = solution.x, 0.0
