@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import patsy
-from scipy import linalg, stats
+from scipy import linalg, sparse, stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sarmcrm._data.rows import listed
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.independent import IndependentFit
+from sarmcrm._estimation.inference.covariance import Covariance
 from sarmcrm._exceptions import BoundaryWarning, warn
 from sarmcrm._typing import Array
 
@@ -58,15 +59,21 @@ class Contrast:
         names = estimates.layout.names
         if hasattr(constraints, "to_numpy"):
             constraints = constraints.to_numpy()
+        # patsy makes one pattern of all the names, so it is given only those that occur.
+        positions = list(range(len(names)))
+        if text := _text_of(constraints):
+            positions = [j for j, name in enumerate(names) if name in text] or [0]
         try:
-            parsed = patsy.DesignInfo(names).linear_constraint(constraints)
+            parsed = patsy.DesignInfo([names[j] for j in positions]).linear_constraint(constraints)
         except (patsy.PatsyError, ValueError) as error:
             reason = getattr(error, "message", error)
             raise ValueError(
                 f"The hypothesis {constraints!r} cannot be read: {reason}. "
                 f"The parameters are {estimates.layout.described()}."
             ) from None
-        return cls(estimates, parsed.coefs, parsed.constants.ravel())
+        rows = np.zeros((len(parsed.coefs), len(names)))
+        rows[:, positions] = parsed.coefs
+        return cls(estimates, rows, parsed.constants.ravel())
 
     @property
     def effect(self) -> Array:
@@ -74,7 +81,7 @@ class Contrast:
 
     def touches(self, names: Any) -> Array:
         """For each row, whether it involves any of the named parameters."""
-        named = np.flatnonzero(np.isin(self.estimates.layout.names, list(names)))
+        named = self.estimates.layout.marks(names)
         return np.count_nonzero(self.rows[:, named], axis=1) > 0
 
     def invalid(self) -> Array:
@@ -88,13 +95,13 @@ class Contrast:
             )
         return self.touches(involved)
 
-    def _spread(self, cov: Array | None, released: bool) -> tuple[Array, Array]:
+    def _spread(self, cov: Array | None, released: bool) -> tuple[Array, Covariance]:
         """The rows and their covariance, in the basis where they are best conditioned."""
         if cov is not None:  # a NaN there spoils only the hypotheses that use its parameter
             used = np.logical_or.reduce(self.rows != 0)
-            return self.rows, np.where(used & used[:, None], np.asarray(cov), 0.0)
+            return self.rows[:, used], Covariance.dense(np.asarray(cov)[np.ix_(used, used)])
         estimates = self.estimates
-        rows = self.rows * ~np.isin(estimates.layout.names, list(estimates.fixed))
+        rows = self.rows * ~estimates.layout.marks(estimates.fixed)
         if not rows.any(axis=1).all():
             raise ValueError(
                 f"A fixed parameter cannot be tested, and {list(estimates.fixed)} are fixed."
@@ -102,21 +109,23 @@ class Contrast:
         return rows @ estimates.layout.basis, estimates.released_cov if released else estimates.cov
 
     def errors(self, cov: Array | None = None, released: bool = False) -> Array:
-        rows, cov = self._spread(cov, released)
-        return np.sqrt(np.maximum(np.sum(rows @ np.nan_to_num(cov) * rows, axis=1), 0)) + np.where(
-            np.abs(rows) @ np.isnan(np.diag(cov)) > 0, np.nan, 0.0
-        )
+        rows, covariance = self._spread(cov, released)
+        is_spoilt = np.abs(rows) @ np.isnan(covariance.diagonal) > 0
+        known = replace(covariance, rest=np.nan_to_num(covariance.rest))
+        variances = known.of_combinations(sparse.csr_array(rows))
+        return np.where(is_spoilt, np.nan, np.sqrt(np.maximum(variances, 0)))
 
     def wald(self, cov: Array | None = None, released: bool = False) -> tuple[float, int]:
         """The statistic, or NaN if the covariance is singular, and its degrees of freedom."""
-        rows, cov = self._spread(cov, released)
+        rows, covariance = self._spread(cov, released)
         kept = self._independent_rows()
-        scale = np.sqrt(np.abs(np.diag(cov))) + 1e-150
-        if not np.isfinite(cov).all():
+        if not covariance.is_finite:
             return np.nan, len(kept)
         # Orthonormal constraints on correlations: very unequal variances then lose nothing.
+        scale = np.sqrt(np.abs(covariance.diagonal)) + 1e-150
         axes, triangle = np.linalg.qr((rows[kept] * scale).T)
-        spread = axes.T @ (cov / scale / scale[:, None]) @ axes
+        axes *= (np.logical_or.reduce(rows != 0) / scale)[:, None]
+        spread = axes.T @ covariance.times(axes)
         if np.abs(np.diag(triangle)).min() < 1e-140 or linalg.eigvalsh(spread)[0] < 1e-13:
             return np.nan, len(kept)
         gap = linalg.solve_triangular(triangle, (self.effect - self.values)[kept], trans="T")
@@ -130,6 +139,13 @@ class Contrast:
                 raise ValueError("The constraints contradict each other.")
             warn(f"Only {rank} of the {len(unit)} constraints are independent.", ValueWarning)
         return np.sort(linalg.qr(unit.T, mode="r", pivoting=True)[1][:rank])
+
+
+def _text_of(constraints: Any) -> str:
+    """All the text of hypotheses that are given by name, and else nothing."""
+    texts = [constraints] if isinstance(constraints, str) else constraints
+    are_texts = isinstance(texts, list | dict) and all(isinstance(text, str) for text in texts)
+    return " ".join(texts) if are_texts else ""
 
 
 def boundary_test(

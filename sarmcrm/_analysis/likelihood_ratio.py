@@ -73,7 +73,7 @@ def _require_comparable(full: FittedModel, restricted: FittedModel) -> None:
                 "ratio is not chi-squared. Use wald_test() on the larger fit, which allows for "
                 "the clusters."
             )
-        if fitted.estimates.failures or fitted.layout.shrunk_terms:
+        if fitted.estimates.failures or fitted.layout.penalised_terms:
             raise ValueError(
                 f"Both fits must have converged, and have no shrink() term. {_INSTEAD}"
             )

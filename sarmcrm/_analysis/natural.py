@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from sarmcrm._analysis.contrasts import Contrast
 from sarmcrm._analysis.fitted import FittedModel
@@ -56,8 +57,8 @@ def _linear(estimates: Estimates) -> Iterator[Row]:
     rows |= {name: ({name: 1}, LINKS["identity"]) for name in layout.dependence}
 
     for label, (weights, link) in rows.items():
-        row = np.array([[weights.get(name, 0.0) for name in layout.names]])
-        contrast = Contrast(estimates, row, np.zeros(1))
+        row = sum(weight * layout.marks([name]) for name, weight in weights.items())
+        contrast = Contrast(estimates, np.atleast_2d(row).astype(float), np.zeros(1))
         error = 0.0 if set(weights) <= set(estimates.fixed) else contrast.errors()[0]
         yield (
             label,
@@ -80,7 +81,7 @@ def _derived(fitted: FittedModel) -> Iterator[Row]:
                 function(estimates.params + s * _STEP * move / (move @ move)) for s in (1, -1)
             )
             gradient = gradient + np.outer((up - down) / (2 * _STEP), move)
-        variances = np.sum(gradient @ estimates.cov * gradient, axis=1)
+        variances = estimates.cov.of_combinations(sparse.csr_array(gradient))
         return zip(function(estimates.params), np.sqrt(np.maximum(variances, 0)))
 
     def units(names: tuple[str, ...]) -> list[Array]:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from sarmcrm._data.portfolio import Portfolio
+from sarmcrm._estimation.bordered import Bordered
 from sarmcrm._estimation.likelihood import assembly, scores
 from sarmcrm._estimation.likelihood.margins import Margins
 from sarmcrm._estimation.likelihood.policy_term import PolicyTerm
@@ -75,16 +76,17 @@ class Equations:
 
     def stacked(
         self, params: Array, steps: list[Step] | None = None, earlier: tuple[str, ...] = ()
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Bordered]:
         """The estimating function and its block-triangular Jacobian, in the steps' rows."""
-        score, jacobian = np.zeros(len(params)), np.zeros((len(params), len(params)))
+        layout, score = self.layout, np.zeros(len(params))
+        jacobian = Bordered(layout.partition(layout.blocks), symmetric=False)
         for step in self.steps if steps is None else steps:
-            point = Point(self.layout, params, step.estimated, earlier)
+            point = Point(layout, params, step.estimated, earlier)
             result = assembly.objective(step.terms, point)
-            own = self.layout.indices(step.estimated)
-            inner = np.searchsorted(point.active, own)
-            score[own] = result.gradient[inner]
-            jacobian[np.ix_(own, point.active)] = result.hessian[inner]
+            own = layout.indices(step.estimated)
+            is_own = np.isin(point.active, own)
+            score[own] = result.gradient[is_own]
+            jacobian.add_rows_of(result.hessian, point.active, is_own)
             earlier += step.estimated
         return score, jacobian
 

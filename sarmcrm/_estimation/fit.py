@@ -12,8 +12,10 @@ from scipy import sparse
 from sarmcrm._arrays import at_rows
 from sarmcrm._data.design.matrix import Design
 from sarmcrm._data.portfolio import Portfolio
+from sarmcrm._estimation.bordered import Bordered
 from sarmcrm._estimation.estimators import Equations
-from sarmcrm._estimation.inference.bread import Bread
+from sarmcrm._estimation.inference.bread import Bread, Sandwich
+from sarmcrm._estimation.inference.covariance import Covariance
 from sarmcrm._estimation.inference.meat import Clustering, sum_of_squares
 from sarmcrm._estimation.inference.moment_tests import MomentTest, contrast_information
 from sarmcrm._estimation.optimisation.boundaries import Ending, judge
@@ -47,8 +49,8 @@ class Estimates:
 
     layout: ParameterLayout
     params: Array
-    cov: Array
-    released_cov: Array
+    cov: Covariance
+    released_cov: Covariance
     fixed: dict[str, float]
     boundary: dict[str, str]
     objectives: tuple[float, ...]
@@ -68,6 +70,14 @@ class Estimates:
             params[self.layout.names.index(name)] = value
         return params
 
+    @cached_property
+    def user_errors(self) -> Array:
+        """0 for a fixed parameter, and NaN for one on a boundary."""
+        errors = np.sqrt(np.abs(self.cov.of_combinations(self.layout.basis)))
+        errors[self.layout.marks(self.fixed)] = 0
+        errors[self.layout.marks(self.boundary)] = np.nan
+        return errors
+
     @property
     def dependence_values(self) -> Array:
         return self.user_params[self.layout.indices(self.layout.dependence)]
@@ -81,13 +91,14 @@ def _prior_precisions(search: Search) -> Array:
     return search.layout.log_prior(search.params, search.precisions)[2]
 
 
-def penalised_jacobian(search: Search) -> Array:
+def penalised_jacobian(search: Search) -> Bordered:
     """The first step plugs nothing in, so the optimiser's last Hessian is its block."""
     (first, solution), *later = search.outcomes
     _, jacobian = search.equations.stacked(search.params, [s for s, _ in later], first.estimated)
-    jacobian[np.diag_indices(len(jacobian))] -= _prior_precisions(search)
-    end = len(solution.objective.gradient)
-    jacobian[:end, :end] = solution.objective.hessian
+    own, precisions = search.layout.indices(first.estimated), _prior_precisions(search)
+    precisions[own] = 0
+    jacobian.add_diagonal(-precisions)
+    jacobian.add_rows_of(solution.objective.hessian, own)
     return jacobian
 
 
@@ -104,30 +115,34 @@ def fit(
     progress("standard errors")
     params, ending = search.params, judge(search)
     jacobian = penalised_jacobian(search)
+    curvatures = jacobian.diagonal()
     released = Bread(jacobian, ending.held)
     scores = equations.score_parts(params)
     # On an edge the objective need not be concave across it, so the released bread can be wild.
-    bread = _held_bread(jacobian, released, ending)
-    shrinkage = _shrinkage(search, bread)
+    bread = released.holding(ending.dependence_edges)
+    bread_diagonal = bread.diagonal()
+    shrinkage = _shrinkage(search, bread_diagonal)
     meat = sum_of_squares(scores, layout, portfolio, clustering)
     fixed = dict(options.fixed) | {n: float(params[layout.position(n)]) for n in layout.tail[:1]}
-    free = len(params) - len(fixed) - sum(len(term.columns) for term in layout.shrunk_terms)
-    meat *= clustering.correction(portfolio.policy_total, free)
-    priors = _prior_variances(search, jacobian, bread, clustering)
-    meat[np.diag_indices(len(meat))] += priors
+    free = len(params) - len(fixed) - len(layout.penalised)
+    meat.scale(clustering.correction(portfolio.policy_total, free))
+    priors = _prior_variances(search, curvatures, bread_diagonal, clustering)
+    meat.add_diagonal(priors)
     progress("standard errors")
-    cov, released_cov = _covariances(released, bread, meat, ending, clustering)
-    # tr(J^-1 M) without the priors, as M is symmetric.
-    effective = float(np.einsum("ij,ij->", bread, meat) - np.diag(bread) @ priors)
+    sandwich = Sandwich(released, meat)
+    covariance = Bread.as_covariance if clustering.kind == "nonrobust" else sandwich.covariance
+    released_cov = covariance(released)
+    cov = released_cov if bread is released else covariance(bread)
+    effective = float(sandwich.trace(bread) - bread_diagonal @ priors)  # without the priors
     if estimator.is_likelihood:
         effective = free + sum(term.effective_levels for term in shrinkage.values())
     failures = ending.failures
-    if not failures and np.isnan(bread).any():
+    if not failures and bread.is_singular:
         failures = ("the Jacobian is singular, so there are no standard errors",)
 
     misfit_z = contrast_share = np.nan
     if not failures and _may_rest_on_shape(search, ending):
-        variance = released_cov[search.first, search.first]
+        variance = released_cov.variance(search.first)
         contrast_share = contrast_information(equations, params) * variance
         if estimator.misfit_check and isinstance(layout.spec.copula, Sarmanov):
             earlier = [part for part in scores if part.at.start <= search.first]
@@ -152,39 +167,12 @@ def fit(
     )
 
 
-def _held_bread(jacobian: Array, released: Bread, ending: Ending) -> Array:
-    """The bread with the dependence held on its edges."""
-    if not len(ending.dependence_edges):
-        return released.matrix
-    if released.is_singular:
-        return Bread(jacobian, np.vstack([ending.held, ending.dependence_edges])).matrix
-    pulls, edges = released.held_on(ending.dependence_edges)
-    return released.matrix - pulls @ (edges @ released.matrix)
-
-
-def _covariances(
-    released: Bread, held: Array, meat: Array, ending: Ending, clustering: Clustering
-) -> tuple[Array, Array]:
-    """The covariance with the dependence held on its edges, and without."""
-    is_robust = clustering.kind != "nonrobust"
-    released_cov = released.around(meat) if is_robust else released.matrix
-    if not len(ending.dependence_edges):
-        return released_cov, released_cov
-    if released.is_singular:
-        cov = held @ meat @ held.T if is_robust else held
-        return (cov + cov.T) / 2, released_cov
-    pulls, edges = released.held_on(ending.dependence_edges)
-    cov = released_cov - pulls @ (edges @ released_cov)
-    cov -= (cov @ edges.T) @ pulls.T
-    return cov, released_cov
-
-
 def _objectives(search: Search) -> tuple[float, ...]:
     """Without the priors, and with the parts of a tuple's density that its own step leaves out."""
     values = []
     for step, solution in search.outcomes:
         is_whole = step.estimated[0] not in (*search.layout.dependence[1:], *search.layout.tail)
-        whole = is_whole and not search.layout.shrunk_terms
+        whole = is_whole and not search.layout.penalised_terms
         values.append(
             solution.objective.value if whole else search.equations.objective(step, search.params)
         )
@@ -199,11 +187,11 @@ def _may_rest_on_shape(search: Search, ending: Ending) -> bool:
     return spec.estimator.rests_on_shape and spec.among == "policies" and not tied
 
 
-def _shrinkage(search: Search, bread: Array) -> dict[str, Shrinkage]:
+def _shrinkage(search: Search, bread_diagonal: Array) -> dict[str, Shrinkage]:
     found = {}
-    for term in search.layout.shrunk_terms:
+    for term in search.layout.penalised_terms:
         precision = search.precisions[term.name]
-        effective = max(float(np.sum(1 - precision * np.diag(bread)[term.columns])), 0.0)
+        effective = max(float(np.sum(1 - precision * bread_diagonal[term.columns])), 0.0)
         spread = float(np.sqrt(search.dispersions[term.name] / precision))
         found[term.name] = Shrinkage(precision, spread, effective)
     return found
@@ -225,7 +213,7 @@ def _independent_units(design: Design, weights: Numeric, clusters: Array | None)
 
 
 def _prior_variances(
-    search: Search, jacobian: Array, bread: Array, clustering: Clustering
+    search: Search, curvatures: Array, bread_diagonal: Array, clustering: Clustering
 ) -> Array:
     """A level's true value has the variance s^2, so its penalty's score has p^2 s^2.
 
@@ -235,8 +223,8 @@ def _prior_variances(
     # Under any other prior, the variance of its score is its precision. Where the data pull far
     # from that prior, the square of the score is larger, and is the better guide to the bias.
     _, slopes, precisions = layout.log_prior(search.params, search.precisions)
-    variances, members = np.maximum(precisions, slopes**2), np.zeros(len(jacobian))
-    if not layout.shrunk_terms:
+    variances, members = np.maximum(precisions, slopes**2), np.zeros(len(curvatures))
+    if not layout.penalised_terms:
         return variances
     codes = clustering.codes
     members[layout.slices[COUNT]] = _independent_units(data.count_design, data.weights, codes)
@@ -245,11 +233,11 @@ def _prior_variances(
         data.claim_weights / data.claim_rows[data.policy],
         None if codes is None else codes[data.policy],
     )
-    for term in layout.shrunk_terms:
+    for term in layout.penalised_terms:
         at, precision = term.columns, search.precisions[term.name]
         dispersion = search.dispersions[term.name]
-        information = np.maximum(-jacobian[at, at] - precision, 0)
-        effective = 1 - precision * bread[at, at]
+        information = np.maximum(-curvatures[at] - precision, 0)
+        effective = 1 - precision * bread_diagonal[at]
         lost = dispersion * information * effective / np.maximum(members[at], 1)
         variances[at] = precision**2 * expected_variance(information, precision, dispersion) + lost
     return variances

@@ -72,7 +72,7 @@ def fit_independent(
     else:
         return IndependentFit(own.carried_over(layout, search.params), np.nan, failure)
     held = np.vstack([judge(search, allow_flat=True).held, layout.rows_of(layout.dependence)])
-    bread = Bread(penalised_jacobian(search), held).matrix
+    bread = Bread(penalised_jacobian(search), held)
     scores = equations.score_parts(search.params, steps)
     z = MomentTest(equations, search.params, bread, scores, clustering).independence()
     return IndependentFit(own.carried_over(layout, search.params), z, "")

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse, special
-from scipy.sparse.linalg import splu
 
-from sarmcrm._data.formulas.formula import Formula, ShrunkTerm
+from sarmcrm._data.design.conditioning import Rotation
+from sarmcrm._data.formulas.formula import Formula, PenalisedTerm
 from sarmcrm._data.rows import listed
+from sarmcrm._estimation.bordered import Partition
 from sarmcrm._probability.calculus.jet import Jet, Variable
 from sarmcrm._probability.copulas.base import Copula
 from sarmcrm._probability.families.base import ShapeParameter
@@ -21,7 +22,7 @@ from sarmcrm._probability.families.count_forms import CountForm
 from sarmcrm._probability.families.severity import SeverityFamily, severity_form
 from sarmcrm._probability.families.severity_forms import SeverityForm
 from sarmcrm._probability.families.tail import ParetoTail, SplicedForm, tail_parameters
-from sarmcrm._typing import Array, Numeric
+from sarmcrm._typing import Array, ColumnName, Numeric
 
 if TYPE_CHECKING:
     from sarmcrm._estimation.estimators import Estimator
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 # The two sides, which are also the names of their blocks of coefficients.
 COUNT, SEVERITY, DEPENDENCE = "count", "severity", "dependence"
 TAIL = "tail"  # the side of a spliced tail's parameters, which have a step of their own
+LARGE_FACTOR = 200  # levels; with fewer, dense algebra is quicker than eliminating them
 PREFIXES = {COUNT: "freq_", SEVERITY: "sev_"}
 
 
@@ -100,6 +102,7 @@ class ParameterLayout:
     spec: Specification
     count: Formula
     severity: Formula
+    claim_columns: tuple[ColumnName, ...] = ()
 
     def with_spec(self, **changes: object) -> ParameterLayout:
         return replace(self, spec=replace(self.spec, **changes))  # type: ignore[arg-type]
@@ -164,22 +167,72 @@ class ParameterLayout:
         runs = [np.arange(self.slices[name].start, self.slices[name].stop) for name in blocks]
         return np.concatenate([np.empty(0, np.intp), *runs])
 
+    def marks(self, names: Iterable[str]) -> Array:
+        """Which of the parameters are among the named ones."""
+        marked = np.zeros(len(self.names), bool)
+        marked[[self._positions[name] for name in names]] = True
+        return marked
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: j for j, name in enumerate(self.names)}
+
     def position(self, scalar: str) -> int:
         return self.slices[scalar].start
 
     @cached_property
-    def shrunk_terms(self) -> list[ShrunkTerm]:
+    def penalised_terms(self) -> list[PenalisedTerm]:
         """Each with its prefix, and its positions in the whole vector."""
         return [
-            ShrunkTerm(PREFIXES[side] + term.name, self.slices[side].start + term.columns)
+            term._replace(
+                name=PREFIXES[side] + term.name, columns=self.slices[side].start + term.columns
+            )
             for side, formula in self.formulas.items()
-            for term in formula.shrunk_terms
+            for term in formula.penalised_terms
         ]
+
+    @cached_property
+    def penalised(self) -> Array:
+        """The positions of the coefficients that have a prior."""
+        return np.concatenate(
+            [np.empty(0, np.intp), *(term.columns for term in self.penalised_terms)]
+        )
+
+    @cached_property
+    def _is_level(self) -> Array:
+        """Marks the levels of the largest factor, in each formula that has it.
+
+        Another factor's levels would be tied to many of these, and so stay with the rest.
+        """
+        by_factor: dict[object, list[Array]] = {}
+        for side, formula in self.formulas.items():
+            for block, columns in formula.placed_blocks():
+                if block.width <= LARGE_FACTOR or not block.has_a_column_a_level:
+                    continue
+                factor = formula.factors[block.factors[0]]
+                if not set(factor.columns.values()) & set(self.claim_columns):
+                    # shrink(make) and C(make) divide the policies alike.
+                    key = tuple(factor.columns.values()) if factor.is_plain else factor.code
+                    by_factor.setdefault(key, []).append(self.slices[side].start + columns)
+        is_level = np.zeros(len(self.names), bool)
+        is_level[max(map(np.concatenate, by_factor.values()), key=len, default=[])] = True
+        return is_level
+
+    def partition(self, blocks: Collection[str]) -> Partition:
+        """Of the coordinates of those blocks."""
+        key = tuple(blocks)
+        if key not in self._partitions:
+            self._partitions[key] = Partition(self._is_level[self.indices(key)])
+        return self._partitions[key]
+
+    @cached_property
+    def _partitions(self) -> dict[tuple[str, ...], Partition]:
+        return {}
 
     def precisions(self, by_term: Mapping[str, float]) -> Array:
         """The diagonal of the penalty."""
         diagonal = np.zeros(len(self.names))
-        for term in self.shrunk_terms:
+        for term in self.penalised_terms:
             diagonal[term.columns] = by_term[term.name]
         return diagonal
 
@@ -199,16 +252,21 @@ class ParameterLayout:
     @cached_property
     def basis(self) -> sparse.csr_array:
         """The matrix that maps working parameters to the user's."""
+        return self._block_diagonal(lambda rotation: rotation)
+
+    @cached_property
+    def from_user(self) -> sparse.csr_array:
+        """The inverse of `basis`."""
+        return self._block_diagonal(lambda rotation: rotation.inverse())
+
+    def _block_diagonal(self, choose: Callable[[Rotation], Rotation]) -> sparse.csr_array:
         parts = []
         for block in self.blocks.values():
             rotation = block.formula and block.formula.rotation
-            parts.append(rotation.basis() if rotation else sparse.identity(len(block.labels)))
+            parts.append(
+                choose(rotation).basis() if rotation else sparse.identity(len(block.labels))
+            )
         return sparse.csr_array(sparse.block_diag(parts))
-
-    def to_working(self, params: Array) -> Array:
-        basis = sparse.csc_matrix(self.basis)
-        basis.indices, basis.indptr = basis.indices.astype(np.intc), basis.indptr.astype(np.intc)
-        return splu(basis, permc_spec="NATURAL", diag_pivot_thresh=0).solve(params)
 
     def rows_of(self, names: Collection[str]) -> Array:
         """The user's parameters as linear functions of the working ones."""

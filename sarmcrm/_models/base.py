@@ -140,7 +140,10 @@ class CRMModel(GenericLikelihoodModel):
             report.append(entry)
         order = min(spec.order, int(data.claim_rows.max()))
         layout = ParameterLayout(
-            replace(spec, order=order, fixed_amounts=fixed), reader.count, reader.severity
+            replace(spec, order=order, fixed_amounts=fixed),
+            reader.count,
+            reader.severity,
+            reader.claim_columns,
         )
         if spec.tail:
             require_enough_claims(layout, data)
@@ -173,7 +176,7 @@ class CRMModel(GenericLikelihoodModel):
         # statsmodels' sandwich tools read these two, and prefer `jac` to `score_obs`.
         data = None if tables is None else tables.portfolio
         self.freq_weights = data and np.broadcast_to(data.weights, len(data.counts))
-        if layout.shrunk_terms:
+        if layout.penalised_terms:
             self.jac = _refuse_sandwich
         spec = layout.spec
         self.data.xnames, self.data.ynames = list(layout.names), reader.count_name or "n"
@@ -301,7 +304,7 @@ class CRMModel(GenericLikelihoodModel):
             One value a parameter. They are rarely needed, and other modes in `theta01` are
             searched all the same.
         method : {"newton", "bfgs"}
-            Newton's method on exact Hessians, or SciPy's constrained BFGS method followed by it.
+            Both run Newton's method on exact Hessians.
         maxiter : int
             The most iterations of each maximisation.
         disp : bool
@@ -373,7 +376,7 @@ class CRMModel(GenericLikelihoodModel):
         if formula.rotation and all(factor.by_row for factor in formula.factors.values()):
             return replace(formula, rotation=None).design(self._tables.policies).to_array()
         at = slice(len(formula.names))
-        return self._tables.portfolio.count_design.to_array() @ self._from_user[at, at]
+        return self._tables.portfolio.count_design.to_array() @ self._layout.from_user[at, at]
 
     @cached_property
     def _equations(self) -> Equations:
@@ -391,7 +394,7 @@ class CRMModel(GenericLikelihoodModel):
             raise ValueError(
                 f"Give one finite value for each of the parameters {self._layout.described()}."
             )
-        return self._layout.to_working(values)
+        return self._layout.from_user @ values
 
     def loglike(self, params: ArrayLike) -> float:
         """The sum of the steps' objectives, without the priors of ``shrink()``."""
@@ -404,29 +407,22 @@ class CRMModel(GenericLikelihoodModel):
 
     def score(self, params: ArrayLike) -> Array:
         """The estimating function: each step's gradient in its own parameters, stacked."""
-        return self._equations.stacked(self._working(params))[0] @ self._from_user
+        return self._equations.stacked(self._working(params))[0] @ self._layout.from_user
 
     def score_obs(self, params: ArrayLike) -> Array:
         """Each policy's share of `score`, one row a policy."""
         data, parts = self._equations.portfolio, self._equations.score_parts(self._working(params))
-        return (
-            by_unit(parts, np.arange(len(data.counts)), data.weights, self.nparams)
-            @ self._from_user
-        )
+        scores = by_unit(parts, np.arange(len(data.counts)), data.weights, self.nparams)
+        return (scores @ self._layout.from_user).toarray()
 
     def hessian(self, params: ArrayLike) -> Array:
         """The Jacobian of `score`. With several steps it is block lower triangular."""
-        return (
-            self._from_user.T @ self._equations.stacked(self._working(params))[1] @ self._from_user
-        )
+        _, jacobian = self._equations.stacked(self._working(params))
+        return self._layout.from_user.T @ jacobian.to_array() @ self._layout.from_user
 
     def information(self, params: ArrayLike) -> Array:
         """Minus `hessian`. Its inverse is not the covariance, which needs the sandwich."""
         return -self.hessian(params)
-
-    @cached_property
-    def _from_user(self) -> Array:
-        return self._layout.to_working(np.eye(self.nparams))
 
     def predict(
         self,

@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sarmcrm
-from sarmcrm._estimation.inference.bread import Bread
 from sarmcrm.tests.helpers import ignoring, motor_model, notes_of, plain_model, reopened
 
 
@@ -40,22 +39,50 @@ def test_a_designs_products_are_those_of_its_dummies(terms):
     assert_allclose(design.times(matrix[0]), dense @ matrix[0], atol=1e-10)
     assert_allclose(design.sums(weights), weights @ dense, atol=1e-9)
     assert_allclose(design.cross(weights), (dense.T * weights) @ dense, atol=1e-9)
-    reverse = design.take(np.arange(1500)[::-1])
-    assert_allclose(design.cross(weights, reverse), (dense.T * weights) @ dense[::-1], atol=1e-9)
     assert_allclose(design.to_sparse().toarray(), dense, atol=1e-12)
 
 
-def test_the_bread_of_many_levels_is_the_plain_inverse():
-    rng, levels = np.random.default_rng(0), 350
-    pattern = np.kron(np.tril(np.ones((2, 2))), np.eye(levels))
-    pattern[:5], pattern[:, :5] = 1, 1
-    jacobian = -np.eye(2 * levels) - 0.03 * pattern * rng.normal(size=pattern.shape)
-    meat = pattern * rng.normal(size=pattern.shape)
-    meat += meat.T
-    bread, inverse = Bread(jacobian, np.empty((0, 2 * levels))), np.linalg.inv(-jacobian)
-    assert bread._arrow is not None
-    assert_allclose(bread.matrix, inverse, atol=1e-11)
-    assert_allclose(bread.around(meat), inverse @ meat @ inverse.T, atol=1e-10)
+CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": "holder"}}
+
+
+@pytest.mark.parametrize(
+    ("estimator", "terms", "fit_options"),
+    [
+        (sarmcrm.StepwiseCRM, "shrink(make) + shrink(zone)", {}),
+        (sarmcrm.StepwiseCRM, "C(make)", CLUSTERS),
+        (sarmcrm.FullLikelihoodCRM, "shrink(make)", {"cov_type": "nonrobust"}),
+        (sarmcrm.FullLikelihoodCRM, "shrink(make)", {"fixed": {"sev_shrink(make)[3]": 0.1}}),
+    ],
+)
+def test_eliminating_the_levels_equals_the_dense_computation(
+    monkeypatch, estimator, terms, fit_options
+):
+    policies, claims, _ = thin_book(25, 2000, 0.3)
+    policies = policies.assign(
+        year=2000 + policies.x, zone=policies.index % 7, holder=policies.index // 3
+    )
+    formulas = {"formula": f"n ~ year + {terms}", "sev_formula": f"amount ~ x + {terms}"}
+    found = []
+    for large in (200, 10):
+        monkeypatch.setattr("sarmcrm._estimation.parameters.LARGE_FACTOR", large)
+        with ignoring():
+            results = plain_model(policies, claims, estimator, **formulas).fit(**fit_options)
+            assert (results._estimates.cov.levels is None) == (large == 200)
+            loaded = reopened(results, remove_data=True)
+            found.append(
+                [
+                    results.params,
+                    results.bse,
+                    loaded.cov_params(),
+                    loaded.get_prediction(policies[:5]).se,
+                    loaded.get_prediction(policies, average=True).se,
+                    results.wald_test_terms().table.dropna().statistic,  # on a boundary it has no use
+                    [results.aic, results.test_independence().statistic],
+                    results.model.hessian(results.params),
+                ]
+            )
+    for dense, eliminated in zip(*found):
+        assert_allclose(eliminated, dense, rtol=1e-3, atol=2e-5)
 
 
 @pytest.fixture(scope="module")

@@ -113,7 +113,7 @@ def _covariance(fitted: FittedModel) -> Iterator[Finding]:
             "INVALID standard errors: cov_type='claim' treats a policy's claims as independent, "
             "and is for comparison only."
         )
-    free = len(layout.names) - sum(len(term.columns) for term in layout.shrunk_terms)
+    free = len(layout.names) - sum(len(term.columns) for term in layout.penalised_terms)
     if 0 < clustering.groups <= (free := free - len(fitted.estimates.fixed)):
         yield Finding(
             f"There are only {clustering.groups} clusters for {free} parameters, so the standard "
@@ -153,7 +153,9 @@ def _advice_at_the_strongest(estimates: Estimates, names: list[str]) -> str:
     """An estimate reaches the edge if the dependence is strong, but also if it is barely known."""
     layout, spec = estimates.layout, estimates.layout.spec
     at = layout.indices([name for name in layout.dependence if name in names])
-    values, cov = estimates.params[at], estimates.released_cov[np.ix_(at, at)]
+    values, released = estimates.params[at], estimates.released_cov
+    places = released.partition.place[at]
+    cov = released.rest[np.ix_(places, places)]
     if np.isfinite(cov).all():
         statistic = values @ np.linalg.pinv(cov) @ values
         if stats.chi2.sf(statistic, len(at)) < _CLEARLY_SIGNIFICANT:

@@ -25,7 +25,7 @@ def profile(fitted: FittedModel, values: Array | None, near: bool = False) -> pd
         search.precisions = estimates.precisions
         search.enter(step)
         (low, high), estimate = search.interval, estimates.dependence_values[0]
-        reach = 5 * np.sqrt(abs(estimates.released_cov[search.first, search.first]))
+        reach = 5 * np.sqrt(abs(estimates.released_cov.variance(search.first)))
         if values is None and near and reach > 0:
             values = np.clip(estimate + reach * np.linspace(-1, 1, 17), low, high)
         elif values is None:

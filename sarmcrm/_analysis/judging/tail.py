@@ -34,7 +34,7 @@ def _threshold(fitted: FittedModel, params: Array) -> float:
 def describe_tail(fitted: FittedModel, critical_value: float) -> pd.Series:
     layout, estimates = fitted.layout, fitted.estimates
     *_, scale_at, xi_at = layout.indices(layout.tail)
-    logit_xi, error = estimates.params[xi_at], np.sqrt(abs(estimates.cov[xi_at, xi_at]))
+    logit_xi, error = estimates.params[xi_at], np.sqrt(abs(estimates.cov.variance(xi_at)))
     if layout.tail[-1] in estimates.boundary:
         error = np.nan
     xi, threshold = special.expit(logit_xi), _threshold(fitted, estimates.params)
@@ -122,7 +122,7 @@ def by_threshold(fitted: FittedModel) -> pd.DataFrame:
             solution = solve_tail(search, *equations.tail_steps)
             if not solution.failure:
                 # The curvature is in the share, the threshold, the scale and xi.
-                curvature = np.delete(np.delete(-solution.objective.hessian, 1, 0), 1, 1)
+                curvature = np.delete(np.delete(-solution.objective.hessian.corner, 1, 0), 1, 1)
                 rows[number] = [
                     _threshold(fitted, solution.x),
                     claims_in_tail(equations, solution.x),
@@ -133,7 +133,7 @@ def by_threshold(fitted: FittedModel) -> pd.DataFrame:
     names = ["threshold", "claims", "logit_xi", "error", "cost", "limited_cost"]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=names)
     # The fit's own error allows for clusters and for the earlier steps, so the others follow it.
-    table["error"] *= np.sqrt(abs(fitted.estimates.cov[xi_at, xi_at])) / table.loc[size, "error"]
+    table["error"] *= np.sqrt(abs(fitted.estimates.cov.variance(xi_at))) / table.loc[size, "error"]
     excess = np.maximum(data.amounts - attachment, 0)
     actual = np.sum(data.claim_weights * excess) / data.claim_total
     table.attrs = {"threshold": attachment, "actual": actual, "largest": data.amounts.max()}

@@ -23,7 +23,7 @@ from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array, Numeric, Selection
 
 _STEP = 1e-4
-_VALUES_AT_ONCE = 2_000_000  # rows times parameters
+_ROWS_AT_ONCE = 16_384
 
 
 class Slope(NamedTuple):
@@ -69,14 +69,13 @@ class Source:
 
     def total_variance(self, weights: Numeric) -> float:
         gradient = self.total_gradient(weights)
-        return float(gradient @ self.estimates.cov @ gradient)
+        return float(gradient @ self.estimates.cov.times(gradient))
 
     def variances(self, gradient: sparse.csr_array) -> Array:
-        return np.asarray(gradient.multiply(gradient @ self.estimates.cov).sum(axis=1)).ravel()
+        return self.estimates.cov.of_combinations(gradient)
 
     def batches(self) -> Iterator[slice]:
-        step = max(_VALUES_AT_ONCE // len(self.estimates.params), 64)
-        return slices(len(self.slopes[0].values), min(step, 16_384))
+        return slices(len(self.slopes[0].values), _ROWS_AT_ONCE)
 
 
 @dataclass(frozen=True, eq=False)

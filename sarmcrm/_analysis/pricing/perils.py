@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +19,9 @@ from scipy import special
 from sarmcrm._analysis.laws import Predictor, severity_law
 from sarmcrm._analysis.pricing.kinds import Kinds, find_kinds, with_values
 from sarmcrm._data.design.matrix import Design
+from sarmcrm._data.formulas.blocks import Block
 from sarmcrm._data.formulas.factors import Factor
-from sarmcrm._data.formulas.formula import Block, Formula, ShrunkTerm
+from sarmcrm._data.formulas.formula import Formula
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows
@@ -60,22 +60,9 @@ class Shares(NamedTuple):
     slopes: Array
 
 
-class _CredibleFormula(Formula):
-    """Every factor is shrunk, so that a rating variable moves the mix only on good evidence."""
-
-    @cached_property
-    def shrunk_terms(self) -> list[ShrunkTerm]:
-        return [
-            ShrunkTerm(f"{number} {block.term}", columns)
-            for number, (block, columns) in enumerate(self.placed_blocks())
-            if any(contrast is not None for contrast in block.contrasts)
-        ]
-
-
 def regression_layout(formula: Formula) -> ParameterLayout:
     """A gamma regression. It has a count side only because every model has one."""
-    credible = _CredibleFormula(formula.text, formula.factors, formula.blocks, formula.names)
-    return ParameterLayout(glm_specification(), _CONSTANT, credible)
+    return ParameterLayout(glm_specification(), _CONSTANT, formula)
 
 
 def _rating_blocks(reader: RowReader) -> Iterator[tuple[Formula, Block]]:
@@ -110,7 +97,9 @@ def _rating_formula(reader: RowReader, rows: Rows) -> tuple[Formula, Design]:
                 continue
             numbers = wider
         factors, values = factors | own, values | own_values
-        blocks.append(block)
+        # Every factor is shrunk, so that a rating variable moves the mix only on good evidence.
+        is_penalised = block.is_penalised or any(c is not None for c in block.contrasts)
+        blocks.append(replace(block, term=f"{len(blocks)} {block.term}", is_penalised=is_penalised))
     names = tuple(str(j) for j in range(sum(block.width for block in blocks)))
     formula = Formula("", factors, tuple(blocks), names)
     return formula, formula.design_from(values, len(rows))

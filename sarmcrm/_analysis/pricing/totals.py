@@ -110,10 +110,10 @@ def _with_parameter_risk(fitted: FittedModel, priced: PricedRows, total: Aggrega
     centre, errors = log_mean(params), errors_of(estimates, sample, params)
     weights = sample.copies / np.exp(centre)
     gradient = errors.sources[0].total_gradient(weights)
-    move = estimates.cov @ gradient
+    move = estimates.cov.times(gradient)
     if not np.isfinite(move).all():
         raise ValueError("Parameter risk needs standard errors, and this fit has none.")
-    error = np.sqrt(max(gradient @ move, 1e-24))
+    error = np.sqrt(max(float(gradient @ move), 1e-24))
     if error > _LARGEST_ERROR:
         raise ValueError(
             f"The expected total is barely determined: its standard error is {error:.3g} times "
@@ -153,9 +153,9 @@ def _with_parameter_risk(fitted: FittedModel, priced: PricedRows, total: Aggrega
 def _barely_determined(estimates: Estimates) -> list[str]:
     """The first dependence parameter if its error spans its range, and any count shape that is
     uncertain by orders of magnitude. Either can change the law in a way that no line shows."""
-    layout, errors = estimates.layout, np.sqrt(np.abs(np.diag(estimates.cov)))
+    layout, cov = estimates.layout, estimates.cov
     largest = {layout.dependence[0]: 0.5} | dict.fromkeys(layout.count_shapes, 3.0)
-    return [name for name, most in largest.items() if errors[layout.position(name)] > most]
+    return [name for name, most in largest.items() if cov.variance(layout.position(name)) > most**2]
 
 
 def _compare_with_the_claims(fitted: FittedModel, policies: PolicyLaws, total: Aggregate) -> None:
@@ -220,7 +220,7 @@ def risk_table(
     as_fitted: bool,
 ) -> pd.DataFrame:
     layout, levels = fitted.layout, np.atleast_1d(levels).tolist()
-    independent = fitted.estimates.params * ~np.isin(layout.names, layout.dependence)
+    independent = fitted.estimates.params * ~layout.marks(layout.dependence)
     totals = {
         "fitted": total_law(fitted, priced, parameter_risk, as_fitted),
         "independent": total_of(*_exposed(priced, independent)),

@@ -38,11 +38,19 @@ class Rotation(NamedTuple):
             dense[:, k] += coded.times(weights)
         return Design(design.width, dense, self.columns, design.without(self.columns).parts)
 
+    def inverse(self) -> Rotation:
+        core = np.linalg.inv(self.matrix[self.columns])
+        matrix = -self.matrix @ core
+        matrix[self.columns] = core
+        return Rotation(self.columns, matrix)
+
     def basis(self) -> sparse.csr_array:
         """Maps working coefficients to the user's."""
-        basis = sparse.lil_array(sparse.identity(len(self.matrix)))
-        basis[:, self.columns] = self.matrix
-        return sparse.csr_array(basis)
+        kept = np.setdiff1d(np.arange(len(self.matrix)), self.columns)
+        rows, columns = np.nonzero(self.matrix)
+        values = np.append(np.ones(len(kept)), self.matrix[rows, columns])
+        places = np.append(kept, rows), np.append(kept, self.columns[columns])
+        return sparse.csr_array((values, places), (len(self.matrix),) * 2)
 
 
 def _memory() -> float:
@@ -118,14 +126,14 @@ def conditioning(design: Design, free: Array, names: Sequence[str], side: str) -
 
     Only the `free` columns count: the others have a prior. Collinear ones raise a DataError.
     """
-    if not len(free) or _left_over(design.gram[np.ix_(free, free)])[0].min() > _WELL_CONDITIONED:
+    if not len(free) or _left_over(design.gram(free))[0].min() > _WELL_CONDITIONED:
         return None
     numeric, coded = design.dense_columns, np.setdiff1d(free, design.dense_columns)
     matrix = np.zeros((design.width, len(numeric)))
     matrix[numeric, np.arange(len(numeric))] = 1
     residuals = design.dense.copy(order="F")
     if len(coded):
-        shares, factor, norms = _left_over(design.gram[np.ix_(coded, coded)])
+        shares, factor, norms = _left_over(design.gram(coded))
         if shares.min() < _COLLINEAR:
             j = int(np.argmax(shares < _COLLINEAR))
             weights = linalg.solve_triangular(factor[:j, :j], factor[:j, j]) if j else np.empty(0)
@@ -144,7 +152,7 @@ def conditioning(design: Design, free: Array, names: Sequence[str], side: str) -
     triangle: Numeric = np.zeros((len(numeric), len(numeric)))
     for rows in slices(len(design), 32_768):
         triangle = np.linalg.qr(np.vstack([triangle, residuals[rows]]), mode="r")
-    sizes = np.sqrt(np.diag(design.gram))
+    sizes = np.sqrt(design.squares())
     spreads = design.dense.std(axis=0) * np.sqrt(len(design))
     redundant = np.abs(np.diag(triangle)) <= np.maximum(1e-7 * spreads, 1e-13 * sizes[numeric])
     if redundant.any():

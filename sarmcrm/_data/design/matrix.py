@@ -7,8 +7,9 @@ pass or two over the rows for each pair of parts, however many levels there are.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +18,7 @@ from sarmcrm._arrays import at_rows, slices
 from sarmcrm._typing import Array, Numeric, Selection
 
 _MERGED_LEVELS = 256  # a table of two such parts still fits in the processor's cache
-_LARGEST_TABLE = 4_000_000  # cells; a larger table of two parts is mostly empty
+_LARGEST_TABLE = 500_000  # cells; a larger table of two parts is mostly empty
 _DENSE_CODING = 150  # levels
 _ROWS_AT_ONCE = 32_768
 
@@ -37,8 +38,8 @@ class Coded:
 
     @cached_property
     def matrix(self) -> Numeric:
-        """The coding for products: dense if it is small, as a sparse product has a fixed cost."""
-        return self.coding.toarray() if self.levels <= _DENSE_CODING else self.coding
+        """The coding for products: dense if it is narrow, as a sparse product has a fixed cost."""
+        return self.coding.toarray() if len(self.columns) <= _DENSE_CODING else self.coding
 
     def scaled(self, values: Numeric) -> Numeric:
         return values if self.scale is None else values * self.scale
@@ -46,19 +47,31 @@ class Coded:
     def sums(self, weights: Array) -> Array:
         return np.bincount(self.codes, self.scaled(weights), self.levels)
 
-    def table(self, weights: Array, other: Coded) -> Numeric:
-        """The sum of the weights over each pair of levels."""
+    @cached_property
+    def _by_level(self) -> tuple[Array, Array]:
+        """The rows in order of their level, and where each level begins."""
+        starts = np.append(0, np.cumsum(np.bincount(self.codes, minlength=self.levels)))
+        return np.argsort(self.codes, kind="stable"), starts
+
+    def cross(self, weights: Array, other: Coded) -> Numeric:
+        """X' diag(w) Y, from the sum of the weights over each pair of levels."""
+        if other.levels > self.levels:
+            return other.cross(weights, self).T
         weights, shape = other.scaled(self.scaled(weights)), (self.levels, other.levels)
+        table: Numeric
         # The two designs' rows of one claim often hold the same factor.
         if self.levels == other.levels and np.array_equal(self.codes, other.codes):
             sums = np.bincount(self.codes, weights, self.levels)
             is_small = self.levels <= _DENSE_CODING
-            return np.diag(sums) if is_small else sparse.dia_array((sums, 0), shape)
-        if self.levels * other.levels > _LARGEST_TABLE:
-            return sparse.csr_array((weights, (self.codes, other.codes)), shape)
-        cells = self.codes * other.levels
-        cells += other.codes
-        return np.bincount(cells, weights, self.levels * other.levels).reshape(shape)
+            table = np.diag(sums) if is_small else sparse.dia_array((sums, 0), shape)
+        elif self.levels * other.levels > _LARGEST_TABLE or sparse.issparse(other.matrix):
+            order, starts = self._by_level
+            table = sparse.csr_array((weights[order], other.codes[order], starts), shape)
+        else:
+            cells = self.codes * other.levels
+            cells += other.codes
+            table = np.bincount(cells, weights, self.levels * other.levels).reshape(shape)
+        return self.matrix.T @ (table @ other.matrix)
 
     def joined(self, other: Coded) -> Coded:
         """Two small factors as one, whose levels are the pairs of theirs."""
@@ -68,13 +81,22 @@ class Coded:
         return Coded(np.append(self.columns, other.columns), codes, coding)
 
 
+class CrossBlock(NamedTuple):
+    """A dense or a sparse block of a product. If it is `mirrored`, its transpose is one too."""
+
+    rows: Array
+    columns: Array
+    values: Numeric
+    mirrored: bool
+
+
 def merged(parts: Sequence[Coded]) -> tuple[Coded, ...]:
     """Fewer parts with the same columns."""
     found: list[Coded] = []
     for part in sorted(parts, key=lambda part: part.levels):
         last = found[-1] if found else None
         plain = last is not None and last.scale is None and part.scale is None
-        if last and plain and (last.levels == 1 or last.levels * part.levels <= _MERGED_LEVELS):
+        if last and plain and last.levels * part.levels <= _MERGED_LEVELS:
             found[-1] = last.joined(part)
         else:
             found.append(part)
@@ -89,6 +111,7 @@ class Design:
     dense: Array
     dense_columns: Array
     parts: tuple[Coded, ...] = ()
+    _grams: dict[bytes, Array] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def from_array(cls, matrix: Array) -> Design:
@@ -129,35 +152,37 @@ class Design:
             result[part.columns] += part.sums(weights) @ part.matrix
         return result
 
-    def cross(self, weights: Numeric, other: Design | None = None) -> Array:
-        """X' diag(w) Y, where Y is by default X."""
+    def cross_blocks(self, weights: Numeric, other: Design | None = None) -> Iterator[CrossBlock]:
+        """The blocks of X' diag(w) Y, where Y is by default X."""
         same, other = other is None or other is self, self if other is None else other
-        weights, result = np.broadcast_to(weights, len(self)), np.zeros((self.width, other.width))
-
-        def add(rows: Array, columns: Array, block: Numeric, mirrored: bool) -> None:
-            places: Numeric = np.ix_(rows, columns)
-            if sparse.issparse(block):
-                entries = sparse.coo_array(block)
-                places, block = (rows[entries.row], columns[entries.col]), entries.data
-            result[places] += block
-            if mirrored:
-                result[places[::-1]] += block
-
-        for rows in slices(len(self), _ROWS_AT_ONCE):
-            block = (self.dense[rows].T * weights[rows]) @ other.dense[rows]
-            add(self.dense_columns, other.dense_columns, block, False)
+        weights = np.broadcast_to(weights, len(self))
+        dense = np.zeros((len(self.dense_columns), len(other.dense_columns)))
+        for rows in slices(len(self) if dense.size else 0, _ROWS_AT_ONCE):
+            dense += (self.dense[rows].T * weights[rows]) @ other.dense[rows]
+        yield CrossBlock(self.dense_columns, other.dense_columns, dense, False)
         for part, block in self._dense_against(weights, other):
-            add(self.dense_columns, part.columns, block, same)
+            yield CrossBlock(self.dense_columns, part.columns, block, same)
         if not same:
             for part, block in other._dense_against(weights, self):
-                add(part.columns, other.dense_columns, block.T, False)
+                yield CrossBlock(part.columns, other.dense_columns, block.T, False)
         for i, left in enumerate(self.parts):
             for right in other.parts[i if same else 0 :]:
-                block = left.matrix.T @ left.table(weights, right) @ right.matrix
-                add(left.columns, right.columns, block, same and left is not right)
+                block = left.cross(weights, right)
+                yield CrossBlock(left.columns, right.columns, block, same and left is not right)
+
+    def cross(self, weights: Numeric) -> Array:
+        """X' diag(w) X as a dense matrix, which suits no design with a large factor."""
+        result = np.zeros((self.width, self.width))
+        for rows, columns, block, mirrored in self.cross_blocks(weights):
+            block = block.toarray() if sparse.issparse(block) else block
+            result[np.ix_(rows, columns)] += block
+            if mirrored:
+                result[np.ix_(columns, rows)] += block.T
         return result
 
     def _dense_against(self, weights: Array, other: Design) -> Iterator[tuple[Coded, Array]]:
+        if not len(self.dense_columns):
+            return
         sums = [np.empty((len(self.dense_columns), part.levels)) for part in other.parts]
         for j, values in enumerate(self.dense.T if other.parts else ()):
             weighted = values * weights
@@ -200,7 +225,29 @@ class Design:
             found.append(ours.columns[(np.ravel(change.sum(axis=0)) > 0) | rescaled])
         return np.unique(np.concatenate(found))
 
-    @cached_property
-    def gram(self) -> Array:
-        """X' X."""
-        return self.cross(1.0)
+    def only(self, columns: Array) -> Design:
+        """The design of the given columns alone, which must be in rising order."""
+        if len(columns) == self.width:
+            return self
+        kept = self.without(np.setdiff1d(np.arange(self.width), columns, assume_unique=True))
+        parts = tuple(replace(p, columns=np.searchsorted(columns, p.columns)) for p in kept.parts)
+        return Design(len(columns), kept.dense, np.searchsorted(columns, kept.dense_columns), parts)
+
+    def gram(self, columns: Array) -> Array:
+        """X' X in the given columns."""
+        key = columns.tobytes()
+        if key not in self._grams:
+            self._grams[key] = self.only(columns).cross(1.0)
+        return self._grams[key]
+
+    def squared(self) -> Design:
+        """The design whose entries are the squares of these."""
+        parts = tuple(
+            replace(p, coding=p.coding.power(2), scale=None if p.scale is None else p.scale**2)
+            for p in self.parts
+        )
+        return replace(self, dense=self.dense**2, parts=parts)
+
+    def squares(self) -> Array:
+        """The diagonal of X' X."""
+        return self.squared().sums(1.0)

@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from itertools import product
 from math import prod
 from typing import Any, NamedTuple
 
@@ -20,6 +19,7 @@ from scipy import sparse
 
 from sarmcrm._data.design.conditioning import Rotation, conditioning, refuse_oversize
 from sarmcrm._data.design.matrix import Coded, Design, merged
+from sarmcrm._data.formulas.blocks import Block
 from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.levels import coding, places_of
 from sarmcrm._data.formulas.transforms import FORMULA
@@ -31,40 +31,12 @@ UNSEEN = ("raise", "nan", "base")
 _WIDEST_DENSE = 24  # columns of a number times a factor; dense ones can be rotated
 
 
-@dataclass(frozen=True, eq=False)
-class Block:
-    """Columns that are products of factors; `contrasts` is None for each numeric one."""
+class PenalisedTerm(NamedTuple):
+    """The columns of a `block` that share one normal prior."""
 
-    term: str
-    factors: tuple[str, ...]
-    contrasts: tuple[sparse.csr_array | None, ...]
-    width: int
-
-    def parts(self, values: Mapping[str, Array], columns: Array, size: int) -> Iterator[Coded]:
-        """One part for each combination of the numeric factors' columns."""
-        codes, stride, choices = np.zeros(size, np.intp), 1, []
-        for code, contrast in zip(self.factors, self.contrasts):  # the first varies fastest
-            if contrast is None:
-                choices.append(range(values[code].shape[1]))
-            else:
-                codes += stride * (values[code] % contrast.shape[0])
-                stride *= contrast.shape[0]
-                choices.append(range(1))
-        for picks in product(*choices):
-            scale, matrix = None, sparse.csr_array([[1.0]])
-            for code, contrast, j in zip(self.factors, self.contrasts, picks):
-                if contrast is None:
-                    scale = values[code][:, j] if scale is None else scale * values[code][:, j]
-                    contrast = sparse.csr_array(np.eye(values[code].shape[1])[[j]])
-                matrix = sparse.csr_array(sparse.kron(contrast, matrix))
-            matrix.eliminate_zeros()
-            used = np.unique(matrix.indices)
-            yield Coded(columns[used], codes, matrix[:, used], scale)
-
-
-class ShrunkTerm(NamedTuple):
     name: str
     columns: Array
+    block: Block
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,18 +65,20 @@ class Formula:
         return found
 
     @cached_property
-    def shrunk_terms(self) -> list[ShrunkTerm]:
-        return [
-            ShrunkTerm(block.term, columns)
+    def penalised_terms(self) -> list[PenalisedTerm]:
+        terms = [
+            PenalisedTerm(block.term, block.penalised_columns(columns), block)
             for block, columns in self.placed_blocks()
-            if any(self.factors[code].shrunk for code in block.factors)
         ]
+        return [term for term in terms if len(term.columns)]
 
     @cached_property
     def free_columns(self) -> Array:
         """The columns that have no prior."""
-        shrunk = [j for term in self.shrunk_terms for j in term.columns]
-        return np.setdiff1d(np.arange(len(self.names)), shrunk)
+        is_free = np.ones(len(self.names), bool)
+        for term in self.penalised_terms:
+            is_free[term.columns] = False
+        return np.flatnonzero(is_free)
 
     def values(self, rows: Rows, unseen: str = "raise") -> dict[str, Array]:
         """Each factor's values. An unseen level that is not refused or replaced is -1."""
@@ -188,10 +162,10 @@ class ParsedFormula:
         if not formula.names:
             raise DataError(f"The formula {self.text!r} has no terms. Write '~ 1' for a constant.")
         design = formula.design_from(values, len(rows))
-        if formula.shrunk_terms and not self._spans_a_constant(factors, values, design):
+        if formula.penalised_terms and not self._spans_a_constant(factors, values, design):
             raise DataError(
-                f"{self.text!r} has no intercept, so {formula.shrunk_terms[0].name} would draw its "
-                "levels towards 1 and not towards the average. Remove the '0 +' or '- 1'."
+                f"{self.text!r} has no intercept, so {formula.penalised_terms[0].name} would "
+                "draw its levels towards 1 and not towards the average. Remove the '0 +' or '- 1'."
             )
         rotation = conditioning(design, formula.free_columns, formula.names, side)
         design = rotation.apply(design) if rotation else design
@@ -259,7 +233,8 @@ class ParsedFormula:
                 own = reduce(_interacted, labels) if labels else ["Intercept"]
                 name = self.names[len(blocks)] if self.names else term.name()
                 codes = tuple(lookup.name() for lookup in subterm.factors)
-                blocks.append(Block(name, codes, tuple(matrices), len(own)))
+                is_shrunk = any(factors[code].shrunk for code in codes)
+                blocks.append(Block(name, codes, tuple(matrices), len(own), is_shrunk))
                 names += own
         return Formula(self.text, factors, tuple(blocks), self.names or tuple(names))
 

@@ -14,10 +14,12 @@ import numpy as np
 
 from sarmcrm._arrays import at_rows, slices
 from sarmcrm._data.portfolio import Portfolio
+from sarmcrm._estimation.bordered import Bordered
 from sarmcrm._estimation.likelihood.scores import ScorePart, add_outer_product, by_unit
 from sarmcrm._estimation.parameters import COUNT, ParameterLayout
 from sarmcrm._typing import Array, ColumnName, Numeric
 
+_MOST_TIED_LEVELS = 1.5e8  # pairs, which take about 2 GB
 _DESCRIPTIONS = {
     "policy": "policy sandwich",
     "claim": "claim (INVALID)",
@@ -57,8 +59,8 @@ class Clustering:
 
 def sum_of_squares(
     parts: Sequence[ScorePart], layout: ParameterLayout, data: Portfolio, clustering: Clustering
-) -> Array:
-    total = np.zeros((len(layout.names), len(layout.names)))
+) -> Bordered:
+    total = Bordered(layout.partition(layout.blocks))
     if clustering.kind == "claim":
         for a, b in combinations_with_replacement(parts, 2):
             if a.term is b.term:
@@ -73,17 +75,31 @@ def sum_of_squares(
     return total
 
 
-def _add_squares(total: Array, scores: Array) -> None:
-    if scores.nnz < 0.05 * np.prod(scores.shape):  # type: ignore[attr-defined]
-        total += (scores.T @ scores).toarray()  # type: ignore[attr-defined]
+def _add_squares(total: Bordered, scores: Numeric) -> None:
+    """Add Z' Z, where each row of the sparse Z is one unit's score."""
+    levels, rest = total.partition.levels, total.partition.rest
+    of_levels, of_rest = scores[:, levels], scores[:, rest]
+    if len(levels):
+        # Two levels are tied wherever a cluster holds both.
+        pairs = min(np.sum(np.diff(of_levels.indptr).astype(float) ** 2), float(len(levels)) ** 2)
+        if pairs > _MOST_TIED_LEVELS:
+            raise ValueError(
+                f"These clusters tie about {pairs:.2g} pairs of the large factor's levels, "
+                f"and the limit is {_MOST_TIED_LEVELS:.2g}. Use finer clusters, such as the "
+                "policyholder or the factor itself."
+            )
+        total.add(levels, levels, of_levels.T @ of_levels)
+        total.add(levels, rest, of_levels.T @ of_rest, mirrored=True)
+    if of_rest.nnz < 0.05 * np.prod(of_rest.shape):
+        total.corner += (of_rest.T @ of_rest).toarray()
         return
-    for rows in slices(scores.shape[0], max(4_000_000 // len(total), 100)):
-        block = scores[rows].toarray()  # type: ignore[attr-defined]
-        total += block.T @ block
+    for rows in slices(of_rest.shape[0], max(4_000_000 // len(rest), 100)):
+        block = of_rest[rows].toarray()
+        total.corner += block.T @ block
 
 
 def _add_by_policy(
-    total: Array, parts: Sequence[ScorePart], layout: ParameterLayout, data: Portfolio
+    total: Bordered, parts: Sequence[ScorePart], layout: ParameterLayout, data: Portfolio
 ) -> None:
     """A policy has one row of each design, so its score in a block is one number times that row."""
     summed: dict[str, ScorePart] = {}

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sarmcrm._estimation.estimators import Equations
+from sarmcrm._estimation.inference.bread import Bread
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.likelihood import assembly
 from sarmcrm._estimation.likelihood.scores import ScorePart, projected
@@ -40,7 +41,7 @@ class MomentTest:
         self,
         equations: Equations,
         params: Array,
-        bread: Array,
+        bread: Bread,
         scores: Sequence[ScorePart],
         clustering: Clustering,
     ) -> None:
@@ -80,7 +81,9 @@ class MomentTest:
     def _z(self, rows: Jet) -> float:
         data, policies = self.data, len(self.data.counts)
         total = assembly.objective([_ClaimRows(self.equations.margins, rows)], self.point)
-        direction = total.gradient @ self.bread[self.point.active]
+        gradient = np.zeros(len(self.point.params))
+        gradient[self.point.active] = total.gradient
+        direction = self.bread.after(gradient)
         influence = np.bincount(data.policy, rows.value, policies)
         influence += projected(self.scores, direction, policies)
         variance = self.clustering.variance(influence, data.weights)

@@ -16,6 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sarmcrm._arrays import at_rows
+from sarmcrm._data.design.matrix import Design
+from sarmcrm._estimation.bordered import Bordered
 from sarmcrm._estimation.likelihood.policy_term import PolicySum
 from sarmcrm._estimation.likelihood.terms import Chunk, Term
 from sarmcrm._estimation.parameters import Point
@@ -30,14 +32,14 @@ class Objective(NamedTuple):
 
     value: float
     gradient: Array
-    hessian: Array
+    hessian: Bordered
 
 
 # An optimiser's trial step may overflow. It sees the non-finite value, and steps back.
 @np.errstate(all="ignore")
 def objective(terms: Iterable[Term], point: Point) -> Objective:
-    size = len(point.active)
-    value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
+    value, gradient = 0.0, np.zeros(len(point.active))
+    hessian = Bordered(point.layout.partition(point.slices))
     for term in terms:
         sums, frequency = _Sums(term, point), term.margins.portfolio.weights
         frequency = at_rows(frequency, term.policy) if np.ndim(frequency) else 1.0
@@ -164,26 +166,50 @@ class _Sums:
                 values = _without_nodes(left[i] * right[j]) if by_row else products[i, j]
                 self._add_pair(one, other, values, to_rows)
 
-    def finish(self, gradient: Array, hessian: Array) -> None:
-        at, design = self.point.slices, self.term.design
+    def finish(self, gradient: Array, hessian: Bordered) -> None:
+        at, design, place = self.point.slices, self.term.design, hessian.partition.place
         for position, slope in self.slopes.items():
             gradient[position] += slope
         for (i, j), curvature in self.curvatures.items():
-            hessian[i, j] += curvature
-            hessian[j, i] += curvature
+            hessian.corner[place[i], place[j]] += curvature
+            hessian.corner[place[j], place[i]] += curvature
         for (side, partner), weights in self.row_weights.items():
+            start = at[side].start
             if partner is None:
                 gradient[at[side]] += design(side).sums(weights)
             elif partner == side:
-                hessian[at[side], at[side]] += design(side).cross(2 * weights)
+                add_product(hessian, design(side), start, 2 * weights)
             elif isinstance(partner, str):
-                block = design(side).cross(weights, design(partner))
-                hessian[at[side], at[partner]] += block
-                hessian[at[partner], at[side]] += block.T
+                add_product(
+                    hessian, design(side), start, weights, design(partner), at[partner].start
+                )
             else:
-                column = design(side).sums(weights)
-                hessian[at[side], partner] += column
-                hessian[partner, at[side]] += column
+                add_product(hessian, design(side), start, weights, None, partner)
+
+
+def add_product(
+    matrix: Bordered,
+    design: Design,
+    start: int,
+    weights: Numeric,
+    other: Design | None = None,
+    other_start: int | None = None,
+) -> None:
+    """Add X' diag(w) X, or with an `other_start` add X' diag(w) Y and its transpose.
+
+    The starts are the designs' first positions. Without an `other`, Y is a column of ones.
+    """
+    if other_start is None:
+        for rows, columns, block, mirrored in design.cross_blocks(weights):
+            matrix.add(start + rows, start + columns, block, mirrored)
+    elif other is None:
+        rows = start + np.arange(design.width)
+        matrix.add(rows, np.array([other_start]), design.sums(weights)[:, None], mirrored=True)
+    else:
+        for rows, columns, block, is_half in design.cross_blocks(weights, other):
+            matrix.add(start + rows, other_start + columns, block, mirrored=True)
+            if is_half:  # the two sides share one design
+                matrix.add(start + columns, other_start + rows, block.T, mirrored=True)
 
 
 def _has_nodes(gradient: Gradient) -> bool:

@@ -10,7 +10,8 @@ from scipy import sparse
 
 from sarmcrm._arrays import at_rows
 from sarmcrm._data.design.matrix import Design
-from sarmcrm._estimation.likelihood.assembly import has_design
+from sarmcrm._estimation.bordered import Bordered
+from sarmcrm._estimation.likelihood.assembly import add_product, has_design
 from sarmcrm._estimation.likelihood.terms import Term
 from sarmcrm._estimation.parameters import Point
 from sarmcrm._probability.calculus.jet import Variable
@@ -80,17 +81,15 @@ def by_unit(
     return total
 
 
-def add_outer_product(into: Array, a: ScorePart, b: ScorePart, weights: Numeric) -> None:
+def add_outer_product(into: Bordered, a: ScorePart, b: ScorePart, weights: Numeric) -> None:
     """Add the weighted sum over rows of a b', and its transpose unless they are the same part."""
     if a.design is None:
         a, b = b, a
     products = a.values * b.values * weights
     if a.design is None:
-        block = np.reshape(products.sum(), (1, 1))
-    elif b.design is None:
-        block = a.design.sums(products)[:, None]
+        positions = np.array([a.at.start]), np.array([b.at.start])
+        into.add(*positions, np.reshape(products.sum(), (1, 1)), mirrored=a is not b)
+    elif a is b:
+        add_product(into, a.design, a.at.start, products)
     else:
-        block = a.design.cross(products, b.design)
-    into[a.at, b.at] += block
-    if a is not b:
-        into[b.at, a.at] += block.T
+        add_product(into, a.design, a.at.start, products, b.design, b.at.start)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sarmcrm._estimation.bordered import Eliminated
 from sarmcrm._estimation.estimators import Step
 from sarmcrm._estimation.optimisation.linear import FreeSpace, flat_directions, natural_scale
 from sarmcrm._estimation.optimisation.newton import Solution
@@ -96,17 +97,21 @@ def _loose_directions(
     layout, own = search.layout, search.layout.indices(step.estimated)
     drift, at = np.zeros(len(search.params)), layout.slices[SEVERITY]
     drift[own] = solution.step
-    drift[: at.start] = drift[at.stop :] = 0
+    drift[: at.start] = drift[at.stop :] = drift[layout.penalised] = 0
     if (
         drift.any()
         and np.abs(search.equations.portfolio.severity_design.times(drift[at])).max() > _LONG_STEP
     ):
         return [(drift, True)]
-    hessian = solution.objective.hessian
-    space = FreeSpace(search.constraints.holding(edges).on(own).held, natural_scale(hessian))
-    flat = (space.basis @ flat_directions(-space.reduced(hessian))).T
+    held = search.constraints.holding(edges).on(own).held
+    hessian = solution.objective.hessian.ready_to_eliminate(held)
+    reduced = Eliminated(hessian)
+    space = FreeSpace(held[:, hessian.partition.rest], natural_scale(hessian.corner))
+    flat = (space.basis @ flat_directions(-space.reduced(reduced.complement))).T
     directions = np.zeros((len(flat), len(search.params)))
-    directions[:, own] = flat
+    for direction, move in zip(directions, flat):
+        direction[own] = reduced.whole_move(move)
+    directions[:, layout.penalised] = 0  # a prior pins these down, whatever rounding says
     return [(direction, False) for direction in directions]
 
 
@@ -148,7 +153,7 @@ def _moved_by(search: Search, directions: Array, share: float = 1e-6) -> list[st
     layout, data = search.layout, search.equations.portfolio
     sizes = np.ones(directions.shape[1])
     for side, design in ((COUNT, data.count_design), (SEVERITY, data.severity_design)):
-        sizes[layout.slices[side]] = np.maximum(np.diag(design.gram), 1e-300) / len(design)
+        sizes[layout.slices[side]] = np.maximum(design.squares(), 1e-300) / len(design)
     effects = np.abs(layout.basis @ directions.T).T / np.sqrt(layout.basis.power(2) @ (1 / sizes))
     moved = (effects > share * effects.max(axis=1, keepdims=True)).any(axis=0)
     return [layout.names[j] for j in np.flatnonzero(moved)]

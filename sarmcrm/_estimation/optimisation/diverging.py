@@ -42,7 +42,7 @@ def diverging_counts(data: Portfolio, free: Array) -> tuple[Array, Array]:
 
 
 def _null_space(design: Design, free: Array) -> Array:
-    gram = design.gram[np.ix_(free, free)]
+    gram = design.gram(free)
     scale = natural_scale(gram)
     flat = flat_directions(gram * scale * scale[:, None])
     directions = np.zeros((design.width, flat.shape[1]))

@@ -51,60 +51,31 @@ class FreeSpace:
         return self.basis @ matrix @ self.basis.T
 
 
-def _diagonal_run(matrix: Array) -> Array:
-    """The longest run of coordinates with no curvature between them: one factor's levels."""
-    if len(matrix) > _SMALL:
-        breaks = np.r_[0, np.flatnonzero(np.diag(matrix, 1)) + 1, len(matrix)]
-        longest = np.argmax(np.diff(breaks))
-        run = slice(breaks[longest], breaks[longest + 1])
-        block = matrix[run, run]
-        if np.count_nonzero(block) == len(block) and np.diag(block).min() > _LEAST_PIVOT:
-            return np.arange(run.start, run.stop)
-    return np.empty(0, np.intp)
-
-
 class Curvature:
     """A symmetric matrix with a diagonal near one, made positive definite if it is not.
 
-    A diagonal block is eliminated first, so that a factor of many levels costs little. Taking the
-    absolute eigenvalues of what is left gives an uphill step where the objective is not concave.
+    Taking its absolute eigenvalues gives an uphill step where the objective is not concave. The
+    inverse is then `root @ root.T`.
     """
 
     def __init__(self, matrix: Array) -> None:
-        self.run = _diagonal_run(matrix)
-        self.rest = np.setdiff1d(np.arange(len(matrix)), self.run) if len(self.run) else slice(None)
-        self.pivots = matrix[self.run, self.run]
-        self.links = matrix[:, self.rest][self.run] / self.pivots[:, None]
-        complement = matrix[:, self.rest][self.rest] - (self.links.T * self.pivots) @ self.links
-        # With R = root, the inverse of the complement is R R'.
         try:
-            factor = np.linalg.cholesky(complement)
+            factor = np.linalg.cholesky(matrix)
             self.least = float(np.min(np.diag(factor), initial=1.0) ** 2)
         except np.linalg.LinAlgError:
             self.least = 0.0
-        self.is_modified = self.least < _LEAST_PIVOT
-        if self.is_modified:
-            values, axes = np.linalg.eigh(complement)
+        if self.least < _LEAST_PIVOT:
+            values, axes = np.linalg.eigh(matrix)
             self.root = axes / np.sqrt(np.maximum(np.abs(values), _LEAST_PIVOT))
         else:
             self.root = linalg.lapack.dtrtri(factor, lower=True)[0].T if len(factor) else factor
 
     def whitened(self, vectors: Array) -> Array:
         """Columns w with w' w = v' A^-1 v."""
-        left = vectors[self.rest] - self.links.T @ vectors[self.run]
-        return np.concatenate([(vectors[self.run].T / np.sqrt(self.pivots)).T, self.root.T @ left])
+        return self.root.T @ vectors
 
     def solve(self, vector: Array) -> Array:
-        solution = np.empty_like(vector)
-        solution[self.rest] = self.root @ self.whitened(vector)[len(self.run) :]
-        solution[self.run] = vector[self.run] / self.pivots - self.links @ solution[self.rest]
-        return solution
-
-    def inverse_diagonal(self) -> Array:
-        diagonal = np.empty(len(self.run) + len(self.root))
-        diagonal[self.rest] = np.sum(self.root**2, axis=1)
-        diagonal[self.run] = 1 / self.pivots + np.sum((self.links @ self.root) ** 2, axis=1)
-        return diagonal
+        return self.root @ self.whitened(vector)
 
 
 def flat_directions(matrix: Array) -> Array:

@@ -47,7 +47,9 @@ def _along_ridge(search: Search, step: Step, solution: Solution, value: float) -
     own, at, guess = search.layout.indices(step.estimated), solution.objective, solution.x.copy()
     if np.isfinite(at.value):
         constraints = search.own_constraints(step, hold_first=True).at(guess[own])
-        pull = at.gradient + (value - guess[search.first]) * at.hessian[_own_place(search, step)]
+        pull = at.gradient + (value - guess[search.first]) * at.hessian.row(
+            _own_place(search, step)
+        )
         move, _ = newton.ascent(at._replace(gradient=pull), guess[own], constraints)
         guess[own] += move * min(1.0, constraints.reach(guess[own], move))
     guess[search.first] = value
@@ -88,7 +90,7 @@ def _peaks(search: Search, term: ClaimTerm, start: Array, rival: float) -> list[
     values = np.array([s.x[first] for s in profile])
     heights = np.array([s.objective.value + s.gain for s in profile])
     slopes = np.array(
-        [s.objective.gradient[place] + s.objective.hessian[place] @ s.step for s in profile]
+        [s.objective.gradient[place] + s.objective.hessian.row(place) @ s.step for s in profile]
     )
     curve = interpolate.CubicHermiteSpline(values, heights, slopes)
     peaks = [t for t in curve.derivative().roots(extrapolate=False) if curve(t, 2) < 0]

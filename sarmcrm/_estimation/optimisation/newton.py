@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
+from sarmcrm._estimation.bordered import Eliminated
 from sarmcrm._estimation.likelihood.assembly import Objective
-from sarmcrm._estimation.optimisation.constraints import TOUCH, Constraints
+from sarmcrm._estimation.optimisation.constraints import Constraints
 from sarmcrm._estimation.optimisation.linear import Curvature, FreeSpace, natural_scale
 from sarmcrm._typing import Array
 
@@ -36,13 +37,15 @@ def ascent(at: Objective, x: Array, constraints: Constraints) -> tuple[Array, fl
     With curvature A, gradient g and inward normals N, it is A^-1 (g + N m) for the multipliers
     m >= 0 that make it shortest: a non-negative least squares problem.
     """
+    hessian = at.hessian.ready_to_eliminate(constraints.held)
+    reduced, rest = Eliminated(hessian), hessian.partition.rest
     at_lower, at_upper = constraints.sides(x)
-    normals = np.vstack([constraints.rows[at_lower], -constraints.rows[at_upper]])
-    scale = natural_scale(at.hessian)
+    normals = np.vstack([constraints.rows[at_lower], -constraints.rows[at_upper]])[:, rest]
+    scale, gradient = natural_scale(hessian.corner), reduced.pull(at.gradient)
 
     def on_face(rows: Array) -> tuple[FreeSpace, Curvature, Array]:
-        space = FreeSpace(np.vstack([constraints.held, rows]), scale)
-        return space, Curvature(-space.reduced(at.hessian)), space.basis.T @ at.gradient
+        space = FreeSpace(np.vstack([constraints.held[:, rest], rows]), scale)
+        return space, Curvature(-space.reduced(reduced.complement)), space.basis.T @ gradient
 
     space, curvature, pull = on_face(normals[:0])
     step = space.basis @ curvature.solve(pull)
@@ -61,11 +64,12 @@ def ascent(at: Objective, x: Array, constraints: Constraints) -> tuple[Array, fl
             if not blocked.any():
                 break
             binding |= blocked
+    step = reduced.whole_move(step, at.gradient)
     return step, float(at.gradient @ step / 2)
 
 
 def _is_finite(at: Objective) -> bool:
-    return all(np.isfinite(np.sum(part)) for part in at)
+    return bool(np.isfinite(at.value + at.gradient.sum())) and at.hessian.is_finite()
 
 
 def maximize(
@@ -125,32 +129,3 @@ def _line_search(
             break
         length, x, trial = longer, further_x, further
     return x, trial
-
-
-def quasi_newton(
-    objective: Callable[[Array], Objective], x: Array, constraints: Constraints, maxiter: int
-) -> Array:
-    """SciPy's constrained BFGS method (SLSQP), which uses curvature only to scale the start."""
-    start, constraints = objective(x), constraints.at(x)
-    basis = FreeSpace(constraints.held, natural_scale(start.hessian)).basis
-    if not _is_finite(start) or not basis.shape[1]:
-        return x
-
-    def loss(z: Array) -> tuple[float, Array]:
-        at = objective(constraints.restore(x + basis @ z))
-        if not _is_finite(at):
-            return 1e100, np.zeros(len(z))
-        return start.value - at.value, -at.gradient @ basis
-
-    position = constraints.rows @ x
-    bounds = constraints.lower - position, constraints.upper - position
-    within = [optimize.LinearConstraint(constraints.rows @ basis, *bounds)] if len(position) else []
-    z = np.zeros(basis.shape[1])
-    options = {"maxiter": maxiter, "ftol": 1e-10}
-    found = optimize.minimize(
-        loss, z, jac=True, method="SLSQP", constraints=within, options=options
-    )
-    moved = x + basis @ found.x
-    reached = constraints.rows @ moved
-    inside = (reached >= constraints.lower - TOUCH) & (reached <= constraints.upper + TOUCH)
-    return constraints.restore(moved) if found.fun < 0 and inside.all() else x

@@ -57,9 +57,11 @@ def _least_change(equations: Equations, rows: Array, change: Array) -> Array:
     for side, design in ((COUNT, data.count_design), (SEVERITY, data.severity_design)):
         at = equations.layout.slices[side]
         if rows[:, at].any():
-            has_prior = ~np.isin(range(design.width), equations.layout.formulas[side].free_columns)
-            metric = design.gram / len(design) + np.diag(1.0 * has_prior)
-            pulled[at] = np.linalg.solve(metric, pulled[at])
+            # Of the penalised columns, only those that are fixed need to move.
+            free = equations.layout.formulas[side].free_columns
+            columns = np.union1d(free, np.flatnonzero(rows[:, at].any(axis=0)))
+            metric = design.gram(columns) / len(design) + np.diag(1.0 - np.isin(columns, free))
+            pulled[at.start + columns] = np.linalg.solve(metric, pulled[at.start + columns])
     return pulled @ np.linalg.solve(rows @ pulled, change)
 
 
@@ -89,7 +91,7 @@ def solve(search: Search, step: Step, tolerance: float = TOLERANCE, warm: bool =
     ):
         shrinkage.tune(search, pooled)
         solution = _highest_mode(search, step, tolerance)
-        if search.layout.shrunk_terms:
+        if search.layout.penalised_terms:
             search.params = solution.x
             shrinkage.tune(search, step, is_near=True)
             solution = search.climb(step, search.params, tolerance)
@@ -105,11 +107,11 @@ def solve(search: Search, step: Step, tolerance: float = TOLERANCE, warm: bool =
 
 def _warm_counts(search: Search) -> None:
     layout, data = search.layout, search.equations.portfolio
-    if len(data.counts) <= _LARGE_BOOK or len(search.diverging) or layout.count.shrunk_terms:
+    if len(data.counts) <= _LARGE_BOOK or len(search.diverging) or layout.count.penalised_terms:
         return
     part = data.take(np.arange(0, len(data.counts), _THINNING))
     design = part.count_design_by_claimant
-    claims = np.diag(design.gram).copy()
+    claims = design.squares()
     claims[design.dense_columns] = np.count_nonzero(design.dense, axis=0)
     if claims.min() < _ENOUGH_CLAIMS:
         return
@@ -119,7 +121,8 @@ def _warm_counts(search: Search) -> None:
         return
     # A Hessian costs several gradients, so two steps on the whole book borrow the part's.
     search.params, own = rough.x, layout.indices(step.estimated)
-    hessian, constraints = _THINNING * rough.objective.hessian, search.own_constraints(step)
+    hessian, constraints = rough.objective.hessian, search.own_constraints(step)
+    hessian.scale(_THINNING)
     for _ in range(2):
         gradient = np.zeros(len(own))
         for score in search.equations.score_parts(search.params, [step]):

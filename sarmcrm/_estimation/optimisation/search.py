@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from sarmcrm._estimation.bordered import Bordered
 from sarmcrm._estimation.estimators import Equations, Step
 from sarmcrm._estimation.likelihood import assembly
 from sarmcrm._estimation.likelihood.assembly import Objective
@@ -42,7 +43,7 @@ class Search:
         self.outcomes: list[tuple[Step, Solution]] = []
         self.modes: list[tuple[float, float]] = []
         self.diverging = np.empty((0, len(params)))
-        self.precisions = {term.name: _FIRST_PRECISION for term in self.layout.shrunk_terms}
+        self.precisions = {term.name: _FIRST_PRECISION for term in self.layout.penalised_terms}
         self.dispersions = dict.fromkeys(self.precisions, 1.0)
 
         layout, fixed = self.layout, options.fixed
@@ -124,17 +125,16 @@ class Search:
                 step.terms, Point(self.layout, whole(x), moving)
             )
             if len(inner) < len(own):
-                padded = np.zeros(len(own)), np.zeros((len(own), len(own)))
-                padded[0][inner], padded[1][np.ix_(inner, inner)] = gradient, hessian
+                padded = np.zeros(len(own)), Bordered(self.layout.partition(step.estimated))
+                padded[0][inner] = gradient
+                padded[1].add_rows_of(hessian, inner)
                 gradient, hessian = padded
             log_prior, slope, precision = self.layout.log_prior(whole(x), self.precisions)
-            hessian[np.diag_indices(len(own))] -= precision[own]
+            hessian.add_diagonal(-precision[own])
             return Objective(value + log_prior[own].sum(), gradient + slope[own], hessian)
 
-        x, maxiter = params[own], self.options.maxiter
-        if self.options.method == "bfgs" and tolerance == newton.TOLERANCE:
-            x = newton.quasi_newton(objective, x, constraints, maxiter)
-        solution = newton.maximize(objective, x, constraints, maxiter, tolerance)
+        maxiter = self.options.maxiter
+        solution = newton.maximize(objective, params[own], constraints, maxiter, tolerance)
         return replace(solution, x=whole(solution.x))
 
     def finish(self, step: Step, solution: Solution) -> None:

@@ -10,10 +10,11 @@ right precision is p = d / s^2. With V the inverse of the penalised H, the Felln
 from __future__ import annotations
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 from sarmcrm._arrays import at_rows
-from sarmcrm._data.formulas.formula import ShrunkTerm
+from sarmcrm._data.formulas.formula import PenalisedTerm
+from sarmcrm._estimation.bordered import Eliminated
 from sarmcrm._estimation.estimators import Step
 from sarmcrm._estimation.optimisation.linear import Curvature, natural_scale
 from sarmcrm._estimation.optimisation.newton import Solution
@@ -31,7 +32,7 @@ def tune(search: Search, step: Step, is_near: bool = False) -> None:
     tolerance = 1e-6 if is_near else 1e-4
     layout = search.layout
     own = layout.indices(step.estimated)
-    terms = [term for term in layout.shrunk_terms if term.columns[0] in own]
+    terms = [term for term in layout.penalised_terms if term.columns[0] in own]
     for _ in range(_ROUNDS if terms else 0):
         solution = search.climb(step, search.params, tolerance)
         if solution.failure:
@@ -40,7 +41,7 @@ def tune(search: Search, step: Step, is_near: bool = False) -> None:
         variances = _variances(search, step, solution)
         for term in terms:
             at, old = np.searchsorted(own, term.columns), search.precisions[term.name]
-            information = -np.diag(solution.objective.hessian)[at] - old
+            information = -solution.objective.hessian.diagonal()[at] - old
             dispersion = max(_squared_scores(search, step, term) / information.sum(), 1.0)
             new = _fixed_point(search.params[term.columns], variances[at], old, dispersion)
             search.precisions[term.name], search.dispersions[term.name] = new, dispersion
@@ -53,14 +54,17 @@ def _variances(search: Search, step: Step, solution: Solution) -> Array:
     """The diagonal of V, with every parameter that has a bound taken as known."""
     constraints, hessian = search.own_constraints(step), solution.objective.hessian
     alone = constraints.held[np.count_nonzero(constraints.held, axis=1) == 1]
-    free = ~(constraints.rows.any(axis=0) | alone.any(axis=0)) & (np.diag(hessian) < 0)
-    hessian = hessian[free][:, free]
-    scale, variances = natural_scale(hessian), np.zeros(len(free))
-    variances[free] = Curvature(-hessian * scale * scale[:, None]).inverse_diagonal() * scale**2
-    return variances
+    known = constraints.rows.any(axis=0) | alone.any(axis=0) | ~(hessian.diagonal() < 0)
+    hessian = hessian.ready_to_eliminate(known[None])
+    reduced, free = Eliminated(hessian), ~known[hessian.partition.rest]
+    scale = natural_scale(hessian.corner)[free]
+    curvature = Curvature(-reduced.complement[np.ix_(free, free)] * scale * scale[:, None])
+    root = np.zeros((len(free), len(scale)))
+    root[free] = curvature.root * scale[:, None]
+    return reduced.variances(root)
 
 
-def _squared_scores(search: Search, step: Step, term: ShrunkTerm) -> float:
+def _squared_scores(search: Search, step: Step, term: PenalisedTerm) -> float:
     """The sum over policies of the squared score in the term's linear predictor."""
     data = search.equations.portfolio
     by_policy = np.zeros(len(data.counts))
@@ -78,18 +82,23 @@ def _fixed_point(levels: Array, variances: Array, precision: float, dispersion: 
     known = variances > 0
     information = np.maximum(1 / variances[known] - precision, 0)
     pulls = levels[known] * (information + precision)
-    for _ in range(2000):
-        effective = np.sum(information / (information + precision))
-        squares = np.sum((pulls / (information + precision)) ** 2)
-        new = float(
-            np.clip(
-                dispersion * effective / max(squares, 1e-300), _LEAST_PRECISION, LARGEST_PRECISION
-            )
-        )
-        if abs(new / precision - 1) < 1e-7:
-            break
-        precision = new
-    return new
+
+    def change(log_precision: float) -> float:
+        inverse = 1 / (information + np.exp(log_precision))
+        squares = max(np.sum((pulls * inverse) ** 2), 1e-300)
+        return np.log(max(dispersion * (information @ inverse) / squares, 1e-300)) - log_precision
+
+    # The update can crawl for thousands of rounds. Its end is the nearest root in its direction.
+    lowest, highest = np.log([_LEAST_PRECISION, LARGEST_PRECISION])
+    start = np.log(precision)
+    direction = 1.0 if change(start) > 0 else -1.0
+    while True:
+        end = float(np.clip(start + direction / 2, lowest, highest))
+        if direction * change(end) <= 0:
+            return float(np.exp(optimize.brentq(change, start, end, xtol=1e-9)))
+        if end in (lowest, highest):
+            return LARGEST_PRECISION if end == highest else _LEAST_PRECISION
+        start = end
 
 
 def expected_variance(information: Array, precision: float, dispersion: float) -> float:

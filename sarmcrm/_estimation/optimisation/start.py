@@ -22,7 +22,7 @@ def least_squares(
     design: Design, columns: Array, *targets: Numeric, weights: Array | None = None
 ) -> Array:
     """For each target, its coefficients on the given columns, with zeros for the others."""
-    gram = (design.gram if weights is None else design.cross(weights))[np.ix_(columns, columns)]
+    gram = design.gram(columns) if weights is None else design.only(columns).cross(weights)
     scale = natural_scale(gram)
     # The small ridge settles the coefficients that these rows leave open.
     curvature = Curvature(gram * scale * scale[:, None] + 1e-11 * np.eye(len(columns)))

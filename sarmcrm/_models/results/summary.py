@@ -110,9 +110,9 @@ def _side_tables(fitted: FittedModel) -> Iterator[Table]:
             yield [["Part of the mixture", "weight", "median", "spread"], *rows]
     if layout.fixed_odds:
         yield [["Fixed amount", "share"], *([f"{a:.15g}", f"{p:.4f}"] for a, p in zip(*fixed))]
-    if layout.shrunk_terms:
+    if layout.penalised_terms:
         rows = []
-        for term in layout.shrunk_terms:
+        for term in layout.penalised_terms:
             precision, spread, effective = estimates.shrinkage[term.name]
             spread = 0.0 if precision >= LARGEST_PRECISION else spread
             rows.append([term.name, str(len(term.columns)), f"{effective:.1f}", f"{spread:.4f}"])
@@ -146,7 +146,7 @@ def build_summary(
         with suppress(ImportError):
             notes += [finding.text for finding in notes_on_the_claims(fitted)]
     long_terms = [
-        t for t in layout.shrunk_terms if len(t.columns) > _MOST_SHRUNK_ROWS and not all_levels
+        t for t in layout.penalised_terms if len(t.columns) > _MOST_SHRUNK_ROWS and not all_levels
     ]
     if long_terms:
         names = ", ".join(term.name for term in long_terms)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -63,11 +64,10 @@ class WaldResults(GenericLikelihoodModelResults):
         self._cache: dict[str, Any] = {}
         self._use_t, self.scale = use_t, 1.0
         self.params = pd.Series(estimates.user_params, self._names, copy=True)
-        self.normalized_cov_params = self._user_covariance()
         self.nobs, self.k_constant = model.nobs, model.k_constant
         # A shrunk level counts for the part of it that the data determine.
         counted = 1.0 * ~self._names.isin(list(estimates.fixed))
-        for term in layout.shrunk_terms:
+        for term in layout.penalised_terms:
             counted[term.columns] *= estimates.shrinkage[term.name].effective_levels / len(
                 term.columns
             )
@@ -79,9 +79,11 @@ class WaldResults(GenericLikelihoodModelResults):
         self.mle_retvals = {"converged": not estimates.failures, "iterations": estimates.iterations}
         self.mle_settings = {"optimizer": fitted.options.method, "maxiter": fitted.options.maxiter}
 
-    def _user_covariance(self) -> pd.DataFrame:
+    @cached_property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The same as ``cov_params()``."""
         estimates, basis = self._estimates, self._estimates.layout.basis
-        cov = basis @ (basis @ estimates.cov).T
+        cov = basis @ (basis @ estimates.cov.to_array()).T
         is_fixed, on_boundary = (
             self._names.isin(list(n)) for n in (estimates.fixed, estimates.boundary)
         )
@@ -102,7 +104,7 @@ class WaldResults(GenericLikelihoodModelResults):
     @property
     def bse(self) -> pd.Series:
         """Standard errors: 0 for a fixed parameter, and NaN for one on a boundary."""
-        return pd.Series(np.sqrt(np.abs(np.diag(self.normalized_cov_params))), self._names)
+        return pd.Series(self._estimates.user_errors, self._names, copy=True)
 
     @property
     def tvalues(self) -> pd.Series:

@@ -9,10 +9,11 @@ from scipy import sparse
 
 from sarmcrm._data.design.conditioning import Rotation
 from sarmcrm._data.design.matrix import Coded, Design
+from sarmcrm._data.formulas.blocks import Block
 from sarmcrm._data.formulas.column_types import ColumnType
 from sarmcrm._data.formulas.evaluation import Learnt
 from sarmcrm._data.formulas.factors import Factor, Sample
-from sarmcrm._data.formulas.formula import Block, Formula
+from sarmcrm._data.formulas.formula import Formula
 from sarmcrm._data.inputs import Inputs
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader
@@ -28,7 +29,7 @@ def sparse_state(matrix: Any) -> list[Any]:
     return [list(entries.shape), entries.row.tolist(), entries.col.tolist(), entries.data.tolist()]
 
 
-def _sparse_from(state: list[Any]) -> sparse.csr_array:
+def sparse_from(state: list[Any]) -> sparse.csr_array:
     shape, rows, columns, values = state
     places = np.array(rows, np.intp), np.array(columns, np.intp)
     return sparse.csr_array((np.array(values, float), places), tuple(shape))
@@ -76,28 +77,28 @@ def formula_state(formula: Formula) -> State:
         "names": formula.names,
         "rotation": formula.rotation and [formula.rotation.columns, formula.rotation.matrix],
         "factors": [_factor_state(factor) for factor in formula.factors.values()],
-        "blocks": [
-            [
-                b.term,
-                b.factors,
-                [None if c is None else sparse_state(c) for c in b.contrasts],
-                b.width,
-            ]
-            for b in formula.blocks
-        ],
+        "blocks": [_block_state(block) for block in formula.blocks],
     }
 
 
+def _block_state(block: Block) -> list[Any]:
+    contrasts = [None if c is None else sparse_state(c) for c in block.contrasts]
+    return [block.term, block.factors, contrasts, block.width, block.is_penalised]
+
+
+def _block_from(state: list[Any], factors: dict[str, Factor]) -> Block:
+    term, codes, contrasts, width, *later = state
+    contrasts = tuple(contrast and sparse_from(contrast) for contrast in contrasts)
+    is_penalised = later[0] if later else any(factors[code].shrunk for code in codes)
+    return Block(term, codes, contrasts, width, is_penalised)
+
+
 def formula_from(state: State) -> Formula:
-    blocks = tuple(
-        Block(term, factors, tuple(c and _sparse_from(c) for c in contrasts), width)
-        for term, factors, contrasts, width in state["blocks"]
-    )
     factors = {factor["code"]: _factor_from(factor) for factor in state["factors"]}
     return Formula(
         state["text"],
         factors,
-        blocks,
+        tuple(_block_from(block, factors) for block in state["blocks"]),
         state["names"],
         state["rotation"] and Rotation(*state["rotation"]),
     )
@@ -168,7 +169,7 @@ def _design_state(design: Design) -> list[Any]:
 def _design_from(state: list[Any]) -> Design:
     width, dense, dense_columns, parts = state
     coded = (
-        Coded(at, codes.astype(np.intp), _sparse_from(c), scale) for at, codes, c, scale in parts
+        Coded(at, codes.astype(np.intp), sparse_from(c), scale) for at, codes, c, scale in parts
     )
     return Design(width, np.asfortranarray(dense), dense_columns, tuple(coded))
 

@@ -8,6 +8,7 @@ adds keys, so it reads format 2 by giving them defaults.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,11 @@ from sarmcrm._analysis.judging.balance import Balance
 from sarmcrm._analysis.judging.baseline import Baseline
 from sarmcrm._analysis.pricing.perils import PerilMix, regression_layout
 from sarmcrm._data.report import Entry
+from sarmcrm._estimation.bordered import Partition
 from sarmcrm._estimation.estimators import ESTIMATORS
 from sarmcrm._estimation.fit import Estimates, Shrinkage
 from sarmcrm._estimation.independent import IndependentFit
+from sarmcrm._estimation.inference.covariance import Covariance, LevelErrors
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import ParameterLayout, Specification
@@ -89,7 +92,9 @@ def read(file_format: int, version: str, encoded: Any) -> tuple[FittedModel, boo
     reader = rows.reader_from(state["reader"])
     estimates = _estimates_from(
         state["estimates"],
-        ParameterLayout(_model_from(state["model"]), reader.count, reader.severity),
+        ParameterLayout(
+            _model_from(state["model"]), reader.count, reader.severity, reader.claim_columns
+        ),
     )
     policies, claims, fingerprint, requested_order = state["data"]
     report = tuple(Entry(*entry) for entry in state["report"])
@@ -204,10 +209,20 @@ def _family_from(state: State, known: Mapping[str, type], base: type) -> Any:
 
 
 def _estimates_state(estimates: Estimates) -> State:
+    cov, released, levels = estimates.cov, estimates.released_cov, estimates.cov.levels
     return {
         "params": estimates.params,
-        "cov": estimates.cov,
-        "released_cov": None if estimates.released_cov is estimates.cov else estimates.released_cov,
+        "cov": cov.rest,
+        "released_cov": None if released is cov else released.rest,
+        "levels": levels
+        and [
+            cov.partition.levels,
+            rows.sparse_state(levels.own),
+            levels.links,
+            levels.with_scores,
+            levels.weights,
+            released.levels and released.levels.weights,
+        ],
         "fixed": estimates.fixed,
         "boundary": estimates.boundary,
         "objectives": estimates.objectives,
@@ -224,12 +239,27 @@ def _estimates_state(estimates: Estimates) -> State:
     }
 
 
+def _covariances_from(state: State) -> tuple[Covariance, Covariance]:
+    """The two share their large arrays, and differ only in the part that is no levels."""
+    is_level, levels, released_levels = np.zeros(len(state["params"]), bool), None, None
+    if state.get("levels"):
+        positions, own, links, with_scores, weights, released_weights = state["levels"]
+        is_level[positions] = True
+        levels = LevelErrors(rows.sparse_from(own), links, with_scores, weights)
+        released_levels = replace(levels, weights=released_weights)
+    cov = Covariance(Partition(is_level), state["cov"], levels)
+    if state["released_cov"] is None:
+        return cov, cov
+    return cov, Covariance(cov.partition, state["released_cov"], released_levels)
+
+
 def _estimates_from(state: State, layout: ParameterLayout) -> Estimates:
+    cov, released = _covariances_from(state)
     return Estimates(
         layout=layout,
         params=state["params"],
-        cov=state["cov"],
-        released_cov=state["cov"] if state["released_cov"] is None else state["released_cov"],
+        cov=cov,
+        released_cov=released,
         fixed=state["fixed"],
         boundary=state["boundary"],
         objectives=state["objectives"],
