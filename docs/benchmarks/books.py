@@ -92,3 +92,16 @@ def fremtpl2(folder):
     )
     names = {"IDpol": "policy_id", "ClaimNb": "n", "Exposure": "years", "ClaimAmount": "amount"}
     return policies.rename(columns=names), claims.rename(columns=names)
+
+
+def fremtpl2_split(folder):
+    """Wüthrich and Merz's cleaning and split. The column ``is_test`` marks their test policies."""
+    policies, claims = fremtpl2(folder)
+    policies["n"] = policies["policy_id"].map(claims["policy_id"].value_counts()).fillna(0)
+    policies = policies[policies["n"] <= 5].copy()
+    for name, most in {"years": 1, "DrivAge": 90, "VehAge": 20, "BonusMalus": 150}.items():
+        policies[name] = policies[name].clip(upper=most)
+    policies["LogDensity"] = np.log(policies["Density"])
+    test_ids = pd.read_csv(Path(folder) / "test-ids.csv.gz").iloc[:, 0]
+    policies["is_test"] = policies["policy_id"].isin(test_ids)
+    return policies, claims

@@ -24,6 +24,7 @@ def ours(policies, claims, terms, estimator="StepwiseCRM", exposure="years", **o
         )
         results = model.fit()
         assert results.converged
+        results.bse.sum()
         return results
 
     return run

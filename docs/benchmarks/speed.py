@@ -39,6 +39,11 @@ def fits():
     def factors(size=1_000_000, **options):
         return job(["factor_book", size, 100], terms=FACTORS, among="claims", **options)
 
+    def shrunk(levels):
+        return job(
+            ["factor_book", 500_000, levels], terms=f"{SMALL} + shrink(make)", among="claims"
+        )
+
     def fleet(size, **options):
         return job(["fleet_book", size], terms="1", **options)
 
@@ -46,11 +51,12 @@ def fits():
     stepwise = job(numeric, terms=NUMERIC, among="policies")
     glms = job(numeric, "statsmodels_glms", terms=NUMERIC)
     full = {"estimator": "FullLikelihoodCRM"}
-    shrunk = job(["factor_book", 500_000, 5000], terms=f"{SMALL} + shrink(make)", among="claims")
     heavy = job([*numeric, 0.8, True], terms=NUMERIC, freq_family="negbin", sev_family="gb2")
     composite = job(paper, terms="1", estimator="CompositeCRM", exposure=None)
     yield "1M, ten numbers", "statsmodels", stepwise, glms
-    yield "500,000, 5,000 shrunk levels", "", shrunk
+    yield "500,000, 100 shrunk levels", "", shrunk(100)
+    yield "500,000, 5,000 shrunk levels", "100", shrunk(5000), shrunk(100)
+    yield "500,000, 50,000 shrunk levels", "100", shrunk(50_000), shrunk(100)
     yield "10M policies, 100 levels", "1M", factors(10_000_000), factors()
     yield "1M, full likelihood", "stepwise", factors(**full), factors()
     yield "1M, full likelihood, Gaussian", "stepwise", factors(**full, copula="gaussian"), factors()

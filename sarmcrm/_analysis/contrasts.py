@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import patsy
 from scipy import linalg, sparse, stats
+from scipy.sparse.linalg import LinearOperator, cg
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sarmcrm._data.rows import listed
@@ -139,6 +140,32 @@ class Contrast:
                 raise ValueError("The constraints contradict each other.")
             warn(f"Only {rank} of the {len(unit)} constraints are independent.", ValueWarning)
         return np.sort(linalg.qr(unit.T, mode="r", pivoting=True)[1][:rank])
+
+
+def wald_of_many(estimates: Estimates, positions: Array) -> float:
+    """b' V^-1 b for many parameters, by conjugate gradients, which need only products with V."""
+    rows, errors = estimates.layout.basis[positions], estimates.user_errors[positions]
+    if not np.all(errors > 0):
+        return np.nan
+
+    def times_correlations(vector: Array) -> Array:
+        return rows @ estimates.cov.times(rows.T @ (vector / errors)) / errors
+
+    z = estimates.user_params[positions] / errors
+    correlations = LinearOperator((len(z), len(z)), times_correlations, dtype=float)
+    solution, failed = cg(correlations, z, atol=0.0, maxiter=2000)
+    return np.nan if failed else float(z @ solution)
+
+
+def covariance_between(estimates: Estimates, left: Array, right: Array) -> Array:
+    """Of two sets of linear combinations. It is NaN for one that uses a parameter on a boundary."""
+    layout = estimates.layout
+    is_free, on_boundary = ~layout.marks(estimates.fixed), layout.marks(estimates.boundary)
+    product = estimates.cov.times(layout.basis.T @ (right * is_free).T)
+    product = (left * is_free) @ layout.basis @ product
+    for axis, rows in enumerate((left, right)):
+        np.moveaxis(product, axis, 0)[rows[:, on_boundary].any(axis=1)] = np.nan
+    return product
 
 
 def _text_of(constraints: Any) -> str:

@@ -75,7 +75,7 @@ def _require_comparable(full: FittedModel, restricted: FittedModel) -> None:
             )
         if fitted.estimates.failures or fitted.layout.penalised_terms:
             raise ValueError(
-                f"Both fits must have converged, and have no shrink() term. {_INSTEAD}"
+                f"Both fits must have converged, and have no shrink() or smooth(). {_INSTEAD}"
             )
     ours, theirs = full.layout.spec, restricted.layout.spec
     if (

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from sarmcrm._arrays import at_rows
 from sarmcrm._data.design.matrix import Design
+from sarmcrm._data.formulas.smooths import SmoothBlock
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.bordered import Bordered
 from sarmcrm._estimation.estimators import Equations
@@ -239,5 +240,7 @@ def _prior_variances(
         information = np.maximum(-curvatures[at] - precision, 0)
         effective = 1 - precision * bread_diagonal[at]
         lost = dispersion * information * effective / np.maximum(members[at], 1)
-        variances[at] = precision**2 * expected_variance(information, precision, dispersion) + lost
+        variances[at] = precision**2 * expected_variance(information, precision, dispersion)
+        if not isinstance(term.block, SmoothBlock):  # a bend rests on all the rows
+            variances[at] += lost
     return variances

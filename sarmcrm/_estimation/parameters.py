@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse, special
 
-from sarmcrm._data.design.conditioning import Rotation
+from sarmcrm._data.design.conditioning import Rotation, refuse_oversize_factors
 from sarmcrm._data.formulas.formula import Formula, PenalisedTerm
 from sarmcrm._data.rows import listed
 from sarmcrm._estimation.bordered import Partition
@@ -217,6 +217,14 @@ class ParameterLayout:
         is_level = np.zeros(len(self.names), bool)
         is_level[max(map(np.concatenate, by_factor.values()), key=len, default=[])] = True
         return is_level
+
+    def require_room(self) -> None:
+        others = {}
+        for side, formula in self.formulas.items():
+            is_level = self._is_level[self.slices[side]]
+            terms = formula.term_columns().items()
+            others[side] = {term: int(np.sum(~is_level[columns])) for term, columns in terms}
+        refuse_oversize_factors(int(self._is_level.sum()), others)
 
     def partition(self, blocks: Collection[str]) -> Partition:
         """Of the coordinates of those blocks."""

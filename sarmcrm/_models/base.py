@@ -19,6 +19,7 @@ from sarmcrm._analysis.judging.findings import UNCOMPARED, findings, lacks_a_com
 from sarmcrm._analysis.pricing.perils import PerilMix, fit_mix
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import Pricer
+from sarmcrm._data.design.conditioning import refuse_dense
 from sarmcrm._data.fixed_amounts import choose_fixed_amounts, on_fixed_amounts
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._data.reader import RowReader
@@ -60,8 +61,8 @@ Model = TypeVar("Model", bound="CRMModel")
 
 def _refuse_sandwich(params: ArrayLike) -> Array:
     raise NotImplementedError(
-        "statsmodels' sandwich tools cannot see the prior of a shrink() term, without which the "
-        "Hessian is singular. Use cov_params(), and choose the clusters with fit(cov_type=...)."
+        "statsmodels' sandwich tools cannot see the prior of a shrink() or smooth() term. Use "
+        "cov_params(), and choose the clusters with fit(cov_type=...)."
     )
 
 
@@ -145,6 +146,7 @@ class CRMModel(GenericLikelihoodModel):
             reader.severity,
             reader.claim_columns,
         )
+        layout.require_room()
         if spec.tail:
             require_enough_claims(layout, data)
         if isinstance(sev_family, str) and sev_family.lower() == "mixture":
@@ -229,8 +231,8 @@ class CRMModel(GenericLikelihoodModel):
         Parameters
         ----------
         formula : str
-            The count equation, such as ``"n ~ age + C(region) + shrink(make)"``. Without a
-            left-hand side the claim rows are counted.
+            The count equation, such as ``"n ~ smooth(age) + C(region) + shrink(make)"``.
+            Without a left-hand side the claim rows are counted.
         data : DataFrame
             One row a policy. A polars or an Arrow table serves too.
         sev_formula : str
@@ -373,6 +375,9 @@ class CRMModel(GenericLikelihoodModel):
         if self._tables is None:
             return None
         formula = self._reader.count
+        refuse_dense(
+            len(self._tables.policies), len(formula.names), "exog", "Use the policy table."
+        )
         if formula.rotation and all(factor.by_row for factor in formula.factors.values()):
             return replace(formula, rotation=None).design(self._tables.policies).to_array()
         at = slice(len(formula.names))
@@ -411,12 +416,15 @@ class CRMModel(GenericLikelihoodModel):
 
     def score_obs(self, params: ArrayLike) -> Array:
         """Each policy's share of `score`, one row a policy."""
+        remedy = "For robust errors, pass cov_type= to fit()."
+        refuse_dense(len(self._equations.portfolio.counts), self.nparams, "score_obs", remedy)
         data, parts = self._equations.portfolio, self._equations.score_parts(self._working(params))
         scores = by_unit(parts, np.arange(len(data.counts)), data.weights, self.nparams)
         return (scores @ self._layout.from_user).toarray()
 
     def hessian(self, params: ArrayLike) -> Array:
         """The Jacobian of `score`. With several steps it is block lower triangular."""
+        refuse_dense(self.nparams, self.nparams, "The Hessian", "Use bse or wald_test().")
         _, jacobian = self._equations.stacked(self._working(params))
         return self._layout.from_user.T @ jacobian.to_array() @ self._layout.from_user
 

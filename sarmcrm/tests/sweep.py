@@ -32,6 +32,7 @@ OPTIONS = {
     "weights": SWITCH,
     "clusters": SWITCH,
     "shrink": SWITCH,
+    "smooth": SWITCH,
     "peril": SWITCH,
     "sev_offset": SWITCH,
 }
@@ -82,7 +83,8 @@ def draw_book(rng, options, size=1200):
 
 
 def fit(options, policies, claims):
-    terms = "age + zone" + " + shrink(make)" * options["shrink"]
+    terms = "smooth(age)" if options["smooth"] else "age"
+    terms += " + zone" + " + shrink(make)" * options["shrink"]
     family = options["sev_family"]
     columns = {"deductible": "floor", "limit": "cap", "sev_offset": "index"}
     model = getattr(sarmcrm, options["estimator"]).from_formula(

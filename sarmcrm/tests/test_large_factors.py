@@ -1,5 +1,7 @@
 """Designs without dummies, factors of many levels, credibility and frequency weights."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import patsy
@@ -76,7 +78,9 @@ def test_eliminating_the_levels_equals_the_dense_computation(
                     loaded.cov_params(),
                     loaded.get_prediction(policies[:5]).se,
                     loaded.get_prediction(policies, average=True).se,
-                    results.wald_test_terms().table.dropna().statistic,  # on a boundary it has no use
+                    results.wald_test_terms()
+                    .table.dropna()
+                    .statistic,  # on a boundary it has no use
                     [results.aic, results.test_independence().statistic],
                     results.model.hessian(results.params),
                 ]
@@ -176,3 +180,43 @@ def test_weighted_bootstraps_equal_those_on_repeated_rows(weighted):
     assert tests[0].pvalue == tests[1].pvalue
     with pytest.raises(sarmcrm.DataError, match=r"fractional.*exposure="):
         motor_model(*weighted[0], freq_weights="years")
+
+
+def test_a_factor_of_any_size_needs_no_dense_matrix(monkeypatch):
+    policies, claims, _ = thin_book(8000, 30_000, 0.3)
+    formulas = {"formula": "n ~ x + shrink(make)", "sev_formula": "amount ~ x + shrink(make)"}
+    monkeypatch.setattr("sarmcrm._data.design.conditioning._budget", lambda: 2e8)
+    tracemalloc.start()
+    with ignoring():
+        results = plain_model(policies, claims, among="claims", order=1, **formulas).fit()
+        loaded = reopened(results, remove_data=True)
+        names = ["freq_x", "sev_shrink(make)[7]"]
+        assert_allclose(np.diag(loaded.cov_params(column=names)), results.bse[names] ** 2)
+        assert results.wald_test_terms().table.pvalue.notna().all()
+        assert len(results.relativities()) > 7000
+        assert results.summary().as_text().count("\n") < 50
+        results.validate(policies, claims)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 7000**2 / 2
+    with pytest.raises(ValueError, match="Use bse"):
+        results.cov_params()
+
+
+def test_a_second_factor_of_any_size_is_refused():
+    policies, claims, _ = thin_book(8000, 30_000, 0.3)
+    policies["postcode"] = policies.index % 7000
+    with (
+        pytest.raises(sarmcrm.DataError, match=r"'shrink\(postcode\)' alone gives 7,000"),
+        ignoring(),
+    ):
+        plain_model(policies, claims, formula="n ~ shrink(make) + shrink(postcode)")
+
+
+def test_a_test_of_many_levels_equals_the_dense_one():
+    policies, claims, _ = thin_book(400, 8000, 0.3)
+    with ignoring():
+        results = plain_model(policies, claims, formula="n ~ x + shrink(make)", order=1).fit()
+    levels = results.params.filter(like="shrink")
+    dense = levels @ np.linalg.solve(results.cov_params().loc[levels.index, levels.index], levels)
+    assert_allclose(results.wald_test_terms().table.statistic["freq_shrink(make)"], dense, 1e-6)

@@ -207,9 +207,9 @@ def test_a_huge_formula_is_refused(terms, message):
 
 def test_both_formulas_share_the_memory(monkeypatch):
     monkeypatch.setattr(conditioning, "_memory", lambda: 2e8)
-    model_of("shrink(holder)")
-    with pytest.raises(DataError, match="other formula's 901 columns"):
-        model_of("shrink(holder)", "shrink(holder)")
+    model_of("C(holder)")
+    with pytest.raises(DataError, match="other formula's 900 columns"):
+        model_of("C(holder)", "C(holder)")
 
 
 @pytest.mark.parametrize("word", ["average", "totals"])

@@ -17,7 +17,8 @@ from sarmcrm._data.rows import listed
 from sarmcrm._exceptions import DataError
 from sarmcrm._typing import Array, Numeric
 
-# Of one formula. The covariance is dense: at this size it takes gigabytes and about a minute.
+# Of one formula, beside the largest factor. Their covariance is dense: at this size it takes
+# gigabytes and about a minute.
 MAX_COLUMNS = 6000
 _WELL_CONDITIONED = 1e-6  # the share of a column's sum of squares that the others leave
 _COLLINEAR = 1e-11
@@ -85,6 +86,35 @@ def refuse_wide_basis(rows: int, columns: int) -> None:
         )
 
 
+def refuse_dense(rows: int, columns: int, what: str, remedy: str) -> None:
+    """Refuse an array that, with the two copies made on the way, would not fit in memory."""
+    needed, budget = 3 * 8 * rows * columns, _budget()
+    if needed > budget:
+        raise ValueError(
+            f"{what} would have {rows:,} rows and {columns:,} columns, and take "
+            f"{needed / 2**30:,.1f} GiB where the limit is {budget / 2**30:.1f}, half of the "
+            f"memory. {remedy}"
+        )
+
+
+def refuse_oversize_factors(levels: int, others: dict[str, dict[str, int]]) -> None:
+    """`levels` are the largest factor's, and `others` each formula's other terms' widths."""
+    by_side = [sum(widths.values()) for widths in others.values()]
+    rest, budget = sum(by_side), _budget()
+    needed = 8 * (10 * rest**2 + 6 * levels * rest)
+    if max(by_side) <= MAX_COLUMNS and needed <= budget:
+        return
+    width, term = max((width, term) for w in others.values() for term, width in w.items())
+    raise DataError(
+        f"The model would have {rest:,} columns"
+        + (f" beside the {levels:,} of its largest factor" if levels else "")
+        + f"; {term!r} alone gives {width:,}. Only one factor of the policies can be of any size. "
+        f"For the other terms the limit is {MAX_COLUMNS:,} columns in each formula, and half of "
+        f"the memory: they would take {needed / 2**30:,.1f} of {budget / 2**30:.1f} GiB. Group "
+        "that term's levels, or leave it out."
+    )
+
+
 def refuse_oversize(
     rows: int, widths: dict[str, int], numeric: int, side: str, beside: int = 0
 ) -> None:
@@ -100,7 +130,7 @@ def refuse_oversize(
             f"The limit is {MAX_COLUMNS:,} columns, and half of the memory: it would take "
             f"{needed / 2**30:,.1f} of {budget / 2**30:.1f} GiB"
         ) + (f", with the other formula's {beside:,} columns" if beside > 1 else "")
-    elif widths[widest] >= rows > 100 and not widest.startswith("shrink("):
+    elif widths[widest] >= rows > 100:
         limit = f"The limit is fewer columns than its {rows:,} rows"
     else:
         return

@@ -95,6 +95,13 @@ class Factor:
         return self.bare_column is not None or bool(re.fullmatch(r"(C|shrink)\(\w+\)", self.code))
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether it is our smooth() of something. A caller's function of that name comes first."""
+        node = ast.parse(self.expression, mode="eval").body
+        name = getattr(node.func, "id", None) if isinstance(node, ast.Call) else None
+        return name == "smooth" and name not in self.scope
+
+    @property
     def handles_gaps(self) -> bool:
         """Whether it says what a missing value stands for."""
         return bool(_HANDLES_GAPS.search(self.code))

@@ -22,6 +22,7 @@ from sarmcrm._data.design.matrix import Coded, Design, merged
 from sarmcrm._data.formulas.blocks import Block
 from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.levels import coding, places_of
+from sarmcrm._data.formulas.smooths import SmoothBlock
 from sarmcrm._data.formulas.transforms import FORMULA
 from sarmcrm._data.rows import Rows, listed
 from sarmcrm._exceptions import DataError
@@ -140,7 +141,7 @@ class ParsedFormula:
         """The fitted formula, its design, and its factors' values.
 
         A shrunk factor takes its levels from the `policies`, so that those without claims count.
-        `beside` is the number of columns that the other formula has.
+        `beside` is the number of free columns that the other formula has.
         """
         factors, values, contrasts = {}, {}, {}
         for code, parsed in self.factors.items():
@@ -156,7 +157,7 @@ class ParsedFormula:
             factors[code] = factor
         self._refuse_unusable(factors, values, len(rows), side, beside)
         try:
-            formula = self._coded(factors, values, contrasts)
+            formula = self._coded(factors, values, contrasts, weights)
         except patsy.PatsyError as error:
             raise DataError(f"{self.text!r} cannot be coded: {error.message}.") from None
         if not formula.names:
@@ -165,7 +166,7 @@ class ParsedFormula:
         if formula.penalised_terms and not self._spans_a_constant(factors, values, design):
             raise DataError(
                 f"{self.text!r} has no intercept, so {formula.penalised_terms[0].name} would "
-                "draw its levels towards 1 and not towards the average. Remove the '0 +' or '- 1'."
+                "be drawn towards 1 and not towards the average. Remove the '0 +' or '- 1'."
             )
         rotation = conditioning(design, formula.free_columns, formula.names, side)
         design = rotation.apply(design) if rotation else design
@@ -198,6 +199,13 @@ class ParsedFormula:
                     f"shrink() cannot be part of the interaction {':'.join(term)!r}. To shrink "
                     "combinations of levels, join them in one column."
                 )
+            if len(term) > 1 and any(factors[code].is_smooth for code in term):
+                raise DataError(
+                    f"smooth() cannot be part of the interaction {':'.join(term)!r}. Use bs() "
+                    "there, or a product of plain numbers beside the smooth."
+                )
+            if any(factors[code].shrunk for code in term):
+                continue  # its room depends on both formulas, and is checked with the layout
             numbers = [values[code].shape[1] for code in term if factors[code].levels is None]
             levels = [len(factors[code].levels or [0]) for code in term]
             widths[":".join(term) or "Intercept"] = prod(numbers + levels)
@@ -205,7 +213,11 @@ class ParsedFormula:
         refuse_oversize(size, widths, numeric, side, beside)
 
     def _coded(
-        self, factors: dict[str, Factor], values: Mapping[str, Array], contrasts: Mapping[str, Any]
+        self,
+        factors: dict[str, Factor],
+        values: Mapping[str, Array],
+        contrasts: Mapping[str, Any],
+        weights: Array | None,
     ) -> Formula:
         # Two levels are enough to show which factors patsy codes in full. A shrunk factor passes
         # as a number, since it must not stand in for the intercept.
@@ -220,6 +232,10 @@ class ParsedFormula:
         blocks: list[Block] = []
         names: list[str] = []
         for term, subterms in info.term_codings.items():
+            if term.name() in factors and factors[term.name()].is_smooth:
+                blocks.append(SmoothBlock.learn(term.name(), values[term.name()][:, 0], weights))
+                names += [f"{term.name()}[{j}]" for j in range(blocks[-1].width)]
+                continue
             for subterm in subterms:
                 matrices, labels = [], []
                 for lookup in subterm.factors:

@@ -33,7 +33,7 @@ _FROM_R = {
     "offset": "Pass exposure=, or offset= on the log scale, beside the formula.",
     "poly": "Write I(x**2), or a spline such as bs(x, df=4).",
     "ns": "Write cr(x, df=4, constraints='center').",
-    "s": "Write a spline as bs(x, df=5).",
+    "s": "Write smooth(x).",
     "ifelse": "Write np.where.",
     "pmin": "Write np.minimum.",
     "pmax": "Write np.maximum.",
@@ -127,7 +127,20 @@ def _parse_factor(code: str, tables: Sequence[Rows], caller: Mapping[str, Any]) 
             raise no_such_column(name, where, available)
     if not columns:
         raise no_such_column(code, where, available)
+    if "smooth" not in scope:
+        _refuse_misplaced_smooth(code, tree)
     return Factor(code, ast.unparse(tree), columns, scope)
+
+
+def _refuse_misplaced_smooth(code: str, tree: ast.Expression) -> None:
+    for node in ast.walk(tree):
+        if not (isinstance(node, ast.Call) and getattr(node.func, "id", None) == "smooth"):
+            continue
+        if node is not tree.body or len(node.args) != 1 or node.keywords:
+            raise DataError(
+                f"In {code!r}, smooth() must be the whole term, and takes one expression, as in "
+                "smooth(np.log(x)). It chooses its own knots; to set them, use bs()."
+            )
 
 
 def _is_caret_as_power(node: ast.AST) -> bool:

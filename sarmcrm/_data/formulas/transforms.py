@@ -45,6 +45,17 @@ def shrink(data: Any) -> Categorical:
     return Categorical(data.data if isinstance(data, Categorical) else data, shrunk=True)
 
 
+def smooth(data: Any) -> Numeric:
+    """The values are left as they are, for the term's block turns them into columns."""
+    kind = getattr(getattr(data, "dtype", None), "kind", "O")
+    if kind not in "iufb" or np.ndim(data) != 1:
+        raise ValueError(
+            "smooth() needs one column of numbers. Use shrink() for labels, and turn dates into "
+            "years"
+        )
+    return data.astype(float)
+
+
 def _time_kind(x: Numeric) -> str:
     """NumPy's letter for dates or durations, and else nothing."""
     kind = getattr(getattr(x, "dtype", None), "kind", "")
@@ -210,7 +221,7 @@ _OURS = {
     "te": patsy.stateful_transform(_TensorProduct),
 }
 BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-BUILTINS["shrink"] = shrink
+BUILTINS |= {"shrink": shrink, "smooth": smooth}
 _STAND_INS = {id(BUILTINS[name]): ours for name, ours in _OURS.items()}
 
 

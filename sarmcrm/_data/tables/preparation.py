@@ -142,7 +142,7 @@ def prepare(
     weights = inputs.read("freq_weights", policies) if "freq_weights" in inputs.columns else None
     count, count_design, count_values = raw.count.learn(policies, "count", weights, policies)
     severity, severity_design, severity_values = raw.severity.learn(
-        clean.joined, "severity", at_rows(weights, clean.policy), policies, len(count.names)
+        clean.joined, "severity", at_rows(weights, clean.policy), policies, len(count.free_columns)
     )
     by_policy = checks.severity_levels_by_policy(severity, policies, count, count_values)
     exposure = inputs.read("exposure", policies) * inputs.read("freq_weights", policies)

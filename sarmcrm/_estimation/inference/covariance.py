@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from sarmcrm._arrays import slices
 from sarmcrm._estimation.bordered import Partition
@@ -98,21 +97,3 @@ class Covariance:
         matrix[np.ix_(levels, levels)], matrix[np.ix_(rest, rest)] = inner, self.rest
         matrix[np.ix_(levels, rest)], matrix[np.ix_(rest, levels)] = border, border.T
         return matrix
-
-    def wald_of_levels(self, positions: Array, values: Array) -> float:
-        """b' V^-1 b for the values b of some levels, by Woodbury's identity.
-
-        Their covariance is S + U C U', with S sparse and U the two dense blocks side by side.
-        """
-        errors, place = self.levels, self.partition.place[positions]
-        assert errors is not None
-        own = sparse.csc_matrix(errors.own[place][:, place])
-        own.indices, own.indptr = own.indices.astype(np.intc), own.indptr.astype(np.intc)
-        sides = np.column_stack([errors.links[place], errors.with_scores[place] @ errors.weights])
-        unit = np.eye(len(self.rest))
-        middle = np.block([[self.rest, unit], [unit, 0 * unit]])
-        solver = splu(own)
-        solved = solver.solve(values)
-        pull = sides.T @ solved
-        inner = np.eye(len(middle)) + middle @ (sides.T @ solver.solve(sides))
-        return float(values @ solved - pull @ np.linalg.solve(inner, middle @ pull))

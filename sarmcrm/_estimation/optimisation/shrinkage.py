@@ -16,6 +16,7 @@ from sarmcrm._arrays import at_rows
 from sarmcrm._data.formulas.formula import PenalisedTerm
 from sarmcrm._estimation.bordered import Eliminated
 from sarmcrm._estimation.estimators import Step
+from sarmcrm._estimation.likelihood.scores import ScorePart
 from sarmcrm._estimation.optimisation.linear import Curvature, natural_scale
 from sarmcrm._estimation.optimisation.newton import Solution
 from sarmcrm._estimation.optimisation.search import Search
@@ -24,6 +25,7 @@ from sarmcrm._typing import Array
 LARGEST_PRECISION = 1e8  # levels within 0.01% of each other: no effect
 _LEAST_PRECISION = 0.04
 _ROUNDS, _SETTLED = 30, 1e-3
+_CRAWLING, _LONGEST_JUMP = 0.3, 1.0
 
 
 def tune(search: Search, step: Step, is_near: bool = False) -> None:
@@ -33,21 +35,39 @@ def tune(search: Search, step: Step, is_near: bool = False) -> None:
     layout = search.layout
     own = layout.indices(step.estimated)
     terms = [term for term in layout.penalised_terms if term.columns[0] in own]
-    for _ in range(_ROUNDS if terms else 0):
+    moves = dict.fromkeys((term.name for term in terms), np.inf)
+    for number in range(_ROUNDS if terms else 0):
         solution = search.climb(step, search.params, tolerance)
         if solution.failure:
             return
         search.params, change = solution.x, 0.0
-        variances = _variances(search, step, solution)
+        variances, curvatures = (
+            _variances(search, step, solution),
+            -solution.objective.hessian.diagonal(),
+        )
+        scores = search.equations.score_parts(search.params, [step])
         for term in terms:
             at, old = np.searchsorted(own, term.columns), search.precisions[term.name]
-            information = -solution.objective.hessian.diagonal()[at] - old
-            dispersion = max(_squared_scores(search, step, term) / information.sum(), 1.0)
+            information = np.sum(curvatures[at] - old)
+            dispersion = max(_squared_scores(search, scores, term) / information, 1.0)
             new = _fixed_point(search.params[term.columns], variances[at], old, dispersion)
+            move = np.log(new / old)
+            if (jump := _sum_of_moves(moves[term.name], move)) is not None:
+                new = float(np.clip(old * np.exp(jump), _LEAST_PRECISION, LARGEST_PRECISION))
+            # A move from the start, or one that became a jump, says nothing of the next.
+            moves[term.name] = move if number and jump is None else np.inf
             search.precisions[term.name], search.dispersions[term.name] = new, dispersion
-            change = max(change, abs(np.log(new / old)))
+            change = max(change, abs(move))
         if change < _SETTLED:
             return
+
+
+def _sum_of_moves(last: float, move: float) -> float | None:
+    """Where moves in a log precision crawl or swing by a steady ratio, the sum of their series."""
+    if abs(move) < _SETTLED or abs(move) < _CRAWLING * abs(last) or not last or move / last >= 1:
+        return None
+    longest = abs(move) + _LONGEST_JUMP
+    return float(np.clip(move / (1 - move / last), -longest, longest))
 
 
 def _variances(search: Search, step: Step, solution: Solution) -> Array:
@@ -64,13 +84,17 @@ def _variances(search: Search, step: Step, solution: Solution) -> Array:
     return reduced.variances(root)
 
 
-def _squared_scores(search: Search, step: Step, term: PenalisedTerm) -> float:
-    """The sum over policies of the squared score in the term's linear predictor."""
+def _squared_scores(search: Search, scores: list[ScorePart], term: PenalisedTerm) -> float:
+    """The sum over policies of the squared length of the score in the term's coefficients."""
     data = search.equations.portfolio
     by_policy = np.zeros(len(data.counts))
-    for part in search.equations.score_parts(search.params, [step]):
+    for part in scores:
         if part.design is not None and part.at.start <= term.columns[0] < part.at.stop:
-            by_policy += np.bincount(part.term.policy, part.values, len(by_policy))
+            values = part.values
+            if not term.block.has_a_column_a_level:  # a level's row has the length 1
+                own = part.design.only(term.columns - part.at.start)
+                values = values * np.sqrt(own.squared().times(np.ones(own.width)))
+            by_policy += np.bincount(part.term.policy, values, len(by_policy))
     return float(np.sum(by_policy**2 * at_rows(data.weights, slice(None))))
 
 

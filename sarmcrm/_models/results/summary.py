@@ -15,7 +15,10 @@ from sarmcrm._analysis.judging.findings import findings, notes_on_the_claims
 from sarmcrm._analysis.judging.parts import average_claim, describe_parts
 from sarmcrm._analysis.judging.tail import what_xi_implies
 from sarmcrm._analysis.laws import fixed_amounts
+from sarmcrm._data.formulas.formula import PenalisedTerm
+from sarmcrm._data.formulas.smooths import SmoothBlock
 from sarmcrm._estimation.optimisation.shrinkage import LARGEST_PRECISION
+from sarmcrm._exceptions import silenced
 from sarmcrm._models.results.layouts import CRMSummary, Table
 from sarmcrm._probability.families.severity import Mixture
 
@@ -81,18 +84,29 @@ def _estimates(
         ["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     ]
     columns = results.params, results.bse, results.tvalues, results.pvalues, results.conf_int(alpha)
-    for j, (estimate, error, z, pvalue, low, high) in enumerate(np.column_stack(columns)):
+    shown = [j for j in range(len(labels)) if j not in hidden]
+    for j, (estimate, error, z, pvalue, low, high) in zip(shown, np.column_stack(columns)[shown]):
         name = fitted.layout.names[j]
         cells = [_number(error, 4), f"{z:.2f}" if abs(z) < 1e3 else f"{z:.0f}", f"{pvalue:.3f}"]
         cells += [_number(low, 3), _number(high, 3)]
         if name in fitted.estimates.boundary or name in fitted.estimates.fixed:
             cells = ["", "", "fixed" if name in fitted.estimates.fixed else "boundary", "", ""]
-        if j not in hidden:
-            rows.append([labels[j], _number(estimate, 4), *cells])
+        rows.append([labels[j], _number(estimate, 4), *cells])
     return rows
 
 
-def _side_tables(fitted: FittedModel) -> Iterator[Table]:
+def _smooths_table(results: CRMResults, fitted: FittedModel, smooths: list[PenalisedTerm]) -> Table:
+    rows, tested = [["Smooth", "effective df", "p-value"]], results._tested_terms()
+    for term in smooths:
+        pvalue = np.nan
+        with suppress(ValueError, KeyError), silenced():
+            pvalue = float(results._test_that_all_are_zero(tested[term.name]).pvalue)
+        effective = 1 + fitted.estimates.shrinkage[term.name].effective_levels
+        rows.append([term.name, f"{effective:.1f}", "" if np.isnan(pvalue) else f"{pvalue:.3f}"])
+    return rows
+
+
+def _side_tables(fitted: FittedModel, shrunk: list[PenalisedTerm]) -> Iterator[Table]:
     layout, estimates = fitted.layout, fitted.estimates
     family, fixed = layout.spec.severity_family, fixed_amounts(layout, estimates.params)
     if isinstance(family, Mixture):
@@ -110,9 +124,9 @@ def _side_tables(fitted: FittedModel) -> Iterator[Table]:
             yield [["Part of the mixture", "weight", "median", "spread"], *rows]
     if layout.fixed_odds:
         yield [["Fixed amount", "share"], *([f"{a:.15g}", f"{p:.4f}"] for a, p in zip(*fixed))]
-    if layout.penalised_terms:
+    if shrunk:
         rows = []
-        for term in layout.penalised_terms:
+        for term in shrunk:
             precision, spread, effective = estimates.shrinkage[term.name]
             spread = 0.0 if precision >= LARGEST_PRECISION else spread
             rows.append([term.name, str(len(term.columns)), f"{effective:.1f}", f"{spread:.4f}"])
@@ -145,15 +159,18 @@ def build_summary(
     if results.converged:
         with suppress(ImportError):
             notes += [finding.text for finding in notes_on_the_claims(fitted)]
-    long_terms = [
-        t for t in layout.penalised_terms if len(t.columns) > _MOST_SHRUNK_ROWS and not all_levels
-    ]
+    smooths = [term for term in layout.penalised_terms if isinstance(term.block, SmoothBlock)]
+    shrunk = [term for term in layout.penalised_terms if not isinstance(term.block, SmoothBlock)]
+    long_terms = [t for t in shrunk if len(t.columns) > _MOST_SHRUNK_ROWS and not all_levels]
     if long_terms:
         names = ", ".join(term.name for term in long_terms)
         notes.append(f"The levels of {names} are in params, and in summary(all_levels=True).")
     notes += [str(entry) for entry in fitted.summary.without_examples().report]
     hidden = {int(j) for term in long_terms for j in term.columns}
-    side_tables = list(_side_tables(fitted))
+    side_tables = list(_side_tables(fitted, shrunk))
+    if smooths:  # each one's line comes just before its bends
+        hidden.update(int(j) for term in smooths for j in (term.columns[0] - 1, *term.columns))
+        side_tables.insert(0, _smooths_table(results, fitted, smooths))
     if (tail := results.tail) is not None:
         hidden.update(layout.indices(layout.tail).tolist())
         side_tables.append(_tail_table(tail))

@@ -10,14 +10,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from sarmcrm._analysis.contrasts import Contrast
+from sarmcrm._analysis.contrasts import Contrast, covariance_between, wald_of_many
 from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._data.design.conditioning import refuse_dense
+from sarmcrm._data.formulas.smooths import SmoothBlock
 from sarmcrm._estimation.fit import fit
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.parameters import PREFIXES, ParameterLayout
@@ -29,6 +31,8 @@ from sarmcrm._typing import Array
 # The contrasts of t_test_pairwise are a dense array, with a row a pair and a column a parameter.
 _MOST_PAIRS = 125_000  # 500 levels
 _MOST_CELLS = 100_000_000
+_MOST_DENSE_TEST = 300  # parameters; a test of more is solved without their covariance matrix
+_SINGULAR = "The constraints' covariance is singular, as with too few clusters."
 
 
 def constant_names(layout: ParameterLayout) -> list[str]:
@@ -83,6 +87,8 @@ class WaldResults(GenericLikelihoodModelResults):
     def normalized_cov_params(self) -> pd.DataFrame:
         """The same as ``cov_params()``."""
         estimates, basis = self._estimates, self._estimates.layout.basis
+        remedy = "Use bse, wald_test(), or cov_params(column=...) for some of the parameters."
+        refuse_dense(len(self._names), len(self._names), "The covariance", remedy)
         cov = basis @ (basis @ estimates.cov.to_array()).T
         is_fixed, on_boundary = (
             self._names.isin(list(n)) for n in (estimates.fixed, estimates.boundary)
@@ -137,19 +143,31 @@ class WaldResults(GenericLikelihoodModelResults):
 
         The row of a parameter on a boundary is NaN. It spoils no combination that leaves it out.
         """
-        cov = np.array(self.normalized_cov_params * (scale or 1.0) if cov_p is None else cov_p)
         if column is not None and (r_matrix is not None or other is not None):
             raise ValueError("Give column alone, without r_matrix or other.")
+        if r_matrix is None and other is not None:
+            raise ValueError("other needs an r_matrix.")
         if r_matrix is not None:
             left, right = np.asarray(r_matrix), np.asarray(r_matrix if other is None else other)
-            spoilt = np.abs(left) @ np.isnan(cov) @ np.abs(right.T) > 0
-            return np.where(spoilt, np.nan, left @ np.nan_to_num(cov) @ right.T)
-        if other is not None:
-            raise ValueError("other needs an r_matrix.")
-        table = pd.DataFrame(cov, self._names, self._names)
+            product = self._between(np.atleast_2d(left), np.atleast_2d(right), scale, cov_p)
+            return product.reshape(left.shape[:-1] + right.shape[:-1])
         if column is None:
-            return table
-        return (table.iloc if np.asarray(column).dtype.kind in "iu" else table.loc)[column, column]
+            cov = self.normalized_cov_params * (scale or 1.0) if cov_p is None else np.array(cov_p)
+            return pd.DataFrame(cov, self._names, self._names)
+
+        places = pd.Series(range(len(self._names)), self._names)
+        chosen = (places.iloc if np.asarray(column).dtype.kind in "iub" else places.loc)[column]
+        at = np.atleast_1d(chosen)
+        refuse_dense(len(at), len(self._names), "The covariance's rows", "Ask for fewer.")
+        rows = 1.0 * (at[:, None] == np.arange(len(self._names)))
+        cov = self._between(rows, rows, scale, cov_p)
+        return pd.DataFrame(cov, self._names[at], self._names[at]) if np.ndim(chosen) else cov[0, 0]
+
+    def _between(self, left: Array, right: Array, scale: float | None, cov: Any) -> Array:
+        if cov is None:
+            return covariance_between(self._estimates, left, right) * (scale or 1.0)
+        spoilt = np.abs(left) @ np.isnan(np.asarray(cov)) @ np.abs(right.T) > 0
+        return np.where(spoilt, np.nan, left @ np.nan_to_num(cov) @ right.T)
 
     @property
     def llf(self) -> float:
@@ -304,15 +322,40 @@ class WaldResults(GenericLikelihoodModelResults):
             gap = contrast.effect - contrast.values
             statistic, df = float(gap @ np.asarray(invcov) @ gap), len(gap)
         if np.isnan(statistic) and not invalid:
-            warn("The constraints' covariance is singular, as with too few clusters.", ValueWarning)
+            warn(_SINGULAR, ValueWarning)
         df = df if df_constraints is None else df_constraints
-        statistic = statistic if scalar else np.array([[statistic]])
-        if self.use_t if use_f is None else use_f:
-            result = ContrastResults(F=statistic / df, df_denom=self.df_resid_inference, df_num=df)
-        else:
-            result = ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
+        result = self._referred(statistic if scalar else np.array([[statistic]]), df, use_f)
         result.pvalue = np.float64(np.nan if invalid else result.pvalue)
         return result
+
+    def _referred(self, statistic: Any, df: int, use_f: bool | None = None) -> ContrastResults:
+        if self.use_t if use_f is None else use_f:
+            return ContrastResults(F=statistic / df, df_denom=self.df_resid_inference, df_num=df)
+        return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
+
+    def _test_that_all_are_zero(self, positions: list[int]) -> ContrastResults:
+        is_regular = not self._fitted.layout.marks(self._estimates.boundary)[positions].any()
+        if len(positions) > _MOST_DENSE_TEST and is_regular:
+            self._fitted.usable_params()
+            statistic = wald_of_many(self._estimates, np.array(positions))
+            if np.isnan(statistic):
+                warn(_SINGULAR, ValueWarning)
+            return self._referred(statistic, len(positions))
+        refuse_dense(len(positions), len(self._names), "The test", "Use shrink() for the term.")
+        return self.wald_test(1.0 * (np.array(positions)[:, None] == np.arange(len(self._names))))
+
+    def _tested_terms(self) -> dict[str, list[int]]:
+        """The free parameters of each term. A smooth has its line, and the bends that it uses."""
+        layout, estimates = self._fitted.layout, self._estimates
+        terms = _term_positions(layout)
+        for term in layout.penalised_terms:
+            if isinstance(term.block, SmoothBlock):
+                # Its other bends are shrunk to nothing, and would only dilute the test.
+                bends = int(np.ceil(estimates.shrinkage[term.name].effective_levels - 0.1))
+                terms[term.name] = terms[term.name][: 1 + bends]
+        is_fixed = layout.marks(estimates.fixed)
+        terms = {name: [j for j in at if not is_fixed[j]] for name, at in terms.items()}
+        return {name: at for name, at in terms.items() if at}
 
     def wald_test_terms(
         self,
@@ -337,21 +380,15 @@ class WaldResults(GenericLikelihoodModelResults):
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        identity = sparse.csr_array(sparse.identity(len(self._names)))
-        terms = {
-            name: free
-            for name, positions in _term_positions(self._fitted.layout).items()
-            if (free := [j for j in positions if self._names[j] not in self._estimates.fixed])
-        }
-        tests = [
-            (name, identity[at].toarray()) for name, at in terms.items() if len(at) > skip_single
-        ]
+        terms = self._tested_terms()
+        tests: list[tuple[str, Any]] = [(n, at) for n, at in terms.items() if len(at) > skip_single]
         for part in combine_terms or ():
             if not (at := [j for name in terms if part in name for j in terms[name]]):
                 raise ValueError(f"No term holds {part!r}. The terms are {list(terms)}.")
-            tests.append((part, identity[at].toarray()))
+            tests.append((part, at))
+        outcomes = [self._test_that_all_are_zero(at) for _, at in tests]
+        outcomes += [self.wald_test(hypothesis) for _, hypothesis in extra_constraints or ()]
         tests += extra_constraints or ()
-        outcomes = [self.wald_test(hypothesis) for _, hypothesis in tests]
         rows = [
             (o.statistic, float(o.pvalue), int(o.df_num if self.use_t else o.df_denom))
             for o in outcomes

@@ -14,6 +14,7 @@ from sarmcrm._data.formulas.column_types import ColumnType
 from sarmcrm._data.formulas.evaluation import Learnt
 from sarmcrm._data.formulas.factors import Factor, Sample
 from sarmcrm._data.formulas.formula import Formula
+from sarmcrm._data.formulas.smooths import SmoothBlock, Spline
 from sarmcrm._data.inputs import Inputs
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader
@@ -83,13 +84,16 @@ def formula_state(formula: Formula) -> State:
 
 def _block_state(block: Block) -> list[Any]:
     contrasts = [None if c is None else sparse_state(c) for c in block.contrasts]
-    return [block.term, block.factors, contrasts, block.width, block.is_penalised]
+    state = [block.term, block.factors, contrasts, block.width, block.is_penalised]
+    return [*state, list(block.spline)] if isinstance(block, SmoothBlock) else state
 
 
 def _block_from(state: list[Any], factors: dict[str, Factor]) -> Block:
     term, codes, contrasts, width, *later = state
     contrasts = tuple(contrast and sparse_from(contrast) for contrast in contrasts)
     is_penalised = later[0] if later else any(factors[code].shrunk for code in codes)
+    if len(later) > 1:
+        return SmoothBlock(term, codes, contrasts, width, is_penalised, spline=Spline(*later[1]))
     return Block(term, codes, contrasts, width, is_penalised)
 
 

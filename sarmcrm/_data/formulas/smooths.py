@@ -1,0 +1,116 @@
+"""``smooth(x)``: a cubic spline, as a free straight line and bends that share one normal prior.
+
+The penalty is on the second differences of the B-spline's coefficients. In the right basis it is a
+plain sum of squares, so the update that tunes ``shrink()`` also finds the smoothness.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.interpolate import BSpline
+
+from sarmcrm._data.design.matrix import Coded
+from sarmcrm._data.formulas.blocks import Block
+from sarmcrm._exceptions import DataError
+from sarmcrm._typing import Array
+
+_DEGREE, _MOST_KNOTS, _FEWEST_VALUES = 3, 20, 5
+# The bends are worked out once for each distinct value. A column with more values than this is
+# rounded to some steps between each two knots, which moves a premium by far less than its error.
+_MOST_VALUES, _STEPS = 4096, 200
+# The standard deviation of the first bend. The precisions that are searched then run from a curve
+# that is all but free to a straight line.
+_FIRST_BEND = 3.0
+
+
+class Spline(NamedTuple):
+    """The line is (x - `centre`) / `spread`. A column of `bends` holds B-spline coefficients."""
+
+    knots: Array
+    bends: Array
+    centre: float
+    spread: float
+    is_stepped: bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SmoothBlock(Block):
+    """Its first column is the line. The bends follow, from the smoothest to the roughest."""
+
+    spline: Spline
+
+    @classmethod
+    def learn(cls, code: str, x: Array, weights: Array | None) -> SmoothBlock:
+        codes, distinct = pd.factorize(x)
+        if len(distinct) < _FEWEST_VALUES:
+            raise DataError(
+                f"{code!r} needs at least {_FEWEST_VALUES} distinct values, and the rows in use "
+                f"have {len(distinct)}. Use the column as a plain number, or in C() or shrink()."
+            )
+        # Quantiles of the distinct values stay apart, however many rows are tied.
+        knots = np.quantile(distinct, np.linspace(0, 1, min(len(distinct), _MOST_KNOTS)))
+        shares = np.bincount(codes, weights)
+        shares = shares / shares.sum()
+        centre = float(shares @ distinct)
+        spread = float(np.sqrt(shares @ (distinct - centre) ** 2))
+        is_stepped = len(distinct) > _MOST_VALUES
+        if is_stepped:
+            steps, distinct = _on_steps(distinct, knots)
+            shares = np.bincount(steps, shares, len(distinct))
+        bends = _bends((knots - centre) / spread, (distinct - centre) / spread, shares)
+        spline = Spline(knots, bends, centre, spread, is_stepped)
+        return cls(code, (code,), (None,), 1 + bends.shape[1], True, spline=spline)
+
+    def penalised_columns(self, columns: Array) -> Array:
+        return columns[1:]
+
+    def parts(self, values: Mapping[str, Array], columns: Array, size: int) -> Iterator[Coded]:
+        knots, bends, centre, spread, is_stepped = self.spline
+        x = np.clip(values[self.factors[0]][:, 0], knots[0], knots[-1])  # flat beyond the data
+        unit = sparse.csr_array([[1.0]])
+        yield Coded(columns[:1], np.zeros(size, np.intp), unit, (x - centre) / spread)
+        codes, distinct = _on_steps(x, knots) if is_stepped else pd.factorize(x)
+        coding = BSpline(_padded(knots), bends, _DEGREE)(distinct)
+        yield Coded(columns[1:], codes, sparse.csr_array(coding))
+
+
+def _padded(knots: Array) -> Array:
+    return np.pad(knots, _DEGREE, mode="edge")
+
+
+def _on_steps(x: Array, knots: Array) -> tuple[Array, Array]:
+    """Each value's nearest step, and the values of the steps in use."""
+    places = np.arange(len(knots)) * _STEPS
+    codes, used = pd.factorize(np.rint(np.interp(x, knots, places)).astype(np.intp))
+    return codes, np.interp(used, places, knots)
+
+
+def _bends(knots: Array, x: Array, shares: Array) -> Array:
+    """Splines whose penalty is the sum of their squared weights, uncorrelated on the data."""
+    padded = _padded(knots)
+    # A straight line's coefficients are its values at these points. So the penalty takes the
+    # changes in slope between them, which on evenly spaced points are plain second differences.
+    points = np.convolve(padded[1:-1], np.ones(_DEGREE) / _DEGREE, mode="valid")
+    gaps = np.diff(points)
+    slopes = np.diff(np.eye(len(points)), axis=0) / gaps[:, None]
+    penalty_root = np.diff(slopes, axis=0) * np.sqrt(gaps[1:] * gaps[:-1])[:, None]
+    bends = np.linalg.pinv(penalty_root)
+
+    # Adding a line costs no penalty, so each bend can give up its own best line.
+    root = np.sqrt(shares)[:, None]
+    on_data = root * BSpline(padded, bends, _DEGREE)(x)
+    line = root * np.vander(x, 2)
+    best_lines = np.linalg.lstsq(line, on_data, rcond=None)[0]
+    bends -= np.vander(points, 2) @ best_lines
+    on_data -= line @ best_lines
+
+    # Nor does a rotation change it. Bends that no row can see are left out.
+    _, sizes, rotation = np.linalg.svd(on_data, full_matrices=False)
+    bends = bends @ rotation[sizes > 1e-7 * sizes[0]].T
+    return bends * np.sign(bends[0]) * _FIRST_BEND / sizes[0]
