@@ -206,10 +206,10 @@ def test_a_huge_formula_is_refused(terms, message):
 
 
 def test_both_formulas_share_the_memory(monkeypatch):
-    monkeypatch.setattr(conditioning, "_memory", lambda: 2e8)
-    model_of("C(holder)")
-    with pytest.raises(DataError, match="other formula's 900 columns"):
-        model_of("C(holder)", "C(holder)")
+    monkeypatch.setattr(conditioning, "_memory", lambda: 1e8)
+    model_of("shrink(holder)", "shrink(holder)")
+    with pytest.raises(DataError, match="beside the 900 of its largest factor"):
+        model_of("shrink(holder)", "shrink(holder.astype(str))")
 
 
 @pytest.mark.parametrize("word", ["average", "totals"])

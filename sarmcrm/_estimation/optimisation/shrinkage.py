@@ -20,6 +20,7 @@ from sarmcrm._estimation.likelihood.scores import ScorePart
 from sarmcrm._estimation.optimisation.linear import Curvature, natural_scale
 from sarmcrm._estimation.optimisation.newton import Solution
 from sarmcrm._estimation.optimisation.search import Search
+from sarmcrm._estimation.parameters import LARGE_FACTOR
 from sarmcrm._typing import Array
 
 LARGEST_PRECISION = 1e8  # levels within 0.01% of each other: no effect
@@ -54,8 +55,9 @@ def tune(search: Search, step: Step, is_near: bool = False) -> None:
             move = np.log(new / old)
             if (jump := _sum_of_moves(moves[term.name], move)) is not None:
                 new = float(np.clip(old * np.exp(jump), _LEAST_PRECISION, LARGEST_PRECISION))
-            # A move from the start, or one that became a jump, says nothing of the next.
-            moves[term.name] = move if number and jump is None else np.inf
+            # Only many thin levels crawl. A first move, or a jump, says nothing of the next.
+            is_guide = len(term.columns) > LARGE_FACTOR and number and jump is None
+            moves[term.name] = move if is_guide else np.inf
             search.precisions[term.name], search.dispersions[term.name] = new, dispersion
             change = max(change, abs(move))
         if change < _SETTLED:

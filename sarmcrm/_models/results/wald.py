@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -25,7 +24,12 @@ from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.parameters import PREFIXES, ParameterLayout
 from sarmcrm._estimation.support import Feature
 from sarmcrm._exceptions import warn
-from sarmcrm._models.results.attributes import UnavailableError, conditional, unavailable
+from sarmcrm._models.results.attributes import (
+    UnavailableError,
+    conditional,
+    formed_on_demand,
+    unavailable,
+)
 from sarmcrm._typing import Array
 
 # The contrasts of t_test_pairwise are a dense array, with a row a pair and a column a parameter.
@@ -83,7 +87,7 @@ class WaldResults(GenericLikelihoodModelResults):
         self.mle_retvals = {"converged": not estimates.failures, "iterations": estimates.iterations}
         self.mle_settings = {"optimizer": fitted.options.method, "maxiter": fitted.options.maxiter}
 
-    @cached_property
+    @formed_on_demand
     def normalized_cov_params(self) -> pd.DataFrame:
         """The same as ``cov_params()``."""
         estimates, basis = self._estimates, self._estimates.layout.basis
