@@ -185,7 +185,7 @@ def test_weighted_bootstraps_equal_those_on_repeated_rows(weighted):
 def test_a_factor_of_any_size_needs_no_dense_matrix(monkeypatch):
     policies, claims, _ = thin_book(8000, 30_000, 0.3)
     formulas = {"formula": "n ~ x + shrink(make)", "sev_formula": "amount ~ x + shrink(make)"}
-    monkeypatch.setattr("sarmcrm._data.design.conditioning._budget", lambda: 2e8)
+    monkeypatch.setattr("sarmcrm._data.design.conditioning.memory_budget", lambda: 2e8)
     tracemalloc.start()
     with ignoring():
         results = plain_model(policies, claims, among="claims", order=1, **formulas).fit()
@@ -219,4 +219,6 @@ def test_a_test_of_many_levels_equals_the_dense_one():
         results = plain_model(policies, claims, formula="n ~ x + shrink(make)", order=1).fit()
     levels = results.params.filter(like="shrink")
     dense = levels @ np.linalg.solve(results.cov_params().loc[levels.index, levels.index], levels)
-    assert_allclose(results.wald_test_terms().table.statistic["freq_shrink(make)"], dense, 1e-6)
+    test = results.wald_test_terms().table.loc["freq_shrink(make)"]
+    assert_allclose(test.statistic, dense, 1e-6)
+    assert test.pvalue < 0.05

@@ -66,7 +66,7 @@ def _memory() -> float:
         return physical
 
 
-def _budget() -> float:
+def memory_budget() -> float:
     """Half of the memory, or of the address space if the process is allowed less."""
     memory = _memory()
     if sys.platform != "win32":
@@ -79,7 +79,7 @@ def _budget() -> float:
 
 def refuse_wide_basis(rows: int, columns: int) -> None:
     """Refuse a spline's basis before it is built."""
-    if columns > MAX_COLUMNS or 8 * rows * columns > _budget():
+    if columns > MAX_COLUMNS or 8 * rows * columns > memory_budget():
         raise DataError(
             f"it would have {columns:,} columns on {rows:,} rows. The limit is {MAX_COLUMNS:,} "
             "columns, and half of the memory. Use a smaller df."
@@ -88,7 +88,7 @@ def refuse_wide_basis(rows: int, columns: int) -> None:
 
 def refuse_dense(rows: int, columns: int, what: str, remedy: str) -> None:
     """Refuse an array that, with the two copies made on the way, would not fit in memory."""
-    needed, budget = 3 * 8 * rows * columns, _budget()
+    needed, budget = 3 * 8 * rows * columns, memory_budget()
     if needed > budget:
         raise ValueError(
             f"{what} would have {rows:,} rows and {columns:,} columns, and take "
@@ -100,7 +100,7 @@ def refuse_dense(rows: int, columns: int, what: str, remedy: str) -> None:
 def refuse_oversize_factors(levels: int, others: dict[str, dict[str, int]]) -> None:
     """`levels` are the largest factor's, and `others` each formula's other terms' widths."""
     by_side = [sum(widths.values()) for widths in others.values()]
-    rest, budget = sum(by_side), _budget()
+    rest, budget = sum(by_side), memory_budget()
     needed = 8 * (10 * rest**2 + 6 * levels * rest)
     if max(by_side) <= MAX_COLUMNS and needed <= budget:
         return
@@ -122,7 +122,7 @@ def refuse_oversize(
 
     The covariance also spans the other formula's columns, of which there are `beside`.
     """
-    columns, budget = sum(widths.values()), _budget()
+    columns, budget = sum(widths.values()), memory_budget()
     needed = 8 * (rows * numeric + 10 * (columns + beside) ** 2)
     widest = max(widths, key=lambda term: widths[term])
     if columns > MAX_COLUMNS or needed > budget:

@@ -13,13 +13,14 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from sarmcrm._arrays import at_rows, slices
+from sarmcrm._data.design.conditioning import memory_budget
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.bordered import Bordered
 from sarmcrm._estimation.likelihood.scores import ScorePart, add_outer_product, by_unit
 from sarmcrm._estimation.parameters import COUNT, ParameterLayout
 from sarmcrm._typing import Array, ColumnName, Numeric
 
-_MOST_TIED_LEVELS = 1.5e8  # pairs, which take about 2 GB
+_BYTES_PER_PAIR = 80  # of two levels in one cluster, with the copies that the sandwich makes
 _DESCRIPTIONS = {
     "policy": "policy sandwich",
     "claim": "claim (INVALID)",
@@ -82,10 +83,10 @@ def _add_squares(total: Bordered, scores: Numeric) -> None:
     if len(levels):
         # Two levels are tied wherever a cluster holds both.
         pairs = min(np.sum(np.diff(of_levels.indptr).astype(float) ** 2), float(len(levels)) ** 2)
-        if pairs > _MOST_TIED_LEVELS:
+        if pairs > (most := memory_budget() / _BYTES_PER_PAIR):
             raise ValueError(
                 f"These clusters tie about {pairs:.2g} pairs of the large factor's levels, "
-                f"and the limit is {_MOST_TIED_LEVELS:.2g}. Use finer clusters, such as the "
+                f"and the limit is {most:.2g}. Use finer clusters, such as the "
                 "policyholder or the factor itself."
             )
         total.add(levels, levels, of_levels.T @ of_levels)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import wraps
+from functools import cached_property, wraps
 from typing import Any
+
+from statsmodels.base.model import GenericLikelihoodModelResults
 
 
 class UnavailableError(NotImplementedError, ValueError, AttributeError):

@@ -101,7 +101,8 @@ def _smooths_table(results: CRMResults, fitted: FittedModel, smooths: list[Penal
         pvalue = np.nan
         with suppress(ValueError, KeyError), silenced():
             pvalue = float(results._test_that_all_are_zero(tested[term.name]).pvalue)
-        effective = 1 + fitted.estimates.shrinkage[term.name].effective_levels
+        held = sum(name.startswith(f"{term.name}[") for name in fitted.estimates.fixed)
+        effective = max(1 + fitted.estimates.shrinkage[term.name].effective_levels - held, 0.0)
         rows.append([term.name, f"{effective:.1f}", "" if np.isnan(pvalue) else f"{pvalue:.3f}"])
     return rows
 

@@ -79,6 +79,7 @@ class WaldResults(GenericLikelihoodModelResults):
             counted[term.columns] *= estimates.shrinkage[term.name].effective_levels / len(
                 term.columns
             )
+        self._counted = counted
         slopes = counted * ~self._names.isin(constant_names(layout))
         self.df_model = round(slopes[layout.indices(layout.formulas)].sum())
         self.df_resid = self.nobs - round(counted.sum())
@@ -344,7 +345,8 @@ class WaldResults(GenericLikelihoodModelResults):
             statistic = wald_of_many(self._estimates, np.array(positions))
             if np.isnan(statistic):
                 warn(_SINGULAR, ValueWarning)
-            return self._referred(statistic, len(positions))
+            # Without an effect, a shrunk level adds only its effective share to the statistic.
+            return self._referred(statistic, max(int(np.ceil(self._counted[positions].sum())), 1))
         refuse_dense(len(positions), len(self._names), "The test", "Use shrink() for the term.")
         return self.wald_test(1.0 * (np.array(positions)[:, None] == np.arange(len(self._names))))
 
@@ -369,6 +371,9 @@ class WaldResults(GenericLikelihoodModelResults):
         scalar: bool = True,
     ) -> WaldTestResults:
         """A joint Wald test of each term of both formulas, and of each other free parameter.
+
+        A smooth, and a shrunk factor of over 300 levels, are tested on their effective degrees of
+        freedom. Those tests are approximate, and err towards keeping the null.
 
         Parameters
         ----------
