@@ -20,6 +20,7 @@ from sarmcrm._exceptions import (
 from sarmcrm._models.classes import CompositeCRM, FullLikelihoodCRM, MarginFirstCRM, StepwiseCRM
 from sarmcrm._models.comparison import compare_fits, rank_fits
 from sarmcrm._models.results.crm import CRMResults
+from sarmcrm._models.results.experience import ExperienceRating
 from sarmcrm._probability.laws.claim import ClaimLaw
 from sarmcrm._probability.laws.collective import GaussianCRM, SarmanovCRM
 from sarmcrm._probability.totals.aggregate import Aggregate
@@ -38,6 +39,7 @@ __all__ = [
     "DataReport",
     "DataWarning",
     "Diagnostics",
+    "ExperienceRating",
     "ExtrapolationWarning",
     "FullLikelihoodCRM",
     "GaussianCRM",

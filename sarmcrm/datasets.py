@@ -16,7 +16,7 @@ from sarmcrm._probability.laws.severity import SeverityLaw
 from sarmcrm._probability.laws.unit_severity import FamilySeverity
 from sarmcrm._typing import Seed
 
-__all__ = ["simulated_motor"]
+__all__ = ["simulated_motor", "simulated_renewals"]
 
 # Each region's share of the book, and its effects on the log count and the log severity.
 _REGIONS = {"city": (0.35, 0.0, 0.0), "rural": (0.25, -0.4, 0.15), "town": (0.4, -0.2, 0.05)}
@@ -97,3 +97,55 @@ def simulated_motor(
     policies.attrs = {"source": "simulated", "truth": truth}
     claims.attrs = {"source": "simulated"}
     return policies, claims
+
+
+def simulated_renewals(
+    holders: int = 5000,
+    years: int = 5,
+    rng: int | np.random.Generator | None = None,
+    *,
+    prior_claims: float = 1.5,
+    decay: float = 0.8,
+    elasticity: float = -0.4,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A book whose holders renew each year up to 2024, and differ in ways that the tariff misses.
+
+    Each year a holder's hidden effect is drawn from the gamma law that the holder's past gives it,
+    so the parameters of `ExperienceRating` are true.
+
+    Parameters
+    ----------
+    holders, years : int
+    rng : int or Generator, optional
+    prior_claims, decay, elasticity : float
+        As in `ExperienceRating`.
+
+    Returns
+    -------
+    policies : DataFrame
+        One row per holder and year, with the columns policy_id, client, year, age and n.
+    claims : DataFrame
+        One row per claim, with the columns policy_id and amount.
+    """
+    rng = np.random.default_rng(rng)
+    age = rng.integers(20, 70, holders)
+    frequency = 0.4 * np.exp((45 - age) / 100)
+    past_claims, past_expected = np.zeros((2, holders))
+    effects, counts = np.empty((years, holders)), np.empty((years, holders), np.int64)
+    for year in range(years):
+        effects[year] = rng.gamma(prior_claims + past_claims, 1 / (prior_claims + past_expected))
+        counts[year] = rng.poisson(frequency * effects[year])
+        past_claims = decay * past_claims + counts[year]
+        past_expected = decay * past_expected + frequency
+    policies = pd.DataFrame(
+        {
+            "policy_id": np.arange(holders * years),
+            "client": np.tile(np.arange(holders), years),
+            "year": np.repeat(np.arange(2025 - years, 2025), holders),
+            "age": np.tile(age, years),
+            "n": counts.ravel(),
+        }
+    )
+    owner = np.repeat(policies["policy_id"].to_numpy(), counts.ravel())
+    amounts = rng.gamma(2, 500 * effects.ravel()[owner] ** elasticity)
+    return policies, pd.DataFrame({"policy_id": owner, "amount": amounts})

@@ -32,6 +32,16 @@ def factor_book(size, levels):
     return _with_claims(policies, score, 0.32, rng)
 
 
+def renewal_book(size):
+    """The factor book as five years of holders, with a frailty each. One is a fleet of 10,000."""
+    policies, _ = factor_book(size, 100)
+    rng = np.random.default_rng(1)
+    policies["client"] = np.maximum(np.arange(size) // 5, 9999)
+    policies["year"] = 2020 + np.arange(size) % 5
+    frailty = np.log(rng.gamma(2, 0.5, size // 5))[policies["client"]]
+    return _with_claims(policies, 0.1 * policies["x"].to_numpy() + frailty, 0.32, rng)
+
+
 def property_book(size):
     """Each policy has a deductible from a short list, and a limit of its own."""
     policies, claims = factor_book(size, 12)

@@ -34,6 +34,12 @@ def after_the_fit(policies, claims, call, **options):
     return getattr(ours(policies, claims, **options)(), call)
 
 
+def renewals(policies, claims, **options):
+    results = ours(policies, claims, **options)()
+    rows = policies[policies["year"] == 2024].assign(year=2025)
+    return lambda: results.experience("client", "year").predict(rows)
+
+
 def one_large_law(policies, claims, mean):
     from scipy import stats
 

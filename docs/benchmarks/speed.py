@@ -73,6 +73,9 @@ def after_the_fit():
         terms = job(book, "after_the_fit", deductible="deductible", limit="limit", **options)
         work = f"{call}, 100,000 with their own terms"
         yield work, "without terms", terms, job(book, "after_the_fit", **options)
+    book, options = ["renewal_book", 5_000_000], {"terms": FACTORS, "among": "claims"}
+    rating = job(book, "renewals", **options)
+    yield "5M policy-years, a rating and its renewals", "the fit", rating, job(book, **options)
     yield (
         "one law's total, a mean count of 100,000",
         "",

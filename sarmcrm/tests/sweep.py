@@ -56,6 +56,7 @@ def draw_book(rng, options, size=1200):
             "make": make,
             "years": rng.choice([0.5, 1.0], size),
             "broker": rng.integers(size // 4, size=size),
+            "year": np.arange(size) % 4,
             "copies": rng.integers(1, 4, size) if options["weights"] else 1,
             "floor": rng.choice([0.0, 150.0, 300.0], size) * options["deductible"],
             "cap": rng.choice([6000.0, 15_000.0], size) if options["limit"] else np.inf,
@@ -133,6 +134,8 @@ def figures(results, quotes, hold_out, money=1.0, with_data=True):
     if with_data:
         layers = results.layer_costs([2000 * money])
         found["layers"] = layers[["expected", "actual", "std_err"]] / money
+        rating = results.experience("broker", "year", fixed={"prior_claims": 3, "decay": 0.8})
+        found["renewals"] = rating.predict(quotes) / money
         found["relativities"] = results.relativities()[["premium", "ci_upper"]]
     return found
 

@@ -202,11 +202,16 @@ class HoldOut:
         )
         return _full_likelihood(layout, params, data)
 
-    def validation(self) -> Validation:
-        log_scores = {name: self.log_scores(name) for name in self.premiums}
+    def validation(self, rated: Mapping[str, Mapping[str, Numeric]] | None = None) -> Validation:
+        """`rated` names variants of the fit, by their factors on each count and severity."""
+        premiums, log_scores = {"glm": self.premiums["glm"]}, {"glm": self.log_scores("glm")}
+        for name, factors in (rated or {"fitted": {"count": 1.0, "severity": 1.0}}).items():
+            count, severity = factors["count"], factors["severity"]
+            premiums[name] = self.premiums["fitted"] * count * severity
+            log_scores[name] = self.log_scores("fitted", np.log(count), np.log(severity))
         report = DataReport(tuple(self.entries))
         policies = self.tables.policies
-        return Validation(self.outcomes, self.premiums, log_scores, policies, report, self.notes)
+        return Validation(self.outcomes, premiums, log_scores, policies, report, self.notes)
 
 
 def _full_likelihood(layout: ParameterLayout, params: Array, data: Portfolio) -> Array:

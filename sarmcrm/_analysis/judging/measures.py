@@ -19,6 +19,7 @@ Measured = tuple[float, Array]
 # Two tariffs that are nearly the same can differ beyond chance, by an amount that nobody cares for.
 _NEGLIGIBLE = 1e-3
 _TIED = 1e-10
+_RIVALS = {"glm": "the two GLMs", "tariff": "the tariff alone", "count_only": "rating on counts"}
 
 
 class Outcomes(NamedTuple):
@@ -102,25 +103,37 @@ def compare(
     }
     rows = {}
     for name, (measure, values) in measures.items():
-        (ours, influence), (theirs, other) = (
-            measure(outcomes, values[k]) for k in ("fitted", "glm")
-        )
-        rows[name] = [
-            ours,
-            theirs,
-            ours - theirs,
-            outcomes.error(influence - other),
-        ]
-    return pd.DataFrame(rows, ["fitted", "glm", "difference", "std_err"]).T
+        ours, influence = measure(outcomes, values["fitted"])
+        row = rows[name] = {"fitted": ours}
+        for rival in _RIVALS.keys() & premiums.keys():
+            row[rival], other = measure(outcomes, values[rival])
+            row[_error_column(rival)] = outcomes.error(influence - other)
+        row["difference"] = ours - row["glm"]
+    others = [rival for rival in _RIVALS if rival in premiums and rival != "glm"]
+    order = ["fitted", "glm", "difference", "std_err"]
+    return pd.DataFrame(rows).T[
+        order + [c for rival in others for c in (rival, _error_column(rival))]
+    ]
+
+
+def _error_column(rival: str) -> str:
+    return "std_err" if rival == "glm" else f"{rival}_std_err"
 
 
 def verdicts(table: pd.DataFrame, outcomes: Outcomes, premium: Array) -> Iterator[str]:
     ratio, influence = balance(outcomes, premium)
     error = outcomes.error(influence)
     yield f"The premiums are {ratio:.1%} of the claims, with a sampling error of {error:.1%}."
+    for rival in _RIVALS:
+        if rival in table:
+            yield from _verdicts_against(table, rival)
+
+
+def _verdicts_against(table: pd.DataFrame, rival: str) -> Iterator[str]:
     found: dict[str, list[str]] = {}
     for name, better in (("gini", 1), ("deviance", -1), ("log_score", 1)):
-        ours, _, difference, error = table.loc[name]
+        ours, theirs, error = table.loc[name, ["fitted", rival, _error_column(rival)]]
+        difference = ours - theirs
         if not np.isnan(difference):
             word = "Better than" if better * difference > 0 else "Worse than"
             if abs(difference) <= 2 * error:
@@ -128,4 +141,4 @@ def verdicts(table: pd.DataFrame, outcomes: Outcomes, premium: Array) -> Iterato
             elif abs(difference) < _NEGLIGIBLE * max(abs(ours), 1):
                 word = "All but equal to"
             found.setdefault(word, []).append(name)
-    yield from (f"{word} the two GLMs: {', '.join(names)}." for word, names in found.items())
+    yield from (f"{word} {_RIVALS[rival]}: {', '.join(names)}." for word, names in found.items())

@@ -92,7 +92,7 @@ class Validation:
             "exposure": outcomes.exposure,
             "actual": outcomes.actual,
             "expected": expected,
-            "glm": self._premiums["glm"],
+            **{name: premium for name, premium in self._premiums.items() if name != "fitted"},
         }
         table = pd.DataFrame(
             {n: (outcomes.weights * x) @ members for n, x in columns.items()}, labels
@@ -112,7 +112,7 @@ class Validation:
         lines = [
             f"Validation on {outcomes.weights.sum():,.0f} policies, with claims of "
             f"{outcomes.weights @ outcomes.actual:,.0f}",
-            self.table.to_string(float_format="{:.4f}".format),
+            self.table.to_string(float_format="{:.4f}".format, line_width=100),
         ]
         notes = [*measures.verdicts(self.table, outcomes, self._premiums["fitted"]), *self._notes]
         lines += [textwrap.fill(note, 79, subsequent_indent="  ") for note in notes]

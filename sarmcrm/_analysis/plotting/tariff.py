@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sarmcrm._analysis.plotting import style
+from sarmcrm._data.rows import counted
 from sarmcrm._typing import Array, ColumnName
 
 _MOST_LEVELS = 30
@@ -47,6 +48,18 @@ def lift(table: pd.DataFrame, label: str, ax: Any) -> Any:
         ax.set(yscale="log", ylim=(rates["expected"].min() / 4, None))
     style.money_axis(ax.yaxis)
     style.legend_above(ax, 3)
+    return ax.figure
+
+
+def bonus_malus(table: pd.DataFrame, ax: Any) -> Any:
+    ax = style.axes(ax)
+    for claims, factors in table.items():
+        ax.plot(table.index, factors, marker="o", color=style.OTHER if claims else style.MODEL)
+        place, label = (table.index[-1], factors.iloc[-1]), counted(claims, "claim")
+        ax.annotate(label, place, xytext=(8, 0), textcoords="offset points", va="center")
+    ax.axhline(1, color=style.DATA, linewidth=0.6)
+    ax.set(xticks=table.index, xlabel="years insured", ylabel="factor on the premium")
+    ax.set_xlim(right=table.index[-1] + 0.2 * len(table))
     return ax.figure
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -13,6 +13,7 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.smpickle import save_pickle
 from statsmodels.iolib.summary import Summary
 
+from sarmcrm._analysis.experience.estimation import estimate, read_panel
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.judging import parts
 from sarmcrm._analysis.judging.balance import balance
@@ -24,11 +25,14 @@ from sarmcrm._analysis.pricing.prediction import largest_seen
 from sarmcrm._analysis.pricing.reading import fitted_mix
 from sarmcrm._data.report import DataReport
 from sarmcrm._models.results.checking import CheckingResults
+from sarmcrm._models.results.experience import ExperienceRating
 from sarmcrm._models.results.layouts import FrameSummary
 from sarmcrm._models.results.pricing import PricingResults
 from sarmcrm._models.results.summary import build_summary
 from sarmcrm._models.saving import schema
 from sarmcrm._probability.families.severity import Mixture
+from sarmcrm._progress import slow_progress
+from sarmcrm._typing import ColumnName
 
 
 class CRMResults(PricingResults, CheckingResults):
@@ -138,6 +142,33 @@ class CRMResults(PricingResults, CheckingResults):
         """The composite likelihood information criterion, the same as `aic`. Lower is better."""
         return self.aic
 
+    def experience(
+        self, holder: ColumnName, period: ColumnName, fixed: Mapping[str, float] | None = None
+    ) -> ExperienceRating:
+        """Rate renewals on each holder's own claims, on top of this tariff.
+
+        Parameters
+        ----------
+        holder : str
+            The column of the policy table that stays the same when a policy is renewed.
+        period : str
+            Its column of years, or of dates, which stand for their calendar years.
+        fixed : dict, optional
+            Parameters to hold. ``{"elasticity": 0}`` gives classical credibility.
+
+        Returns
+        -------
+        ExperienceRating
+        """
+        if self._fitted.reader.from_arrays:
+            raise ValueError(
+                "experience reads columns, so the model must be built by from_formula."
+            )
+        with slow_progress("the experience rating"):
+            panel = read_panel(self._fitted, holder, period)
+            rating = estimate(self._fitted, panel, dict({} if fixed is None else fixed))
+        return ExperienceRating(self, holder, period, rating, panel.history)
+
     def remove_data(self) -> None:
         """Forget every fitted row. The summary, tests, validation and new prices still work."""
         fitted = _without_data(self._fitted)
@@ -161,9 +192,12 @@ class CRMResults(PricingResults, CheckingResults):
         -----
         Opening a pickle can run any code, so open only files that you trust.
         """
+        save_pickle(self._to_save(remove_data), fname)
+
+    def _to_save(self, remove_data: bool) -> schema.Reduced:
         _remember_for_the_summary(self._fitted)
         fitted = _without_data(self._fitted) if remove_data else self._fitted
-        save_pickle(_Reduced(schema.reduce(fitted, self.use_t, durable=True)), fname)
+        return schema.Reduced(schema.reduce(fitted, self.use_t, durable=True))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return schema.reduce(self._fitted, self.use_t, durable=False)
@@ -183,16 +217,6 @@ class CRMResults(PricingResults, CheckingResults):
     def __repr__(self) -> str:
         model = type(self.model).__name__
         return f"<{model} results: {self.nobs:,} policies, {self.n_claims:,} claims>"
-
-
-class _Reduced:
-    """Pickles as whatever it is given."""
-
-    def __init__(self, reduction: tuple[Any, ...]) -> None:
-        self.reduction = reduction
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self.reduction
 
 
 def _remember_for_the_summary(fitted: FittedModel) -> None:

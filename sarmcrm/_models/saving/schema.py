@@ -49,6 +49,16 @@ State = dict[str, Any]
 _OPENER = Reference("sarmcrm._saved", "open_results")
 
 
+class Reduced:
+    """Pickles as whatever it is given."""
+
+    def __init__(self, reduction: tuple[Any, ...]) -> None:
+        self.reduction = reduction
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.reduction
+
+
 def reduce(fitted: FittedModel, use_t: bool, durable: bool) -> tuple[Any, ...]:
     """What pickle is to store: the name of the opening function, the format, and the state."""
     summary, clustering, options, tables = (

@@ -1,0 +1,179 @@
+"""Estimating an experience rating from a fit: first the counts, and then the elasticity."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from sarmcrm._analysis.experience.counts import LOWER, UPPER, Maximum, Panel, maximise
+from sarmcrm._analysis.experience.factors import Credibility, mean_log_effect
+from sarmcrm._analysis.experience.history import History, read_holders, read_periods
+from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.laws import (
+    Predictor,
+    count_law,
+    laws_by_claim,
+    open_claims,
+    ultimate_amounts,
+)
+from sarmcrm._arrays import at_rows
+from sarmcrm._data.columns import no_such_column
+from sarmcrm._data.rows import listed
+from sarmcrm._exceptions import DataError
+from sarmcrm._typing import Array, ColumnName
+
+_LEAST_EVIDENCE = 2.33  # standard errors: chance passes for persistence once in 100 books
+# Below -1 a claim would lower the premium. Estimates beyond either end come from thin data.
+_ELASTICITIES = (-1.0, 1.0)
+_RANGES = {
+    "prior_claims": (1 / UPPER[0], np.inf),
+    "decay": (LOWER[1], UPPER[1]),
+    "elasticity": _ELASTICITIES,
+}
+
+
+class Rating(NamedTuple):
+    """An error is 0 if its parameter was fixed, and NaN where the `notes` say why there is none.
+
+    `frequency` is the tariff's expected count for the average holder in one period.
+    """
+
+    credibility: Credibility
+    errors: Array
+    notes: list[str]
+    holders: int
+    frequency: float
+
+
+def read_panel(fitted: FittedModel, holder: ColumnName, period: ColumnName) -> Panel:
+    rows, data = fitted.tables.policies, fitted.tables.portfolio
+    for name in (holder, period):
+        if name not in rows.frame:
+            error = no_such_column(name, "the policy table", list(rows.frame.columns))
+            raise DataError(
+                f"{error} Saved results keep only the model's own columns, so estimate the rating "
+                "before you save."
+            )
+    codes, holders = read_holders(rows, holder)
+    periods = read_periods(rows, period)
+    if periods.min() == periods.max():
+        raise DataError(
+            f"The period {period!r} is {periods[0]} on every row, so no holder has a past. Fit the "
+            "model to two periods or more. A date stands for its calendar year."
+        )
+    predictor = Predictor(data.count_design, data.count_offset)
+    expected = count_law(fitted.layout, fitted.usable_params(), predictor).mean()
+    history, cell = History.from_rows(
+        holders, codes, periods, data.weights * data.counts, data.weights * expected
+    )
+    if not history.renewals:
+        raise DataError(
+            f"No holder in {holder!r} has two periods. Name the column that stays the same when a "
+            "policy is renewed, such as the client's number."
+        )
+    return Panel(history, cell, data.counts.astype(float), expected, data.weights)
+
+
+def estimate(fitted: FittedModel, panel: Panel, fixed: Mapping[str, float]) -> Rating:
+    _check(fixed)
+    history, notes = panel.history, []
+    start = np.array([1 / fixed.get("prior_claims", 2.0), fixed.get("decay", 0.8), 0.1])
+    is_free = np.array(["prior_claims" not in fixed, "decay" not in fixed, True])
+    if is_free[1] and not history.shows_decay:
+        start[1], is_free[1] = 1.0, False
+        notes.append("The decay is held at 1, as no row's past reaches back beyond one period.")
+    counts = maximise(panel, start, is_free)
+    v, decay, _ = counts.x
+    holders, frequency = len(history.holders), float(history.expected.mean())
+    if v == 0 or (is_free[0] and not _persists(counts)):
+        note = (
+            "The data show no persistence: a holder's past claims say no more about the next "
+            "period than chance would. Every factor is 1."
+        )
+        credibility = Credibility(np.inf, fixed.get("decay", 1.0), fixed.get("elasticity", 0.0))
+        return Rating(credibility, np.full(3, np.nan), [note], holders, frequency)
+
+    influence = counts.influence(counts.is_inside)
+    errors = np.sqrt(np.sum(influence**2, axis=1)) / [v**2, 1, 1]  # a = 1 / v
+    for j, name in enumerate(("prior_claims", "decay")):
+        if name not in fixed and not counts.is_inside[j]:
+            errors[j] = np.nan
+            notes += [f"{name} is at the end of its range, and has no error."] * int(is_free[j])
+    elasticity, errors[2] = fixed.get("elasticity"), 0.0
+    if elasticity is None:
+        slope, errors[2] = _elasticity(fitted, panel, counts, influence)
+        elasticity = float(np.clip(slope, *_ELASTICITIES))
+        if elasticity != slope:
+            notes.append(
+                f"The elasticity came out as {slope:.2f}, with an error of {errors[2]:.2f}, and is "
+                f"held at {elasticity:g}, the end of its range. fixed={{'elasticity': 0}} rates on "
+                "counts alone."
+            )
+            errors[2] = np.nan
+        elif np.isnan(errors[2]):
+            notes.append("The elasticity is held at 0, as the claims' holders have the same past.")
+    credibility = Credibility(fixed.get("prior_claims", 1 / v), decay, elasticity)
+    return Rating(credibility, errors, notes, holders, frequency)
+
+
+def _check(fixed: Mapping[str, float]) -> None:
+    for name, value in fixed.items():
+        if name not in _RANGES:
+            raise ValueError(f"fixed names {name!r}, but the parameters are {listed(_RANGES)}.")
+        low, high = _RANGES[name]
+        if not low <= value <= high:
+            raise ValueError(f"{name} must be from {low:g} to {high:g}, not {value!r}.")
+
+
+def _persists(counts: Maximum) -> bool:
+    """The decay is taken as known, since without persistence it has no meaning."""
+    influence = counts.influence(np.array([True, False, counts.is_inside[2]]))
+    return bool(counts.x[0] > _LEAST_EVIDENCE * np.linalg.norm(influence[0]))
+
+
+def _log_residuals(fitted: FittedModel) -> Array:
+    """Of each claim over the mean that the tariff expects, or over its scale if it has no mean."""
+    layout, params, data = fitted.layout, fitted.estimates.params, fitted.tables.portfolio
+    laws = laws_by_claim(layout, params, data)
+    means = laws.observed_mean()
+    if not np.isfinite(means).all():
+        return np.log(data.amounts / laws.perils.laws[0].scale)
+    amounts = ultimate_amounts(layout, params, data, open_claims(fitted.reader, data), np.inf)
+    return np.log(np.where(np.isfinite(amounts), amounts, data.amounts) / means)
+
+
+def _elasticity(
+    fitted: FittedModel, panel: Panel, counts: Maximum, count_influence: Array
+) -> tuple[float, float]:
+    """The slope of the claims' log residuals on their holders' expected log T, and its error."""
+    data, past, v = fitted.tables.portfolio, counts.at.past, counts.x[0]
+    cell, weights = (
+        panel.cell[data.policy],
+        at_rows(data.weights, data.policy) * np.ones(len(data.policy)),
+    )
+    claims, expected, claims_slope, expected_slope = (sums[cell] for sums in past)
+    residuals = _log_residuals(fitted)
+    residuals -= np.average(residuals, weights=weights)
+
+    def regress(v: float, change_of_decay: float) -> tuple[float, Array]:
+        effect = mean_log_effect(
+            1 / v,
+            claims + change_of_decay * claims_slope,
+            expected + change_of_decay * expected_slope,
+        )
+        effect -= np.average(effect, weights=weights)
+        if np.ptp(effect) < 1e-12:
+            return 0.0, np.full(len(effect), np.nan)
+        leverage = weights * effect / (weights @ effect**2)
+        slope = float(leverage @ residuals)
+        return slope, leverage * (residuals - slope * effect)
+
+    slope, by_claim = regress(v, 0.0)
+    influence = np.bincount(panel.history.holder[cell], by_claim, len(panel.history.holders))
+    # The regressor rests on the two estimates from the counts, whose error is passed on.
+    step = 1e-5
+    influence += (regress(v * (1 + step), 0.0)[0] - slope) / (v * step) * count_influence[0]
+    influence += (regress(v, step)[0] - slope) / step * count_influence[1]
+    return slope, float(np.linalg.norm(influence))

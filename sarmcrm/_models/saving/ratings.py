@@ -1,0 +1,54 @@
+"""The saved form of an experience rating. Its tariff is saved as any results are."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from sarmcrm._analysis.experience.estimation import Rating
+from sarmcrm._analysis.experience.factors import Credibility
+from sarmcrm._analysis.experience.history import History
+from sarmcrm._models.saving.values import Encoder, decode
+from sarmcrm._references import Reference
+from sarmcrm._typing import ColumnName
+
+_OPENER = Reference("sarmcrm._saved", "open_rating")
+
+
+def reduce(
+    results: Any, holder: ColumnName, period: ColumnName, rating: Rating, history: History | None
+) -> tuple[Any, ...]:
+    state = {
+        "columns": [holder, period],
+        "params": [float(value) for value in rating.credibility],
+        "errors": rating.errors,
+        "notes": rating.notes,
+        "holders": rating.holders,
+        "frequency": rating.frequency,
+        "history": history
+        and [
+            pd.DataFrame({"holder": history.holders}),
+            history.holder,
+            history.period,
+            history.claims,
+            history.expected,
+        ],
+    }
+    return _OPENER.resolve(), (results, Encoder(True)(state))
+
+
+def read(encoded: Any) -> tuple[ColumnName, ColumnName, Rating, History | None]:
+    state, history = decode(encoded), None
+    if state["history"]:
+        holders, *cells = state["history"]
+        history = History(pd.Index(holders["holder"]), *cells)
+    rating = Rating(
+        Credibility(*state["params"]),
+        state["errors"],
+        state["notes"],
+        state["holders"],
+        state["frequency"],
+    )
+    holder, period = state["columns"]
+    return holder, period, rating, history
