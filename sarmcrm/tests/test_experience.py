@@ -171,9 +171,23 @@ def test_without_persistence_every_factor_is_one(book, renewals):
         ({"year": lambda p: p.year.where(p.index != 3)}, "period 'year' is missing"),
         ({"year": lambda p: p.year.astype(str)}, "must hold years or dates"),
         ({"year": lambda p: p.year / 2}, "not a whole number"),
+        ({"year": lambda p: 100 * p.year + 1}, "looks like a coded date"),
+        ({"client": lambda p: p.client + 2.0**60}, "too large to be exact"),
     ],
 )
 def test_a_bad_panel_is_refused(changes, reason):
     policies, claims = sarmcrm.datasets.simulated_renewals(300, rng=0)
     with pytest.raises(sarmcrm.DataError, match=reason):
         tariff(policies.assign(**changes), claims).experience("client", "year")
+
+
+def test_weights_count_in_a_history_too(book, renewals):
+    policies = book[0].assign(copies=1 + book[0].client % 3, year=book[0].year.astype("category"))
+    with ignoring():
+        results = plain_model(
+            policies, book[1], freq_weights="copies", among="claims", order=1
+        ).fit()
+    rating = results.experience("client", "year")
+    assert_allclose(rating.factors(renewals, policies), rating.factors(renewals))
+    with pytest.raises(sarmcrm.DataError, match="Add the column 'copies'"):
+        rating.factors(renewals, book[0])

@@ -53,8 +53,8 @@ def read_panel(fitted: FittedModel, holder: ColumnName, period: ColumnName) -> P
         if name not in rows.frame:
             error = no_such_column(name, "the policy table", list(rows.frame.columns))
             raise DataError(
-                f"{error} Saved results keep only the model's own columns, so estimate the rating "
-                "before you save."
+                f"{error} If these results came from a file, note that it keeps only the "
+                "model's own columns: estimate the rating before you save."
             )
     codes, holders = read_holders(rows, holder)
     periods = read_periods(rows, period)
@@ -92,6 +92,7 @@ def estimate(fitted: FittedModel, panel: Panel, fixed: Mapping[str, float]) -> R
             "The data show no persistence: a holder's past claims say no more about the next "
             "period than chance would. Every factor is 1."
         )
+        note = note if is_free[0] else "prior_claims is held at infinity, so every factor is 1."
         credibility = Credibility(np.inf, fixed.get("decay", 1.0), fixed.get("elasticity", 0.0))
         return Rating(credibility, np.full(3, np.nan), [note], holders, frequency)
 
@@ -123,7 +124,7 @@ def _check(fixed: Mapping[str, float]) -> None:
         if name not in _RANGES:
             raise ValueError(f"fixed names {name!r}, but the parameters are {listed(_RANGES)}.")
         low, high = _RANGES[name]
-        if not low <= value <= high:
+        if value is None or not low <= value <= high:
             raise ValueError(f"{name} must be from {low:g} to {high:g}, not {value!r}.")
 
 
@@ -164,7 +165,7 @@ def _elasticity(
             expected + change_of_decay * expected_slope,
         )
         effect -= np.average(effect, weights=weights)
-        if np.ptp(effect) < 1e-12:
+        if np.ptp(effect) < 1e-6:
             return 0.0, np.full(len(effect), np.nan)
         leverage = weights * effect / (weights @ effect**2)
         slope = float(leverage @ residuals)

@@ -23,6 +23,10 @@ def read_holders(rows: Rows, name: ColumnName) -> tuple[Array, pd.Index]:
     rows.refuse(is_missing(values), f"The holder {name!r} is missing", remedy)
     codes, holders = pd.factorize(values)
     holders = pd.Index(plain(pd.Series(holders), exact=True))
+    if holders.dtype.kind == "f":
+        is_inexact = np.abs(holders.to_numpy()) >= 2.0**53
+        problem = f"The holder {name!r} is too large to be exact as a float"
+        rows.refuse(is_inexact[codes], problem, "Read the column as integers, or as text.")
     if holders.dtype.kind == "O":
         is_blank = np.array([isinstance(key, str) and not key.strip() for key in holders], bool)
         rows.refuse(is_blank[codes], f"The holder {name!r} is blank", remedy)
@@ -33,6 +37,8 @@ def read_periods(rows: Rows, name: ColumnName) -> Array:
     """Whole numbers. A date stands for its year, as rows that start within a year overlap."""
     values = column(rows, name)
     rows.refuse(is_missing(values), f"The period {name!r} is missing", "Give every row its period.")
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(values.cat.categories.dtype)
     if isinstance(values.dtype, pd.PeriodDtype | pd.DatetimeTZDtype):
         return values.dt.year.to_numpy(np.int64)
     values = plain(values)
@@ -46,6 +52,8 @@ def read_periods(rows: Rows, name: ColumnName) -> Array:
     numbers = values.to_numpy(float)
     is_whole = np.isfinite(numbers) & (numbers == np.floor(numbers))
     rows.refuse(~is_whole, f"The period {name!r} is not a whole number", "Number the periods.")
+    remedy = "Periods must be one apart: give years, dates, or a running number."
+    rows.refuse(np.abs(numbers) > 99_999, f"The period {name!r} looks like a coded date", remedy)
     return numbers.astype(np.int64)
 
 

@@ -21,6 +21,7 @@ from sarmcrm._analysis.plotting import tariff as plots
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._data.columns import numbers
+from sarmcrm._data.inputs import given_column
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._data.rows import Rows
 from sarmcrm._exceptions import DataError
@@ -147,6 +148,14 @@ class ExperienceRating:
             )
         new = read_new_rows(reader, None, table, {})
         rows, label = new.rows, f"The count {reader.count_name!r} in history="
+        for keyword in ("exposure", "offset", "freq_weights"):
+            name = reader.inputs.columns.get(keyword)
+            if name is not None and name not in rows.frame:
+                is_array = name == given_column(keyword)
+                remedy = "Refit with it as a column." if is_array else f"Add the column {name!r}."
+                raise DataError(
+                    f"The model was fitted with {keyword}=, which history= lacks. {remedy}"
+                )
         if not len(rows):
             raise DataError("history= has no rows. Pass the policy table with its counts.")
         counts = numbers(reader.count_response.response(rows), rows, label)
@@ -201,7 +210,7 @@ class ExperienceRating:
         DataFrame
         """
         frequency = self._rating.frequency if frequency is None else frequency
-        if not (years >= 1 and claims >= 0 and frequency > 0):
+        if not (years >= 1 and claims >= 0 and 0 < frequency < np.inf):
             raise ValueError("years and frequency must be positive, and claims at least 0.")
         credibility = self._rating.credibility
         insured, counts = (
