@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, wraps
+from functools import wraps
 from typing import Any
-
-from statsmodels.base.model import GenericLikelihoodModelResults
 
 
 class UnavailableError(NotImplementedError, ValueError, AttributeError):
@@ -31,12 +29,3 @@ def conditional(compute: Callable[[Any], Any]) -> Any:
             raise UnavailableError(str(error)) from None
 
     return property(get)
-
-
-class formed_on_demand(cached_property):
-    """A cached attribute of the results. On their class it stays the member that it overrides."""
-
-    def __get__(self, instance: Any, owner: Any = None) -> Any:
-        if instance is None:
-            return getattr(GenericLikelihoodModelResults, str(self.attrname))
-        return super().__get__(instance, owner)

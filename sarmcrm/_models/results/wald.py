@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -27,7 +28,6 @@ from sarmcrm._exceptions import warn
 from sarmcrm._models.results.attributes import (
     UnavailableError,
     conditional,
-    formed_on_demand,
     unavailable,
 )
 from sarmcrm._typing import Array
@@ -88,9 +88,12 @@ class WaldResults(GenericLikelihoodModelResults):
         self.mle_retvals = {"converged": not estimates.failures, "iterations": estimates.iterations}
         self.mle_settings = {"optimizer": fitted.options.method, "maxiter": fitted.options.maxiter}
 
-    @formed_on_demand
-    def normalized_cov_params(self) -> pd.DataFrame:
-        """The same as ``cov_params()``."""
+    def __getattribute__(self, name: str) -> Any:
+        # statsmodels hides a method of this name behind the matrix, which we form only on demand.
+        return super().__getattribute__("_covariance" if name == "normalized_cov_params" else name)
+
+    @cached_property
+    def _covariance(self) -> pd.DataFrame:
         estimates, basis = self._estimates, self._estimates.layout.basis
         remedy = "Use bse, wald_test(), or cov_params(column=...) for some of the parameters."
         refuse_dense(len(self._names), len(self._names), "The covariance", remedy)
