@@ -34,6 +34,14 @@ def after_the_fit(policies, claims, call, **options):
     return getattr(ours(policies, claims, **options)(), call)
 
 
+def from_totals(policies, claims, terms):
+    import sarmcrm
+
+    policies["total"] = np.bincount(claims["policy_id"], claims["amount"], len(policies))
+    options = {"sev_formula": f"total ~ {terms}", "exposure": "years"}
+    return lambda: sarmcrm.TotalsCRM.from_formula(f"n ~ {terms}", policies, **options).fit().bse
+
+
 def renewals(policies, claims, **options):
     results = ours(policies, claims, **options)()
     rows = policies[policies["year"] == 2024].assign(year=2025)

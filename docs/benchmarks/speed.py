@@ -60,6 +60,8 @@ def fits():
     yield "10M policies, 100 levels", "1M", factors(10_000_000), factors()
     yield "1M, full likelihood", "stepwise", factors(**full), factors()
     yield "1M, full likelihood, Gaussian", "stepwise", factors(**full, copula="gaussian"), factors()
+    totals = job(["factor_book", 1_000_000, 100], "from_totals", terms=FACTORS)
+    yield "1M, from totals", "stepwise", totals, factors()
     yield "1M, a Pareto tail", "no tail", factors(tail="pareto"), factors()
     yield "1M, negbin and GB2", "Poisson and gamma", heavy, stepwise
     yield "50,000 claims on a policy", "5,000", fleet(50_000), fleet(5000)

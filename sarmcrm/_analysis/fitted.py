@@ -16,6 +16,7 @@ from sarmcrm._estimation.independent import IndependentFit, fit_independent
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import ParameterLayout
+from sarmcrm._estimation.support import Feature
 from sarmcrm._exceptions import warn
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array
@@ -75,6 +76,11 @@ class FittedModel:
     @property
     def tables(self) -> FittedTables:
         return require_tables(self.rows)
+
+    def with_single_claims(self) -> FittedModel:
+        """The same fit, for a check that needs each claim's own amount."""
+        self.layout.spec.estimator.support.require(Feature.CLAIM_CHECKS)
+        return self
 
     def usable_params(self) -> Array:
         """The working parameters, with a warning if they are no estimates."""

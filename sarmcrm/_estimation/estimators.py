@@ -11,6 +11,7 @@ import numpy as np
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.bordered import Bordered
 from sarmcrm._estimation.likelihood import assembly, scores
+from sarmcrm._estimation.likelihood.averages import MeanTerm, ShapeTerm
 from sarmcrm._estimation.likelihood.margins import Margins
 from sarmcrm._estimation.likelihood.policy_term import PolicyTerm
 from sarmcrm._estimation.likelihood.terms import ClaimTerm, CountTerm, TailTerm, Term, TupleTerm
@@ -25,13 +26,15 @@ class Step:
     """Maximise the sum of `terms` over the `estimated` blocks, with earlier steps plugged in.
 
     `order` is that of the last dependence parameters among them, or 0. A step `has_modes` if the
-    severity's shape and the first of those can stand in for each other.
+    severity's shape and the first of those can stand in for each other. Its terms also read the
+    `later` blocks, whose step it takes turns with.
     """
 
     terms: tuple[Term, ...]
     estimated: tuple[str, ...]
     order: int = 0
     has_modes: bool = False
+    later: tuple[str, ...] = ()
 
 
 class Equations:
@@ -81,7 +84,7 @@ class Equations:
         layout, score = self.layout, np.zeros(len(params))
         jacobian = Bordered(layout.partition(layout.blocks), symmetric=False)
         for step in self.steps if steps is None else steps:
-            point = Point(layout, params, step.estimated, earlier)
+            point = Point(layout, params, step.estimated, earlier + step.later)
             result = assembly.objective(step.terms, point)
             own = layout.indices(step.estimated)
             is_own = np.isin(point.active, own)
@@ -109,6 +112,8 @@ class Estimator(ABC):
     rests_on_shape = True
     # The check of that: of a second tilt that is "constant" or the "contrast" between counts.
     misfit_check = ""
+    # Whether each claim row holds its policy's average, and not a claim's own amount.
+    takes_totals = False
     # What to do about a second mode, and whether that is always worth a warning.
     mode_advice, warns_of_modes = "Use test_independence()", False
 
@@ -118,6 +123,9 @@ class Estimator(ABC):
     def warm_up(self, equations: Equations) -> list[Step]:
         """Steps whose rough maxima are the start values."""
         return []
+
+    def steps_if_independent(self, equations: Equations) -> list[Step]:
+        return [equations.counts, equations.pooled_claims, *equations.tail_steps]
 
     @property
     def support(self) -> Support:
@@ -200,4 +208,35 @@ class FullLikelihood(Estimator):
         return Stepwise().steps(equations)
 
 
-ESTIMATORS = {e.key: e for e in (Stepwise(), Composite(), MarginFirst(), FullLikelihood())}
+class Totals(Estimator):
+    """The counts, the gamma's shape, and then the mean claim given the count."""
+
+    key = label = "totals"
+    takes_totals = True
+
+    def _shape(self, equations: Equations) -> Step:
+        later = (SEVERITY, *_first_dependence(equations))
+        return Step((ShapeTerm(equations.margins),), equations.layout.severity_shapes, later=later)
+
+    def _mean(self, equations: Equations) -> Step:
+        return Step((MeanTerm(equations.margins),), (SEVERITY, *_first_dependence(equations)), 1)
+
+    def steps(self, equations: Equations) -> list[Step]:
+        return [equations.counts, self._shape(equations), self._mean(equations)]
+
+    def steps_if_independent(self, equations: Equations) -> list[Step]:
+        shapes = equations.layout.severity_shapes
+        mean = Step((MeanTerm(equations.margins),), (SEVERITY,), later=shapes)
+        return [equations.counts, mean, self._shape(equations)]
+
+    def note(self, spec: Specification) -> str:
+        return (
+            "Premiums need only the mean claim to be right. The size of theta01, variances, tails "
+            "and simulations assume gamma claims, with no more dependence between them than "
+            "theta01 implies. Totals cannot check that."
+        )
+
+
+ESTIMATORS = {
+    e.key: e for e in (Stepwise(), Composite(), MarginFirst(), FullLikelihood(), Totals())
+}

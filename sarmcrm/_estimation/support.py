@@ -10,6 +10,8 @@ from enum import Enum
 from typing import NamedTuple
 
 from sarmcrm._estimation.parameters import Specification
+from sarmcrm._probability.copulas.kernels import FGM
+from sarmcrm._probability.families.severity import Gamma, Mixture
 
 
 class Feature(Enum):
@@ -20,6 +22,8 @@ class Feature(Enum):
     GAUSSIAN = '``copula="gaussian"``'
     TAIL = "``tail``, among claims"
     SINGLE_CLAIM = "Deductibles, limits, mixtures and fixed amounts"
+    OTHER_LAWS = "Severity families other than the gamma, and kernels other than FGM"
+    CLAIM_CHECKS = "``layer_costs``, and residuals, diagnostics and plots of claims"
     LATER_STEPS = "``order``, ``pairs`` and ``coherent``"
     NONROBUST = '``cov_type="nonrobust"``'
     BY_CLAIM = '``cov_type="claim"``'
@@ -55,6 +59,14 @@ _NO_LIKELIHOOD = {
 _NO_PAIRS = {
     Feature.LATER_STEPS: "This estimator fits no dependence between claims. Use StepwiseCRM."
 }
+_NEEDS_SINGLE_CLAIMS = (
+    "A deductible, a limit, a mixture, fixed amounts or a tail acts on single claims, which totals "
+    "do not show. Fit one row per claim with StepwiseCRM."
+)
+_NEEDS_CLOSED_FORM = (
+    "TotalsCRM fits the mean claim given the count, in its closed form for gamma claims and FGM "
+    "kernels. Another family, kernel or copula needs single claims: use StepwiseCRM."
+)
 
 SUPPORT = {
     "stepwise": Support("StepwiseCRM", _NO_LIKELIHOOD),
@@ -105,16 +117,44 @@ SUPPORT = {
             **_NO_LIKELIHOOD,
         },
     ),
+    "totals": Support(
+        "TotalsCRM",
+        {
+            Feature.AMONG_POLICIES: (
+                "TotalsCRM ranks among claims only: among policies, totals cannot tell the "
+                "dependence from the mean claim."
+            ),
+            Feature.GAUSSIAN: _NEEDS_CLOSED_FORM,
+            Feature.OTHER_LAWS: _NEEDS_CLOSED_FORM,
+            Feature.TAIL: _NEEDS_SINGLE_CLAIMS,
+            Feature.SINGLE_CLAIM: _NEEDS_SINGLE_CLAIMS,
+            Feature.CLAIM_CHECKS: (
+                "This looks at single claims, which totals do not show. Use validate(), balance "
+                "and test_independence(), or fit one row per claim with StepwiseCRM."
+            ),
+            Feature.BY_CLAIM: "Totals have no single claims. Use cov_type='policy' or 'cluster'.",
+            Feature.CRITERION: (
+                "TotalsCRM maximises a quasi-likelihood, so it has no information criterion. Use "
+                "wald_test() or validate()."
+            ),
+            **_NO_PAIRS,
+            **_NO_LIKELIHOOD,
+        },
+    ),
 }
 
 
-def check(spec: Specification) -> None:
-    """Refuse a model that its estimator cannot fit."""
+def check(spec: Specification, has_terms: bool) -> None:
+    """Refuse a model that its estimator cannot fit. Its terms are those of `SINGLE_CLAIM`."""
+    kernels = [getattr(spec.copula, name, None) for name in ("count_kernel", "claim_kernel")]
+    are_plain = type(spec.severity_family) is Gamma and all(type(k) is FGM for k in kernels)
     used = {
         Feature.TAIL: spec.tail is not None,
+        Feature.SINGLE_CLAIM: has_terms or isinstance(spec.severity_family, Mixture),
         Feature.AMONG_CLAIMS: spec.among == "claims",
         Feature.AMONG_POLICIES: spec.among == "policies",
         Feature.GAUSSIAN: spec.copula.name == "gaussian",
+        Feature.OTHER_LAWS: not are_plain,
     }
     for feature in filter(used.get, used):
         spec.estimator.support.require(feature)

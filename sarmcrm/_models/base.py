@@ -119,7 +119,7 @@ class CRMModel(GenericLikelihoodModel):
             tail=None if tail is None else choose(tail, {"pareto": ParetoTail}, ParetoTail, "tail"),
             **self._later_steps,
         )
-        support.check(spec)
+        support.check(spec, any(term is not None for term in (deductible, limit, fixed_amounts)))
         if spec.order > spec.copula.max_order:
             raise ValueError(
                 f"The {spec.copula.title} copula has no parameters beyond "
@@ -136,7 +136,8 @@ class CRMModel(GenericLikelihoodModel):
 
         fixed = choose_fixed_amounts(fixed_amounts, tables.portfolio)
         data = on_fixed_amounts(tables.portfolio, fixed)
-        for entry in heaped_amounts(data, reader.amount_name, np.array(fixed)):
+        heaps = heaped_amounts(data, reader.amount_name, np.array(fixed))
+        for entry in () if raw.holds_averages else heaps:
             warn(str(entry), DataWarning)
             report.append(entry)
         order = min(spec.order, int(data.claim_rows.max()))
@@ -275,9 +276,7 @@ class CRMModel(GenericLikelihoodModel):
                 and given.get(name, keyword.default) is not keyword.default
             ):
                 options[name] = given[name]
-        if isinstance(eval_env, Mapping):
-            eval_env = patsy.EvalEnvironment([eval_env])
-        caller = patsy.EvalEnvironment.capture(eval_env, reference=1).namespace
+        caller = keywords.caller_namespace(eval_env)
         return cls(
             None,
             _raw_tables=from_formulas(formula, data, sev_formula, claims, on, caller),

@@ -11,6 +11,7 @@ from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._estimation.estimators import Composite, FullLikelihood, MarginFirst, Stepwise
 from sarmcrm._models.base import CRMModel
 from sarmcrm._models.keywords import PARAMETERS
+from sarmcrm._models.totals import TotalsCRM
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 
 
@@ -100,6 +101,6 @@ class FullLikelihoodCRM(CRMModel):
 
 def model_of(fitted: FittedModel) -> CRMModel:
     """The model behind results that were read from a file."""
-    classes = (StepwiseCRM, CompositeCRM, MarginFirstCRM, FullLikelihoodCRM)
+    classes = (StepwiseCRM, CompositeCRM, MarginFirstCRM, FullLikelihoodCRM, TotalsCRM)
     by_key = {model._estimator.key: model for model in classes}
     return by_key[fitted.layout.spec.estimator.key]._of_fit(fitted)

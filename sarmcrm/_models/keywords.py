@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from sarmcrm._data.tables.fitted import FittedTables
 from sarmcrm._estimation.estimators import Estimator
@@ -127,3 +128,12 @@ def _columns_behind(groups: Any, policies: pd.DataFrame) -> tuple[ColumnName, ..
     names = [groups] if np.ndim(groups) == 0 else groups
     are_names = isinstance(names, list) and all(name in policies for name in names[:10])
     return tuple(names) if are_names else ()
+
+
+def caller_namespace(
+    eval_env: int | Mapping[str, Any] | patsy.EvalEnvironment,
+) -> Mapping[str, Any]:
+    """Where the formulas find names. A number counts frames from the caller of from_formula."""
+    if isinstance(eval_env, Mapping):
+        eval_env = patsy.EvalEnvironment([eval_env])
+    return patsy.EvalEnvironment.capture(eval_env, reference=2).namespace

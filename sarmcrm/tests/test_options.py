@@ -40,13 +40,14 @@ def likelihood(tables, formula="n ~ 1", fit=None, **options):
 
 
 @pytest.mark.parametrize("feature", Feature)
-@pytest.mark.parametrize("key", ESTIMATORS)
+@pytest.mark.parametrize("key", [key for key, e in ESTIMATORS.items() if not e.takes_totals])
 def test_the_table_of_support_is_true(key, feature):
     options = {
         Feature.AMONG_CLAIMS: {"among": "claims"},
         Feature.GAUSSIAN: {"copula": "gaussian"},
         Feature.TAIL: {"tail": "pareto", "among": "claims"},
         Feature.SINGLE_CLAIM: {"limit": 30.0, "deductible": 1e-3, "sev_family": "mixture"},
+        Feature.OTHER_LAWS: {"sev_family": "lognormal"},
         Feature.LATER_STEPS: {"pairs": "first"},
         Feature.NONROBUST: {"fit": {"cov_type": "nonrobust"}},
         Feature.BY_CLAIM: {"fit": {"cov_type": "claim"}},

@@ -145,6 +145,24 @@ def _log_residuals(fitted: FittedModel) -> Array:
     return np.log(np.where(np.isfinite(amounts), amounts, data.amounts) / means)
 
 
+def _working_residuals(ratios: Array, effect: Array, weights: Array) -> Array:
+    """Those whose least squares line is the gamma GLM's of the ratios on the effect.
+
+    The log of an average grows with the number of claims in it, which would pose as an elasticity.
+    """
+    design, root = np.vander(effect - effect.mean(), 2), np.sqrt(weights)
+    line = np.zeros(len(ratios))
+    for _ in range(50):
+        working = line + ratios * np.exp(-line) - 1
+        move = (
+            design @ np.linalg.lstsq(design * root[:, None], working * root, rcond=None)[0] - line
+        )
+        if np.abs(move).max() < 1e-9:
+            break
+        line += move / max(np.abs(move).max(), 1.0)
+    return working
+
+
 def _elasticity(
     fitted: FittedModel, panel: Panel, counts: Maximum, count_influence: Array
 ) -> tuple[float, float]:
@@ -156,6 +174,9 @@ def _elasticity(
     )
     claims, expected, claims_slope, expected_slope = (sums[cell] for sums in past)
     residuals = _log_residuals(fitted)
+    if fitted.layout.spec.estimator.takes_totals:
+        effect = mean_log_effect(1 / v, claims, expected)
+        residuals = _working_residuals(np.exp(residuals), effect, weights)
     residuals -= np.average(residuals, weights=weights)
 
     def regress(v: float, change_of_decay: float) -> tuple[float, Array]:

@@ -77,7 +77,8 @@ def keep_round_limits(fitted: FittedModel) -> None:
     steps = _ROUND_LIMITS if len(fitted.layout.severity.names) <= _WIDE else (1,)
     limits = np.array([float(f"{step}e{power}") for power in range(-12, 16) for step in steps])
     first = np.searchsorted(limits, np.quantile(fitted.tables.portfolio.amounts, 0.6)) - 1
-    for limit in (*limits[max(first, 0) : np.searchsorted(limits, glms.largest)].tolist(), np.inf):
+    limits = limits[max(first, 0) : np.searchsorted(limits, glms.largest)]
+    for limit in (*([] if fitted.layout.spec.estimator.takes_totals else limits.tolist()), np.inf):
         if limit not in glms.capped:
             glms.capped[limit] = _fit_capped(fitted, limit)
 

@@ -65,7 +65,8 @@ def findings(fitted: FittedModel) -> Iterator[Finding]:
         yield Finding(
             f"{fitted.layout.dependence[0]} is held at 0: among claims it comes from comparing "
             "policies with few and many claims, and here all policies with amounts have the same "
-            "count. If the claims were summed or cut to one a policy, pass one row a claim.",
+            "count."
+            + ("" if spec.estimator.takes_totals else " If the amounts are totals, use TotalsCRM."),
             DataWarning,
         )
     if spec.order < fitted.summary.requested_order:

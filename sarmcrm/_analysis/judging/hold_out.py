@@ -22,9 +22,12 @@ from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.report import DataReport
 from sarmcrm._data.rows import counted, listed
 from sarmcrm._data.tables.preparation import read_as_fitted
+from sarmcrm._data.tables.raw import keyed_rows
+from sarmcrm._data.tables.totals import spread_totals
 from sarmcrm._estimation.estimators import Equations, FullLikelihood
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
+from sarmcrm._estimation.support import Feature
 from sarmcrm._exceptions import silenced
 from sarmcrm._probability.laws.policies import limited_mean
 from sarmcrm._progress import slow_progress
@@ -68,6 +71,10 @@ class HoldOut:
         options = dict(options)
         groups = options.pop("groups", None)
         self.fitted, self.cap = fitted, limit or np.inf
+        if fitted.layout.spec.estimator.takes_totals:
+            policies, claims = _two_tables(fitted, policies, claims, limit, options)
+        elif claims is None:
+            raise TypeError("validate needs the table of claims too, as the fit did.")
         self.reader, self.tables, self.entries = read_as_fitted(
             fitted.reader, policies, claims, options, unseen
         )
@@ -125,6 +132,8 @@ class HoldOut:
                 f"{counted(int(np.sum(is_new * self.data.weights)), 'policy')} had a level of a "
                 "shrink() term that the fit never saw, and got the expected cost of a new level."
             )
+        if self.fitted.layout.spec.estimator.takes_totals:
+            self.notes.append("There is no log score, which would need single claims.")
         inputs = self.reader.inputs.columns
         if "offset" in inputs and "exposure" not in inputs:
             self.notes.append(
@@ -183,7 +192,7 @@ class HoldOut:
 
         The last two arguments are added to each policy's predictors.
         """
-        if name not in self.models:
+        if name not in self.models or self.fitted.layout.spec.estimator.takes_totals:
             return np.full(len(self.data.counts), np.nan)
         layout, params = self.models[name]
         data, priced = self.data, replace(self.priced, layout=layout)
@@ -212,6 +221,22 @@ class HoldOut:
         report = DataReport(tuple(self.entries))
         policies = self.tables.policies
         return Validation(self.outcomes, premiums, log_scores, policies, report, self.notes)
+
+
+def _two_tables(
+    fitted: FittedModel, policies: Any, claims: Any, limit: float | None, options: Mapping[str, Any]
+) -> tuple[Any, Any]:
+    """A table of totals, spread over claim rows as the fit's was."""
+    reader = fitted.reader
+    if claims is not None:
+        raise TypeError("These results were fitted to totals, so validate takes one table.")
+    if limit is not None:
+        fitted.layout.spec.estimator.support.require(Feature.SINGLE_CLAIM)
+    assert reader.count_response is not None
+    rows = keyed_rows(policies, "policies", "policy", ())
+    nonpositive = options.get("nonpositive", reader.treatments.nonpositive)
+    rows, averages = spread_totals(rows, reader.count_response, reader.amount_response, nonpositive)
+    return rows.frame, averages.frame
 
 
 def _full_likelihood(layout: ParameterLayout, params: Array, data: Portfolio) -> Array:

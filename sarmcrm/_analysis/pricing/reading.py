@@ -25,6 +25,7 @@ from sarmcrm._data.new_rows import NewRows
 from sarmcrm._data.rows import Rows, listed
 from sarmcrm._estimation.fit import Shrinkage
 from sarmcrm._estimation.parameters import COUNT, PREFIXES, SEVERITY, ParameterLayout
+from sarmcrm._estimation.support import Feature
 from sarmcrm._exceptions import DataError, DataWarning, ExtrapolationWarning, silenced, warn
 from sarmcrm._typing import Array, Numeric
 
@@ -75,6 +76,8 @@ class Pricer:
             raise ValueError(f"which must be one of {list(KINDS)}, not {question.which!r}.")
         if question.unseen not in UNSEEN:
             raise ValueError(f"unseen must be one of {list(UNSEEN)}, not {question.unseen!r}.")
+        if new.inputs.columns.keys() & {"deductible", "limit"}:
+            self.layout.spec.estimator.support.require(Feature.SINGLE_CLAIM)
         kind = KINDS[question.which]
         needs_severity = kind.severity or _changes_the_deductible(new)
         complete = new.complete(kind.count, needs_severity, strict=question.strict)

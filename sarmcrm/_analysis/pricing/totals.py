@@ -246,4 +246,6 @@ def risk_table(
         f"independent: {switched_off}",
         "naive: both margins refitted as if independent, with known parameters.",
     ]
+    if layout.spec.estimator.takes_totals:
+        notes.append(layout.spec.estimator.note(layout.spec))
     return annotated(pd.DataFrame(columns, ["mean", "var", "std", *rows]), notes)

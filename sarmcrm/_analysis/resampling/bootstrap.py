@@ -124,7 +124,7 @@ def _null_statistic(
     null: Mapping[str, float],
     rng: np.random.Generator,
 ) -> float:
-    portfolio, _ = simulator.draw(rng)
+    portfolio = simulator.draw_as_fitted(rng)
     _require_enough_claims(layout, portfolio)
     result = fit(layout, portfolio, options, clustering)
     statistic, _ = Contrast.parse(result, null).wald(released=True)

@@ -136,6 +136,14 @@ class Simulator:
         )
         return portfolio, rows
 
+    def draw_as_fitted(self, rng: np.random.Generator) -> Portfolio:
+        """A book in the form that the estimator takes."""
+        data, _ = self.draw(rng)
+        if not self.layout.spec.estimator.takes_totals:
+            return data
+        totals = np.bincount(data.policy, data.amounts)
+        return replace(data, amounts=totals[data.policy] / data.counts[data.policy])
+
     def tables(self, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
         reader = self.reader
         for response in (reader.count_response, reader.amount_response):
@@ -149,6 +157,13 @@ class Simulator:
         policies = self.fitted.policies.frame.drop(columns=ours, errors="ignore").copy()
         if reader.count_name or "n" not in policies:
             policies[reader.count_name or "n"] = portfolio.counts.copy()
+        if self.layout.spec.estimator.takes_totals:
+            totals = np.bincount(portfolio.policy, portfolio.amounts, len(policies))
+            policies[reader.amount_name] = totals
+            claims = pd.DataFrame(
+                {"policy": policies.index[portfolio.policy], "amount": portfolio.amounts}
+            )
+            return policies.drop(columns=list(reader.keys)), claims
         claims = rows.frame[[*reader.keys, *reader.claim_columns]].copy()
         claims[reader.amount_name] = portfolio.amounts.copy()
         names = {name: name.strip("<>") for name in ours} | dict(

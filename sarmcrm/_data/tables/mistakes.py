@@ -35,7 +35,6 @@ def likely_mistakes(
     data = tables.portfolio
     yield from _claimants_only(data)
     yield from _misused_responses(reader, data)
-    yield from _repeated_averages(reader, tables)
     yield from _unlogged_offsets(reader, tables)
     for factor, codes in _factors(reader.count, count_values):
         yield from _doubtful_labels(factor, codes, "policy")
@@ -83,7 +82,7 @@ def _misused_responses(reader: RowReader, data: Portfolio) -> Iterator[Entry]:
         yield Entry("found", "claim", len(data.amounts), reason)
 
 
-def _repeated_averages(reader: RowReader, tables: FittedTables) -> Iterator[Entry]:
+def repeated_averages(reader: RowReader, tables: FittedTables) -> Iterator[Entry]:
     data = tables.portfolio
     policy, amounts = data.policy[~data.censored], data.amounts[~data.censored]
     paired = policy[1:] == policy[:-1]  # the claims are in the order of their policies
@@ -99,7 +98,7 @@ def _repeated_averages(reader: RowReader, tables: FittedTables) -> Iterator[Entr
         reason = (
             f"{reader.amount_name!r} is the same on all the claims of a policy, as if it were the "
             "policy's average or total. That poses as dependence, and misprices every deductible "
-            "and limit. Give each claim its own amount"
+            "and limit. Give each claim its own amount, or fit the totals with TotalsCRM"
         )
         yield Entry("found", "policy", int(equal.sum()), reason, tables.policies.examples(equal))
 

@@ -161,6 +161,8 @@ def prepare(
     tables = clean.with_designs(count_design, severity_design, reader.amount_name)
     checks.refuse_equal_amounts(tables.portfolio, reader.amount_name)
     found = list(mistakes.likely_mistakes(reader, tables, count_values, severity_values))
+    if not raw.holds_averages:
+        found += mistakes.repeated_averages(reader, tables)
     for entry in found:
         warn(str(entry), DataWarning)
     return reader, tables, clean.entries + found

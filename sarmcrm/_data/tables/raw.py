@@ -29,6 +29,7 @@ class RawTables:
     count: ParsedFormula
     severity: ParsedFormula
     from_arrays: bool = False
+    holds_averages: bool = False
 
 
 def keyed_rows(table: Any, keyword: str, noun: str, keys: Sequence[ColumnName]) -> Rows:

@@ -14,6 +14,7 @@ from sarmcrm._estimation.likelihood import assembly
 from sarmcrm._estimation.likelihood.scores import ScorePart, projected
 from sarmcrm._estimation.likelihood.terms import Chunk, Term
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, Point
+from sarmcrm._probability.calculus import jet
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.laws.count import CountLaw
 from sarmcrm._typing import Array
@@ -49,7 +50,12 @@ class MomentTest:
         self.bread, self.scores, self.clustering = bread, scores, clustering
         plugged = (*layout.side(COUNT), *layout.side(SEVERITY), layout.dependence[0])
         self.point = Point(layout, params, plugged=plugged)
-        (self.slope,) = equations.margins.claim_scores(self.point)[0].jets
+        if layout.spec.estimator.takes_totals:
+            # An average's rank depends on its count even under independence, but its mean does not.
+            eta = equations.margins.severity_predictor(self.point)
+            self.slope = -jet.exp(self.data.log_amounts - eta)
+        else:
+            (self.slope,) = equations.margins.claim_scores(self.point)[0].jets
         (self.tilt,) = equations.margins.count_scores(self.point).take(self.data.claimant).jets
 
     def _contrast(self) -> Jet:

@@ -74,8 +74,18 @@ def run(equations: Equations, options: Options, progress: Progress = str) -> Sea
         search.params = solve(search, step, _WARM_UP_TOLERANCE).x
     search.constraints, search.modes = constraints, []
     for step in equations.steps:
+        if step.later:
+            _take_turns(search, step, equations.steps[-1])
         search.finish(step, solve(search, step, warm=bool(warm_up)))
     return search
+
+
+def _take_turns(search: Search, step: Step, later: Step) -> None:
+    """Two steps that read each other's estimates, though only weakly, settle within a round."""
+    constraints = search.constraints
+    for turn in (later, step, later):
+        search.params = solve(search, turn).x
+    search.constraints = constraints
 
 
 def solve(search: Search, step: Step, tolerance: float = TOLERANCE, warm: bool = False) -> Solution:
@@ -96,7 +106,8 @@ def solve(search: Search, step: Step, tolerance: float = TOLERANCE, warm: bool =
             shrinkage.tune(search, step, is_near=True)
             solution = search.climb(step, search.params, tolerance)
     else:
-        if moves_severity and step is not pooled and not warm and search.options.start is None:
+        uses_ranks = step is not pooled and not search.layout.spec.estimator.takes_totals
+        if moves_severity and uses_ranks and not warm and search.options.start is None:
             search.params = search.climb(pooled, search.params, 1.0).x  # it needs no ranks
         shrinkage.tune(search, step, is_near=warm)
         solution = search.climb(step, search.params, tolerance)

@@ -35,7 +35,7 @@ class CheckingResults(WaldResults):
     def validate(
         self,
         policies: pd.DataFrame,
-        claims: pd.DataFrame,
+        claims: pd.DataFrame | None = None,
         limit: float | None = None,
         *,
         unseen: str = "raise",
@@ -49,7 +49,7 @@ class CheckingResults(WaldResults):
         Parameters
         ----------
         policies, claims : DataFrame
-            They are read and cleaned as the fit's tables were.
+            They are read and cleaned as the fit's tables were. `TotalsCRM` takes no `claims`.
         limit : float, optional
             Cap each loss at this, in the premiums and in the claims, so that one huge claim does
             not decide the outcome.
@@ -200,7 +200,9 @@ class CheckingResults(WaldResults):
         Series
             Indexed like the policies or the claims.
         """
-        return labelled_residuals(self._fitted, kind, np.random.default_rng(rng))
+        return labelled_residuals(
+            self._fitted.with_single_claims(), kind, np.random.default_rng(rng)
+        )
 
     def diagnose(
         self, nrep: int = 99, rng: Seed = None, n_jobs: int | None = None, *, progress: bool = True
@@ -216,7 +218,9 @@ class CheckingResults(WaldResults):
         -------
         Diagnostics
         """
-        return diagnostics.diagnose(self._fitted, ReplicationPlan(nrep, rng, n_jobs, progress))
+        return diagnostics.diagnose(
+            self._fitted.with_single_claims(), ReplicationPlan(nrep, rng, n_jobs, progress)
+        )
 
     def profile_theta01(self, values: Any = None) -> pd.Series:
         """The objective of the step that estimates `theta01`, maximised over its other parameters.
@@ -232,7 +236,7 @@ class CheckingResults(WaldResults):
         Series
             Indexed by `theta01`. Only for the full likelihood are its differences chi-squared.
         """
-        return profile(self._fitted, values)
+        return profile(self._fitted.with_single_claims(), values)
 
     def plot_diagnostics(
         self,
@@ -254,18 +258,20 @@ class CheckingResults(WaldResults):
         -------
         matplotlib.figure.Figure
         """
-        return plots.diagnostics_panel(self._fitted, diagnostics, np.random.default_rng(rng), fig)
+        return plots.diagnostics_panel(
+            self._fitted.with_single_claims(), diagnostics, np.random.default_rng(rng), fig
+        )
 
     def plot_densities(self, ax: Axes | None = None) -> Figure:
         """Draw the fitted laws of a pooled claim and of a claimant's claim over the data.
 
         Claims weighted by 1 / N estimate the claimant's law with no model, so they check it.
         """
-        return plots.densities(self._fitted, ax)
+        return plots.densities(self._fitted.with_single_claims(), ax)
 
     def plot_survival(self, ax: Axes | None = None) -> Figure:
         """Draw the share of claims above each amount, observed and fitted, on log-log axes."""
-        return plots.survival(self._fitted, ax)
+        return plots.survival(self._fitted.with_single_claims(), ax)
 
     def plot_tail(self, fig: Figure | None = None) -> Figure:
         """Draw how `xi` and the tail's cost move with the threshold.
@@ -273,12 +279,12 @@ class CheckingResults(WaldResults):
         The tail is refitted at a dozen thresholds. One that can be trusted gives about the same
         `xi` and the same cost on both sides of the fitted threshold.
         """
-        return plots.tail_by_threshold(by_threshold(self._fitted), fig)
+        return plots.tail_by_threshold(by_threshold(self._fitted.with_single_claims()), fig)
 
     def plot_severity_by_count(self, ax: Axes | None = None) -> Figure:
         """Draw observed and fitted claim sizes by count, beside a refit under independence."""
-        return plots.severity_by_count(self._fitted, ax)
+        return plots.severity_by_count(self._fitted.with_single_claims(), ax)
 
     def plot_profile(self, ax: Axes | None = None) -> Figure:
         """Draw `profile_theta01` on `ax`, and return the figure."""
-        return plots.profile_curve(self._fitted, ax)
+        return plots.profile_curve(self._fitted.with_single_claims(), ax)

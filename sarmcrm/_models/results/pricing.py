@@ -193,7 +193,7 @@ class PricingResults(WaldResults):
             Indexed by (lower, upper). The columns are claims (that reach the layer), expected,
             actual, std_err (of actual), ratio, and limited_ratio (for claims limited to upper).
         """
-        return layer_costs(self._fitted, limits)
+        return layer_costs(self._fitted.with_single_claims(), limits)
 
     def plot_layers(self, limits: Sequence[float] | None = None, ax: Axes | None = None) -> Figure:
         """Draw `layer_costs` on `ax`, and return the figure."""

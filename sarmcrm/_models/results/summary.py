@@ -59,8 +59,9 @@ def _facts(results: CRMResults, fitted: FittedModel, yname: str | None) -> Table
         "No. claims": str(results.n_claims),
         "Covariance": fitted.clustering.description,
         "Converged": "yes" if results.converged else "NO",
-        "Log-likelihood": f"{results.llf:.3f}",
     }
+    if not spec.estimator.takes_totals:
+        right["Log-likelihood"] = f"{results.llf:.3f}"
     if hasattr(results, "aic"):
         right["AIC" if spec.estimator.is_likelihood else "CLIC"] = f"{results.aic:.3f}"
     if spec.order > 1 and not spec.estimator.is_likelihood:

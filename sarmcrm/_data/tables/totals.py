@@ -1,0 +1,74 @@
+"""Taking in one table with a count and a total per policy.
+
+Each total is spread over its claims as equal averages, so that the checks, the sums and the GLMs
+for two tables serve here too. Only what reads a claim's own size must be refused.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sarmcrm._data.columns import numbers
+from sarmcrm._data.formulas.factors import Factor
+from sarmcrm._data.formulas.parsing import parse_formula
+from sarmcrm._data.rows import Rows
+from sarmcrm._data.tables.raw import RawTables, keyed_rows
+from sarmcrm._exceptions import DataError
+
+KEY = "<row number>"
+_MOST_CLAIMS = 10_000_000  # on one policy
+
+
+def from_totals(
+    formula: str, data: Any, sev_formula: str, nonpositive: str, caller: Mapping[str, Any]
+) -> RawTables:
+    rows = keyed_rows(data, "data", "policy", ())
+    count, severity = (parse_formula(text, [rows], caller) for text in (formula, sev_formula))
+    if count.response is None or severity.response is None:
+        raise DataError(
+            "Both formulas need a left-hand side: the count, as in 'n ~ age', and the total, as "
+            "in 'total ~ age'."
+        )
+    if severity.response.bare_column is None or severity.response.bare_column in severity.columns:
+        raise DataError(
+            f"The total {severity.response.code!r} must be a plain column, on the left-hand side "
+            "only. Compute it first."
+        )
+    policies, claims = spread_totals(rows, count.response, severity.response, nonpositive)
+    return RawTables(policies, claims, count, severity, holds_averages=True)
+
+
+def spread_totals(rows: Rows, count: Factor, total: Factor, nonpositive: str) -> tuple[Rows, Rows]:
+    """The policies with a key, and a row for each claim that holds its policy's average."""
+    name = total.bare_column
+    counts = numbers(count.response(rows), rows, f"The count {count.code!r}")
+    totals = numbers(total.response(rows), rows, f"The total {name!r}")
+    rows.refuse(
+        np.isnan(totals),
+        f"The total {name!r} is missing",
+        "Write 0 for a policy without claims, as fillna(0) does, and leave out the others.",
+    )
+    rows.refuse(
+        (counts == 0) & (totals != 0),
+        f"The total {name!r} is not zero, but the count {count.code!r} is,",
+        "Correct one of the two, or leave out those rows.",
+    )
+    if nonpositive != "drop":
+        remedy = "Correct it, or pass nonpositive='drop' to count those as policies without claims."
+        rows.refuse(totals < 0, f"The total {name!r} is negative", remedy)
+        problem = f"There are claims, but the total {name!r} is zero, as when they closed unpaid,"
+        rows.refuse((counts > 0) & (totals == 0), problem, remedy)
+
+    # A count that is no count gets no rows here, and its own message from the later checks.
+    is_count = (counts >= 0) & (counts <= _MOST_CLAIMS) & (counts == np.floor(counts))
+    policy = np.repeat(np.arange(len(rows)), np.where(is_count, counts, 0).astype(np.intp))
+    if not len(policy) and is_count.all():
+        raise DataError("No policy has a claim, so there is no severity to fit.")
+    rows.frame[KEY] = np.arange(len(rows))
+    claims = pd.DataFrame({KEY: policy, name: totals[policy] / counts[policy]})
+    return replace(rows, keys=(KEY,)), Rows(claims, "claim", (KEY,))
