@@ -83,8 +83,8 @@ def run(equations: Equations, options: Options, progress: Progress = str) -> Sea
 def _take_turns(search: Search, step: Step, later: Step) -> None:
     """Two steps that read each other's estimates, though only weakly, settle within a round."""
     constraints = search.constraints
-    for turn in (later, step, later):
-        search.params = solve(search, turn).x
+    for turn, tolerance in ((later, 100.0), (step, 0.01), (later, 1e-5)):
+        search.params = solve(search, turn, tolerance).x
     search.constraints = constraints
 
 
