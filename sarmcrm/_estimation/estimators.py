@@ -231,9 +231,8 @@ class Totals(Estimator):
 
     def note(self, spec: Specification) -> str:
         return (
-            "Premiums need only the mean claim to be right. The size of theta01, variances, tails "
-            "and simulations assume gamma claims, with no more dependence between them than "
-            "theta01 implies. Totals cannot check that."
+            "The size of theta01, variances, tails and simulations assume gamma claims, with no "
+            "more dependence between them than theta01 implies. Totals cannot check that."
         )
 
 

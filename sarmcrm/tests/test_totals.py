@@ -156,3 +156,14 @@ def test_theta01_is_held_where_no_policy_has_two_claims(table):
         found = totals_model(table[table.n < 2]).fit()
     assert found.params["theta01"] == 0
     assert "theta01 is held at 0" in notes_of(found)
+
+
+def test_averages_in_place_of_totals_are_suspected(table):
+    with pytest.warns(sarmcrm.BoundaryWarning, match="holds totals and not averages"):
+        totals_model(table.assign(total=table.total / table.n.clip(1))).fit()
+
+
+def test_later_messages_name_rows_by_their_labels(table):
+    table = table.assign(years=table.years.where(table.index != table.n.idxmax(), 0.0))
+    with pytest.raises(sarmcrm.DataError, match=f"<row> {table.n.idxmax() + 100_000}"):
+        totals_model(table.set_axis(table.index + 100_000))

@@ -99,10 +99,12 @@ def notes_on_the_claims(fitted: FittedModel) -> Iterator[Finding]:
     except NoDataError:
         return
     if abs(ratio - 1) > 2 * error:
+        advice = "layer_costs() shows where. Try another count or severity family"
+        if fitted.layout.spec.estimator.takes_totals:
+            advice = "Try another count family or fixed={'theta01': 0}"
         yield Finding(
             f"The premiums add up to {ratio:.3g} times the claims, which is off by more than "
-            f"chance (a sampling error of {error:.1%}). layer_costs() shows where. Try another "
-            "count or severity family, or predict with balanced=True."
+            f"chance (a sampling error of {error:.1%}). {advice}, or predict with balanced=True."
         )
     yield from (Finding(note) for note in (tail_note, spare) if note)
 
@@ -145,7 +147,12 @@ def _boundaries(estimates: Estimates) -> Iterator[Finding]:
         text += (
             " Test it with bootstrap_test()." if moves_premiums else " No premium depends on it."
         )
-        if copula.stronger_choice and copula.is_at_its_strongest(estimates.dependence_values):
+        if layout.spec.estimator.takes_totals:
+            text += (
+                " Check that the column holds totals and not averages, and check the balance. "
+                "fit(fixed={'theta01': 0}) gives the two GLMs."
+            )
+        elif copula.stronger_choice and copula.is_at_its_strongest(estimates.dependence_values):
             text += _advice_at_the_strongest(estimates, names)
         yield Finding(text, BoundaryWarning if moves_premiums else None)
 

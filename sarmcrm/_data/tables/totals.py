@@ -20,7 +20,7 @@ from sarmcrm._data.rows import Rows
 from sarmcrm._data.tables.raw import RawTables, keyed_rows
 from sarmcrm._exceptions import DataError
 
-KEY = "<row number>"
+KEY = "<row>"
 _MOST_CLAIMS = 10_000_000  # on one policy
 
 
@@ -69,6 +69,12 @@ def spread_totals(rows: Rows, count: Factor, total: Factor, nonpositive: str) ->
     policy = np.repeat(np.arange(len(rows)), np.where(is_count, counts, 0).astype(np.intp))
     if not len(policy) and is_count.all():
         raise DataError("No policy has a claim, so there is no severity to fit.")
-    rows.frame[KEY] = np.arange(len(rows))
-    claims = pd.DataFrame({KEY: policy, name: totals[policy] / counts[policy]})
+    # Later messages name rows by this key, so it is the user's own label where that can serve.
+    index = rows.frame.index
+    can_serve = (
+        index.nlevels == 1 and index.is_unique and index.inferred_type in ("integer", "string")
+    )
+    keys = index.to_numpy() if can_serve and not index.hasnans else np.arange(len(rows))
+    rows.frame[KEY] = keys
+    claims = pd.DataFrame({KEY: keys[policy], name: totals[policy] / counts[policy]})
     return replace(rows, keys=(KEY,)), Rows(claims, "claim", (KEY,))
