@@ -5,6 +5,7 @@ from sarmcrm._analysis.contrasts import HypothesisTest
 from sarmcrm._analysis.judging.diagnostics import Diagnostics
 from sarmcrm._analysis.judging.validation import Validation
 from sarmcrm._analysis.pricing.prediction import Prediction
+from sarmcrm._analysis.rating.table import RatingTable
 from sarmcrm._analysis.resampling.bootstrap import BootstrapResult
 from sarmcrm._data.report import DataReport
 from sarmcrm._exceptions import (
@@ -48,6 +49,7 @@ __all__ = [
     "IdentificationWarning",
     "MarginFirstCRM",
     "Prediction",
+    "RatingTable",
     "SarmCRMWarning",
     "SarmanovCRM",
     "StepwiseCRM",

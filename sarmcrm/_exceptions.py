@@ -57,11 +57,18 @@ def silenced() -> Iterator[None]:
         _SILENCED.reset(token)
 
 
+_WRAPPERS = ("contextlib", "functools")  # their decorators stand between the user and a method
+
+
 def warn(message: str, category: type[Warning]) -> None:
-    """Issue a warning that points at the first caller outside the package."""
+    """Issue a warning that points at the user's own line."""
     if _SILENCED.get():
         return
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("sarmcrm._"):
-        frame, level = frame.f_back, level + 1
+    # The outermost of our frames is the call that the user made, whatever libraries lie between.
+    frame, depth, level = inspect.currentframe(), 1, 1
+    while frame is not None:
+        module = frame.f_globals.get("__name__", "")
+        if module.startswith("sarmcrm._") or (module in _WRAPPERS and depth == level):
+            level = depth + 1
+        frame, depth = frame.f_back, depth + 1
     warnings.warn(message, category, stacklevel=level)

@@ -13,9 +13,17 @@ _PATIENCE = 4.0  # seconds before anything is shown
 _OUTER: ContextVar[Callable[..., None] | None] = ContextVar("progress", default=None)
 
 
-def can_show() -> bool:
-    """A program without a console, as under pythonw, has no standard error."""
+def _has_standard_error() -> bool:
+    """A program without a console, as under pythonw, has none."""
     return sys.stderr is not None and not getattr(sys.stderr, "closed", False)
+
+
+def can_redraw() -> bool:
+    """Only a terminal or a notebook can replace a line. A log would keep every version of it."""
+    if not _has_standard_error():
+        return False
+    in_notebook = type(sys.stderr).__module__.startswith(("ipykernel", "marimo"))
+    return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())
 
 
 @contextmanager
@@ -29,11 +37,16 @@ def slow_progress(label: str, at_once: bool = False) -> Iterator[Callable[..., N
         return
     layout = f"{label}: {{elapsed}}, step {{n}} {{desc}}"
     delay = 0 if at_once else _PATIENCE
-    with tqdm(delay=delay, leave=at_once, bar_format=layout, disable=not can_show()) as bar:
+    # Where it was asked for and cannot be redrawn, progress is a plain line for each new stage.
+    is_logged, stages = at_once and _has_standard_error() and not can_redraw(), [""]
+    with tqdm(delay=delay, leave=at_once, bar_format=layout, disable=not can_redraw()) as bar:
 
         def advance(stage: str = "") -> None:
             bar.set_description_str(stage and f"({stage})", refresh=False)
             bar.update()
+            if is_logged and stage not in stages:
+                stages.append(stage)
+                print(f"{label}: {stage}", file=sys.stderr)
 
         token = _OUTER.set(advance)
         try:

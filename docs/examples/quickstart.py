@@ -24,3 +24,7 @@ print(f"\nWald test of theta12 = theta012 = 0: chi2 = {test.statistic:.1f}, p = 
 tariff = results.relativities()
 print("", tariff.xs("region").round(3), *tariff.attrs["notes"], "", sep="\n")
 print(results.validate(*sarmcrm.datasets.simulated_motor(rng=1)))
+
+table = results.rating_table()
+table.to_excel("tariff.xlsx")
+print(f"\n{table}\nThe rating table is in tariff.xlsx.")

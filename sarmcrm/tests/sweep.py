@@ -136,6 +136,7 @@ def figures(results, quotes, hold_out, money=1.0, with_data=True):
         found["layers"] = layers[["expected", "actual", "std_err"]] / money
         rating = results.experience("broker", "year", fixed={"prior_claims": 3, "decay": 0.8})
         found["renewals"] = rating.predict(quotes) / money
+        found["rating table"] = results.rating_table().predict(quotes) / money
         found["relativities"] = results.relativities()[["premium", "ci_upper"]]
     return found
 

@@ -94,6 +94,14 @@ def _round_edges(amounts: Array) -> list[float]:
     return ladder[first : last + 1].tolist()
 
 
+def edges_with_claims(fitted: FittedModel) -> list[float]:
+    """Round amounts that leave at least ten claims in the highest layer."""
+    amounts = fitted.tables.portfolio.amounts
+    shares = np.array([0.5, 0.25, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0001])
+    quantiles = np.quantile(amounts, 1 - shares[shares * len(amounts) >= 10])
+    return [edge for x in quantiles if np.sum(amounts > (edge := float(f"{x:.2g}"))) >= 5]
+
+
 def layer_costs(fitted: FittedModel, limits: Sequence[float] | None) -> pd.DataFrame:
     fitted.usable_params()
     costs = _FittedCosts(fitted)
@@ -112,6 +120,7 @@ def layer_costs(fitted: FittedModel, limits: Sequence[float] | None) -> pd.DataF
     table = pd.DataFrame(rows, index, ["claims", "expected", "actual", "std_err"])
     table["ratio"] = table["expected"] / table["actual"].where(table["actual"] > 0)
     table["limited_ratio"] = table["expected"].cumsum() / table["actual"].cumsum()
+    table["expected_over_actual"] = table["ratio"]
     notes = [
         "Each row is the cost of the part of losses from lower to upper. claims reach it, and "
         "std_err is the sampling error of actual, which is too small where they are few.",

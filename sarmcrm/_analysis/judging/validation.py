@@ -68,8 +68,8 @@ class Validation:
         Returns
         -------
         DataFrame
-            Columns exposure, actual, expected, glm (what the GLMs expect), ratio (actual over
-            expected) and std_err (the sampling error of actual).
+            Columns exposure, actual, expected, glm (what the GLMs expect), std_err (the sampling
+            error of actual) and actual_over_expected, which also has the name ratio.
         """
         outcomes = self._outcomes
         if column is None:
@@ -104,6 +104,7 @@ class Validation:
         places = (policies if codes is None else codes), policies
         residuals = sparse.csr_array((weights * (outcomes.actual - expected), places)) @ members
         table["std_err"] = np.sqrt(np.ravel(residuals.power(2).sum(axis=0)))
+        table["actual_over_expected"] = table["ratio"]
         return table
 
     def summary(self) -> str:
@@ -120,16 +121,19 @@ class Validation:
 
     def plot_lift(self, ax: Axes | None = None) -> Figure:
         """Draw actual and expected cost by decile of premium on `ax`, and return the figure."""
-        return plots.lift(
-            self.by(), "tenths of the exposure, from the lowest premium to the highest", ax
-        )
+        return plots.lift(self.by(), ax)
+
+    def plot_by(self, column: ColumnName, ax: Axes | None = None) -> Figure:
+        """Draw actual against expected cost by any column of the policies, over exposure bars."""
+        return plots.by_column(self.by(column), ax)
 
     def plot_double_lift(self, ax: Axes | None = None) -> Figure:
-        """The same by decile of this premium over the GLMs', where the two differ most."""
+        """Draw both premiums over the actual cost, by decile of this premium over the GLMs'."""
         if np.isnan(self._premiums["glm"]).any():
             raise ValueError("There are no GLMs to compare with. See the summary's notes.")
-        table = self._by_tenths(self._premiums["fitted"] / self._premiums["glm"])
-        return plots.lift(table, "tenths of the exposure, by this premium over the GLMs'", ax)
+        return plots.double_lift(
+            self._by_tenths(self._premiums["fitted"] / self._premiums["glm"]), ax
+        )
 
     def __repr__(self) -> str:
         return self.summary()

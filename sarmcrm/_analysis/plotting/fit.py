@@ -146,19 +146,31 @@ def survival(fitted: FittedModel, ax: Any) -> Any:
 
 
 def layers(table: pd.DataFrame, ax: Any) -> Any:
+    """As ratios, since the costs of the layers can be orders of magnitude apart."""
     ax, x = style.axes(ax), np.arange(len(table))
-    ax.bar(x, table["actual"], color=style.BARS, label="actual, with two sampling errors")
-    bars = [np.minimum(2 * table["std_err"], table["actual"]), 2 * table["std_err"]]
-    ax.errorbar(x, table["actual"], bars, fmt="none", color=style.DATA, capsize=3)
-    ax.plot(x, table["expected"].replace(np.inf, np.nan), "o", color=style.MODEL, label="expected")
-    labels = [
-        f"to {style.money(high)}" if high < np.inf else f"over {style.money(low)}"
-        for low, high in table.index
-    ]
-    ax.set_xticks(x, labels, fontsize="small", rotation=30 if len(x) > 8 else 0)
-    infinite = " (the last is expected to be infinite)" if np.isinf(table["expected"]).any() else ""
-    ax.set(xlabel=f"layer of each loss{infinite}", ylabel="cost in the layer")
-    style.money_axis(ax.yaxis)
+    expected = table["expected"].where(table["expected"] > 0)
+    ratios, errors = table["actual"] / expected, 2 * table["std_err"] / expected
+    label = "actual, with two sampling errors"
+    ax.errorbar(
+        x,
+        ratios,
+        [np.minimum(errors, ratios), errors],
+        fmt="o",
+        color=style.DATA,
+        capsize=3,
+        label=label,
+    )
+    ax.axhline(1, color=style.MODEL, label="expected")
+    labels = []
+    for (low, high), claims in table["claims"].items():
+        layer = f"to {style.money(high)}" if high < np.inf else f"over {style.money(low)}"
+        labels.append(f"{layer}\n({claims:,})")
+    ax.set_xticks(x, labels, fontsize="small")
+    infinite = "; the last is expected to be infinite" if np.isinf(expected).any() else ""
+    ax.set(
+        xlabel=f"layer of each loss (claims that reach it){infinite}",
+        ylabel="actual over expected cost",
+    )
     style.legend_above(ax)
     return ax.figure
 

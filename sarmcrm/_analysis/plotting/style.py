@@ -47,6 +47,32 @@ def money_axis(axis: Any) -> None:
         axis.set_minor_formatter(ticker.NullFormatter())
 
 
+def relativity_axis(axis: Any) -> None:
+    """Round ticks on a log scale, one of which is always 1."""
+    from matplotlib import ticker
+
+    money_axis(axis)
+    low, high = axis.get_view_interval()
+    if high < 4 * low:
+        # Multiples of these steps always pass through 1.
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axis.set_ticks(
+        sorted({1.0, *(tick for tick in axis.get_majorticklocs() if low <= tick <= high)})
+    )
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def number_axis(axis: Any, values: Any) -> None:
+    """Whole numbers get whole ticks, and years no separator."""
+    from matplotlib import ticker
+
+    money_axis(axis)
+    if axis.get_scale() == "linear" and all(value == int(value) for value in values):
+        axis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    if max(map(abs, values)) < 10_000:
+        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+
+
 def legend_above(ax: Any, columns: int = 2) -> None:
     """Outside the axes, as heaps and error bars can reach any corner."""
     ax.legend(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sarmcrm._analysis.plotting import style
+from sarmcrm._data.formulas.levels import natural_order
 from sarmcrm._data.rows import counted
 from sarmcrm._typing import Array, ColumnName
 
@@ -21,34 +22,87 @@ _SERIES = {
 }
 
 
-def lift(table: pd.DataFrame, label: str, ax: Any) -> Any:
-    ax = style.axes(ax)
+def _actual_and_expected(ax: Any, x: Array, table: pd.DataFrame, line: str) -> None:
     rates = table[["actual", "expected", "glm", "std_err"]].div(table["exposure"], axis=0)
     bars = [np.minimum(2 * rates["std_err"], rates["actual"]), 2 * rates["std_err"]]
-    ax.errorbar(
-        table.index,
-        rates["actual"],
-        bars,
-        fmt="o",
-        color=style.DATA,
-        capsize=3,
-        label="actual, with two sampling errors",
-    )
-    ax.plot(table.index, rates["expected"], color=style.MODEL, marker=".", label="this fit")
-    ax.plot(
-        table.index,
-        rates["glm"],
-        "--",
-        color=style.OTHER,
-        marker=".",
-        label="Poisson and gamma GLMs",
-    )
-    ax.set(xticks=table.index, xlabel=label, ylabel="cost a unit of exposure")
+    label = "actual, with two sampling errors"
+    ax.errorbar(x, rates["actual"], bars, fmt="o", color=style.DATA, capsize=3, label=label)
+    ax.plot(x, rates["expected"], color=style.MODEL, marker=".", linestyle=line, label="this fit")
+    ax.plot(x, rates["glm"], color=style.OTHER, marker=".", linestyle="--", label="the two GLMs")
+    ax.set_ylabel("cost per unit of exposure")
     if rates["expected"].max() > 30 * rates["expected"].min():
         ax.set(yscale="log", ylim=(rates["expected"].min() / 4, None))
     style.money_axis(ax.yaxis)
     style.legend_above(ax, 3)
+
+
+def lift(table: pd.DataFrame, ax: Any) -> Any:
+    ax = style.axes(ax)
+    _actual_and_expected(ax, table.index.to_numpy(), table, "-")
+    ax.set(
+        xticks=table.index, xlabel="tenths of the exposure, from the lowest premium to the highest"
+    )
     return ax.figure
+
+
+def double_lift(table: pd.DataFrame, ax: Any) -> Any:
+    """Over the actual cost, the better premium is the one that stays nearer to 1."""
+    ax, actual = style.axes(ax), table["actual"].where(table["actual"] > 0)
+    errors = 2 * table["std_err"] / actual
+    label = "actual, with two sampling errors"
+    ax.fill_between(
+        table.index, np.maximum(1 - errors, 0), 1 + errors, color=style.BARS, alpha=0.6, label=label
+    )
+    ax.axhline(1, color=style.DATA, linewidth=0.8)
+    for name, colour, label in (
+        ("expected", style.MODEL, "this fit"),
+        ("glm", style.OTHER, "the GLMs"),
+    ):
+        miss = (table[name] - table["actual"]).abs().sum() / table["actual"].sum()
+        ax.plot(
+            table.index,
+            table[name] / actual,
+            "o-",
+            color=colour,
+            label=f"{label}: off by {miss:.1%}",
+        )
+    ax.set(xticks=table.index, ylabel="premium over actual cost")
+    ax.set_xlabel("tenths of the exposure, by this premium over the GLMs'")
+    style.legend_above(ax, 3)
+    return ax.figure
+
+
+def by_column(table: pd.DataFrame, ax: Any) -> Any:
+    ax, label = style.axes(ax), style.as_text(table.index.name)
+    if len(table) > _MOST_LEVELS:
+        label += f" (the largest {_MOST_LEVELS} of {len(table):,} levels)"
+        table = table[table["exposure"].rank(method="first", ascending=False) <= _MOST_LEVELS]
+    table = table.iloc[natural_order(table.index.tolist())]
+    x = _name_the_levels(ax, table.index)
+    _actual_and_expected(ax, x, table, "-")
+    ax.set_xlabel(label)
+    if ax.get_yscale() == "linear":  # room below for the bars
+        low, high = ax.get_ylim()
+        ax.set_ylim(low - 0.35 * (high - low), high)
+        ax.set_yticks([tick for tick in ax.get_yticks() if max(low, 0) <= tick <= high])
+    _volume_bars(ax, x, table["exposure"], 0.7)
+    return ax.figure
+
+
+def _volume_bars(ax: Any, x: Array, volumes: pd.Series, widths: Any) -> None:
+    bars = ax.twinx()
+    bars.bar(x, volumes, widths, color=style.BARS)
+    bars.set(ylim=(0, 4 * volumes.max()), yticks=[0, volumes.max()])
+    bars.set_ylabel(volumes.name, loc="bottom")
+    style.money_axis(bars.yaxis)
+    ax.set_zorder(bars.get_zorder() + 1)
+    ax.patch.set_visible(False)
+
+
+def _name_the_levels(ax: Any, levels: pd.Index) -> Array:
+    x, texts = np.arange(len(levels)), [style.as_text(level) for level in levels]
+    ax.set_xticks(x, texts, fontsize="small", rotation=90 if sum(map(len, texts)) > 36 else 0)
+    return x
 
 
 def bonus_malus(table: pd.DataFrame, ax: Any) -> Any:
@@ -86,6 +140,7 @@ def _one_variable(ax: Any, part: pd.DataFrame, name: ColumnName, is_curve: bool)
     if not is_curve and len(part) > _MOST_LEVELS:
         label += f" (the largest {_MOST_LEVELS} of {len(part):,} levels)"
         part = part.nlargest(_MOST_LEVELS, volume).sort_values("premium")
+    part = part.iloc[natural_order(part.index.tolist())]
     levels = pd.Series(part.index.tolist())
     is_curve = is_curve and levels.dtype.kind in "if" and bool(np.isfinite(levels).all())
     x, widths = _band(ax, part) if is_curve else _intervals(ax, part)
@@ -94,16 +149,10 @@ def _one_variable(ax: Any, part: pd.DataFrame, name: ColumnName, is_curve: bool)
         ax.plot(x, part[column], color=colour, markersize=size, label=text, **look)
     ax.axhline(1, color=style.DATA, linewidth=0.6)
     ax.set(xlabel=label, ylabel="relativity", yscale="log", ylim=_range(part))
-    style.money_axis(ax.yaxis)
-    bars = ax.twinx()
-    bars.bar(x, part[volume], widths, color=style.BARS)
-    bars.set(ylim=(0, 4 * part[volume].max()), yticks=[0, part[volume].max()])
-    bars.set_ylabel(volume, loc="bottom")
-    style.money_axis(bars.yaxis)
+    style.relativity_axis(ax.yaxis)
+    _volume_bars(ax, x, part[volume], widths)
     if is_curve:
-        style.money_axis(ax.xaxis)
-    ax.set_zorder(bars.get_zorder() + 1)
-    ax.patch.set_visible(False)
+        style.number_axis(ax.xaxis, x)
 
 
 def _band(ax: Any, part: pd.DataFrame) -> tuple[Array, Array]:
@@ -119,8 +168,7 @@ def _band(ax: Any, part: pd.DataFrame) -> tuple[Array, Array]:
 
 def _intervals(ax: Any, part: pd.DataFrame) -> tuple[Array, Array]:
     """The same for separate levels."""
-    x, texts = np.arange(len(part)), [style.as_text(level) for level in part.index]
-    ax.set_xticks(x, texts, fontsize="small", rotation=90 if sum(map(len, texts)) > 36 else 0)
+    x = _name_the_levels(ax, part.index)
     ax.vlines(x, part["ci_lower"], part["ci_upper"], color=style.BAND, linewidth=5)
     return x, np.full(len(x), 0.7)
 
@@ -131,4 +179,5 @@ def _range(part: pd.DataFrame) -> tuple[float, float]:
     low, high = np.nanmin(shown[shown > 1e-6]), np.nanmax(shown[shown < 1e6])
     low = max(np.nanmin([low, part["ci_lower"].min()]), low / 2)
     high = min(np.nanmax([high, part["ci_upper"].max()]), 2 * high)
+    low, high = min(low, 0.98), max(high, 1.02)
     return low * (low / high) ** 0.45, 1.05 * high

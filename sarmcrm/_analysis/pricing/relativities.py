@@ -32,7 +32,7 @@ _EXACT = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class _Variable:
+class Variable:
     """`values` has one entry a policy, or one a claim. A row counts for its nearest level."""
 
     name: ColumnName
@@ -45,7 +45,7 @@ class _Variable:
     labels: list[Any]
 
 
-def _variable(fitted: FittedModel, name: ColumnName, exposure: Array) -> _Variable:
+def _variable(fitted: FittedModel, name: ColumnName, exposure: Array) -> Variable:
     tables, reader, data = fitted.tables, fitted.reader, fitted.tables.portfolio
     of_claims = name in reader.claim_columns
     values = plain(column(tables.claims if of_claims else tables.policies, name))
@@ -77,12 +77,12 @@ def _variable(fitted: FittedModel, name: ColumnName, exposure: Array) -> _Variab
         np.full(len(levels), np.nan) if of_claims else np.bincount(codes, exposure, len(levels))
     )
     levels = pd.Series(levels)
-    return _Variable(
+    return Variable(
         name, values, levels, exposure, claims, is_curve, of_claims, labels or levels.tolist()
     )
 
 
-def _default_base(variable: _Variable) -> object:
+def _default_base(variable: Variable) -> object:
     """A factor's level of most exposure, or a number's median."""
     if variable.is_curve:
         middle = np.searchsorted(np.cumsum(variable.exposure), variable.exposure.sum() / 2)
@@ -90,7 +90,7 @@ def _default_base(variable: _Variable) -> object:
     return variable.levels.iloc[int(variable.exposure.argmax())]
 
 
-class _Tariff:
+class BaseProfile:
     """Prices for one unit of exposure, at a base profile with one variable changed."""
 
     def __init__(self, fitted: FittedModel, base: Mapping[ColumnName, object]) -> None:
@@ -120,9 +120,15 @@ class _Tariff:
 
     def rows(self, name: ColumnName = None, values: pd.Series | None = None) -> PricedRows:
         """A row for each value that can go with the base's other terms."""
-        size = 1 if values is None else len(values)
-        frame = pd.DataFrame({key: [value] * size for key, value in self.base.items()}, range(size))
-        if values is not None:
+        return self.rows_with(
+            pd.DataFrame(index=range(1)) if values is None else pd.DataFrame({name: values.array})
+        )
+
+    def rows_with(self, changes: pd.DataFrame) -> PricedRows:
+        size = len(changes)
+        frame = pd.DataFrame({key: [value] for key, value in self.base.items()}, range(1))
+        frame = frame.take(np.zeros(size, np.intp)).reset_index(drop=True)
+        for name, values in changes.items():
             frame[name] = values.array
         reader = self.fitted.reader
         new = with_inputs(reader, frame, self.keywords)
@@ -154,7 +160,7 @@ class _Tariff:
                 variances[rows] += source.variances(gradient - repeated)
         return np.sqrt(np.maximum(variances, 0))
 
-    def _relativities_at(self, variable: _Variable, base_premium: float) -> Array:
+    def _relativities_at(self, variable: Variable, base_premium: float) -> Array:
         codes, distinct = pd.factorize(variable.values, use_na_sentinel=False)
         priced = self.rows(variable.name, pd.Series(distinct))
         premiums = priced.labelled(priced.values(self.fitted.estimates.params))
@@ -226,7 +232,7 @@ def _has_peril_interaction(reader: RowReader) -> bool:
 def relativities(
     fitted: FittedModel, base: Mapping[ColumnName, object] | None, critical_value: float
 ) -> pd.DataFrame:
-    tariff, estimates = _Tariff(fitted, base or {}), fitted.estimates
+    tariff, estimates = BaseProfile(fitted, base or {}), fitted.estimates
     at_base = tariff.rows()
     params = checked_params(fitted, at_base)
     (base_premium,), (base_count,) = at_base.values(params), at_base.policies(params).mean_count()

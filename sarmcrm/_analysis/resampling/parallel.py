@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from sarmcrm._exceptions import silenced, warn
-from sarmcrm._progress import can_show
+from sarmcrm._progress import can_redraw
 from sarmcrm._typing import Seed
 
 MOST_REPLICATIONS = 1_000_000
@@ -85,7 +85,7 @@ def replicate(
     except ValueError:  # a backend that can only return all results at the end
         parallel = joblib.Parallel(plan.n_jobs)
     with _OneBlasThread.held():
-        shown = plan.progress and can_show()
+        shown = plan.progress and can_redraw()
         outcomes = list(tqdm(parallel(jobs), label, plan.nrep, disable=not shown))
     results = [outcome for outcome in outcomes if not isinstance(outcome, ReplicationError)]
     failed = plan.nrep - len(results)

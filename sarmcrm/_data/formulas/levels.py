@@ -48,6 +48,18 @@ def places_of(found: Sequence[Level], known: Sequence[Level]) -> Array:
     return np.array([exact.get(x, alike.get(_comparable(x), -1)) for x in found], dtype=np.intp)
 
 
+def natural_order(labels: Sequence[Any]) -> list[int]:
+    """The order that puts P2 before P10. Labels that are not sorted text keep their own order."""
+    if not all(isinstance(label, str) for label in labels) or list(labels) != sorted(labels):
+        return list(range(len(labels)))
+
+    def key(place: int) -> list[Any]:
+        pieces = re.split(r"([0-9]+)", labels[place])
+        return [int(piece) if j % 2 else piece for j, piece in enumerate(pieces)]
+
+    return sorted(range(len(labels)), key=key)
+
+
 def spelling(level: Level) -> str:
     """The same for labels that differ only in case, spaces or Unicode form."""
     return "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())

@@ -153,7 +153,15 @@ class Cleaning:
                 f"The amount {name!r} is zero or negative",
                 "Pass nonpositive='drop' to treat those as no claims, and lower their counts.",
             )
-        self._drop_claims(empty, f"{name!r} is nonpositive, so the count was lowered too")
+        dropped, kept = amounts[empty].sum(), np.nansum(amounts[self.keep_claim & ~empty])
+        reason = (
+            f"{name!r} is nonpositive, so the count was lowered too. They add up to {dropped:,.2f}"
+        )
+        if dropped < 0 < kept:
+            reason += (
+                f", or {-dropped / kept:.1%} of the rest, and the premium gives no credit for them"
+            )
+        self._drop_claims(empty, reason)
         return counts - self._claims_per_policy(empty)
 
     def weightless(self, weights: Numeric, label: str) -> None:

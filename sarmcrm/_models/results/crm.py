@@ -18,6 +18,7 @@ from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.judging import parts
 from sarmcrm._analysis.judging.balance import balance
 from sarmcrm._analysis.judging.baseline import keep_round_limits
+from sarmcrm._analysis.judging.readings import second_claim_effect
 from sarmcrm._analysis.judging.tail import describe_tail
 from sarmcrm._analysis.laws import dependence, fixed_amounts
 from sarmcrm._analysis.natural import natural_params
@@ -222,6 +223,7 @@ class CRMResults(PricingResults, CheckingResults):
 def _remember_for_the_summary(fitted: FittedModel) -> None:
     """These figures need the rows and the user's own functions, which a file may come to lack."""
     figures: list[Any] = [FittedModel.independent, balance, largest_seen, parts.spare_part]
+    figures.append(second_claim_effect)
     if isinstance(fitted.layout.spec.severity_family, Mixture) or fitted.layout.tail:
         figures.append(parts.average_claim)
     for figure in figures:

@@ -135,18 +135,21 @@ class CRMSummary(Summary):
                 lines.append(f"{first:<41}{second}".rstrip())
             else:
                 lines += [line for line in (first, second) if line.strip()]
+        rule = ""
         for table in self._tables:
-            lines.append("=" * _WIDTH)
-            widths = _COLUMN_WIDTHS if table is self._tables[0] else (12, 12, 12)
+            least = _COLUMN_WIDTHS if table is self._tables[0] else (9,) * len(table[0])
+            names, *columns = zip(*table)
+            widths = [max(width, 1 + max(map(len, cells))) for width, cells in zip(least, columns)]
+            # A long name widens its table, so that each row stays on one line.
+            name_width = max(min(_NAME_WIDTH, _WIDTH - sum(widths)), *map(len, names))
+            width = max(name_width + sum(widths), _WIDTH)
+            lines.append(rule := "=" * width)
             for i, (name, *cells) in enumerate(table):
-                if len(name) > _NAME_WIDTH:  # a long name gets a line of its own
-                    lines.append(name)
-                    name = ""
-                numbers = "".join(f" {cell}".rjust(width) for cell, width in zip(cells, widths))
-                lines.append(f"{name:<{_NAME_WIDTH}}{numbers}".rstrip())
+                numbers = "".join(cell.rjust(width) for cell, width in zip(cells, widths))
+                lines.append(f"{name:<{name_width}}{numbers}".rstrip())
                 if i == 0:
-                    lines.append("-" * _WIDTH)
-        return "\n".join([*lines, "=" * _WIDTH, *filter(None, [self.extra_txt])])
+                    lines.append("-" * width)
+        return "\n".join([*lines, rule, *filter(None, [self.extra_txt])])
 
     def as_html(self) -> str:
         notes = (f"<p>{html.escape(note)}</p>" for note in self._notes)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sarmcrm._analysis.judging.balance import balance, layer_costs
+from sarmcrm._analysis.judging.balance import balance, edges_with_claims, layer_costs
 from sarmcrm._analysis.plotting import fit as fit_plots
 from sarmcrm._analysis.plotting import tariff as tariff_plots
 from sarmcrm._analysis.pricing import totals
@@ -21,6 +21,8 @@ from sarmcrm._analysis.pricing.prediction import (
 from sarmcrm._analysis.pricing.priced_rows import PricedRows, Question
 from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._analysis.pricing.relativities import relativities
+from sarmcrm._analysis.rating.building import rating_table
+from sarmcrm._analysis.rating.table import RatingTable
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._models.results.attributes import conditional
 from sarmcrm._models.results.wald import WaldResults
@@ -169,6 +171,27 @@ class PricingResults(WaldResults):
         """
         return relativities(self._fitted, base, self._reference.isf(alpha / 2))
 
+    def rating_table(
+        self,
+        base: Mapping[ColumnName, object] | None = None,
+        bands: Mapping[ColumnName, Sequence[float]] | None = None,
+    ) -> RatingTable:
+        """The tariff as a base premium and tables of factors, to hand over or to file.
+
+        Parameters
+        ----------
+        base : dict, optional
+            The profile whose factors are 1, as in `relativities`.
+        bands : dict, optional
+            For a numeric variable, the inner edges of its bands. The others get round ones. A band
+            includes its lower edge. Banding keeps the total premium of the fitted policies.
+
+        Returns
+        -------
+        RatingTable
+        """
+        return rating_table(self._fitted, base or {}, bands or {})
+
     def plot_relativities(
         self,
         variables: Sequence[ColumnName] | None = None,
@@ -191,12 +214,17 @@ class PricingResults(WaldResults):
         -------
         DataFrame
             Indexed by (lower, upper). The columns are claims (that reach the layer), expected,
-            actual, std_err (of actual), ratio, and limited_ratio (for claims limited to upper).
+            actual, std_err (of actual), expected_over_actual (also under the name ratio), and
+            limited_ratio (the same for claims limited to upper).
         """
         return layer_costs(self._fitted.with_single_claims(), limits)
 
     def plot_layers(self, limits: Sequence[float] | None = None, ax: Axes | None = None) -> Figure:
-        """Draw `layer_costs` on `ax`, and return the figure."""
+        """Draw actual over expected cost by layer on `ax`, and return the figure.
+
+        By default the layers meet at round quantiles of the claims, so that none is empty.
+        """
+        limits = edges_with_claims(self._fitted) if limits is None else limits
         return fit_plots.layers(self.layer_costs(limits), ax)
 
     def get_distribution(

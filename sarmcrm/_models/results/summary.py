@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.fitted import FittedModel, NoDataError
 from sarmcrm._analysis.judging.findings import findings, notes_on_the_claims
-from sarmcrm._analysis.judging.parts import average_claim, describe_parts
+from sarmcrm._analysis.judging.readings import aliased_terms, meaning_of_the_dependence
 from sarmcrm._analysis.judging.tail import what_xi_implies
-from sarmcrm._analysis.laws import fixed_amounts
+from sarmcrm._analysis.natural import natural_params
 from sarmcrm._data.formulas.formula import PenalisedTerm
 from sarmcrm._data.formulas.smooths import SmoothBlock
 from sarmcrm._estimation.optimisation.shrinkage import LARGEST_PRECISION
@@ -108,31 +108,44 @@ def _smooths_table(results: CRMResults, fitted: FittedModel, smooths: list[Penal
     return rows
 
 
+def _parts_table(family: Mixture, natural: pd.DataFrame) -> Table:
+    rows = [["Part of the mixture", "weight", "std err", "median", "std err", "spread", "std err"]]
+    for k, part in enumerate(family.parts, 1):
+        weight, median, spread = (
+            natural.loc[f"sev_part_{k}_{name}"] for name in ("weight", "median", "spread")
+        )
+        cells = [_number(x, 4) for x in weight] + ["" if np.isnan(x) else _money(x) for x in median]
+        rows.append([f"{k} {part.name}", *cells, *(_number(x, 3) for x in spread)])
+    return rows
+
+
+def _fixed_amounts_table(amounts: Sequence[float], natural: pd.DataFrame) -> Table:
+    rows = [["Fixed amount", "share", "std err"]]
+    for amount in amounts:
+        share = natural.loc[f"sev_probability[{amount:.15g}]"]
+        rows.append([f"{amount:.15g}", *(_number(x, 4) for x in share)])
+    return rows
+
+
 def _side_tables(fitted: FittedModel, shrunk: list[PenalisedTerm]) -> Iterator[Table]:
     layout, estimates = fitted.layout, fitted.estimates
-    family, fixed = layout.spec.severity_family, fixed_amounts(layout, estimates.params)
-    if isinstance(family, Mixture):
+    family = layout.spec.severity_family
+    if isinstance(family, Mixture) or layout.fixed_odds:
         with suppress(ImportError):
-            parts = describe_parts(layout, estimates.params, average_claim(fitted))
-            rows = [
-                [
-                    f"{k} {part.name}",
-                    f"{weight:.4f}",
-                    _money(median),
-                    f"{spread:.3f}",
-                ]
-                for k, (part, (weight, median, spread)) in enumerate(zip(family.parts, parts), 1)
-            ]
-            yield [["Part of the mixture", "weight", "median", "spread"], *rows]
-    if layout.fixed_odds:
-        yield [["Fixed amount", "share"], *([f"{a:.15g}", f"{p:.4f}"] for a, p in zip(*fixed))]
+            natural = natural_params(fitted, 0.0)[["estimate", "std_err"]]
+            if isinstance(family, Mixture):
+                yield _parts_table(family, natural)
+            if layout.fixed_odds:
+                yield _fixed_amounts_table(layout.spec.fixed_amounts, natural)
     if shrunk:
         rows = []
         for term in shrunk:
             precision, spread, effective = estimates.shrinkage[term.name]
             spread = 0.0 if precision >= LARGEST_PRECISION else spread
-            rows.append([term.name, str(len(term.columns)), f"{effective:.1f}", f"{spread:.4f}"])
-        yield [["Shrinkage", "levels", "effective", "prior sd"], *rows]
+            factors = np.exp(estimates.user_params[term.columns])
+            cells = [str(len(factors)), f"{effective:.1f}", f"{spread:.4f}"]
+            rows.append([term.name, *cells, f"{factors.min():.3f}", f"{factors.max():.3f}"])
+        yield [["Shrinkage", "levels", "effective", "prior sd", "min factor", "max factor"], *rows]
 
 
 def _tail_table(tail: pd.Series) -> Table:
@@ -161,6 +174,9 @@ def build_summary(
     if results.converged:
         with suppress(ImportError):
             notes += [finding.text for finding in notes_on_the_claims(fitted)]
+        with suppress(NoDataError, ImportError):
+            notes = [*filter(None, [meaning_of_the_dependence(fitted)]), *notes]
+        notes += aliased_terms(fitted)
     smooths = [term for term in layout.penalised_terms if isinstance(term.block, SmoothBlock)]
     shrunk = [term for term in layout.penalised_terms if not isinstance(term.block, SmoothBlock)]
     long_terms = [t for t in shrunk if len(t.columns) > _MOST_SHRUNK_ROWS and not all_levels]
@@ -170,6 +186,9 @@ def build_summary(
     notes += [str(entry) for entry in fitted.summary.without_examples().report]
     hidden = {int(j) for term in long_terms for j in term.columns}
     side_tables = list(_side_tables(fitted, shrunk))
+    hidden.update(layout.indices(layout.fixed_odds).tolist())
+    if isinstance(layout.spec.severity_family, Mixture):
+        hidden.update(layout.indices(layout.severity_shapes).tolist())
     if smooths:  # each one's line comes just before its bends
         hidden.update(int(j) for term in smooths for j in (term.columns[0] - 1, *term.columns))
         side_tables.insert(0, _smooths_table(results, fitted, smooths))

@@ -1,0 +1,97 @@
+"""Two readings of a fit for its summary: what the dependence means, and which terms overlap."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+from scipy import linalg
+
+from sarmcrm._analysis.contrasts import covariance_between
+from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.laws import laws_by_claim
+from sarmcrm._estimation.parameters import PREFIXES
+from sarmcrm._probability.laws.policies import limited_to
+from sarmcrm._typing import Array
+
+_ALIASED = 0.95  # a correlation of two terms' estimates, which triples their errors
+_MOST_COLUMNS = 300  # a wider formula is not searched for aliases
+
+
+def second_claim_effect(fitted: FittedModel) -> float:
+    """E[X | N = 2] / E[X | N = 1], at the median frequency of the policies behind the claims."""
+
+    @np.errstate(all="ignore")
+    def compute() -> float:
+        data = fitted.tables.portfolio
+        laws = laws_by_claim(fitted.layout, fitted.estimates.params, data)
+        order = np.argsort(laws.count.mu, kind="stable")
+        running = np.cumsum(np.broadcast_to(data.claim_weights, len(order))[order])
+        median = order[np.searchsorted(running, running[-1] / 2)]
+        # Capped at the largest claim, the mean is finite and rests on no unseen losses.
+        typical = limited_to(laws.take(np.array([median, median])), data.amounts.max())
+        levels = typical.dependence.levels(1)
+        weights = typical.count.levels_given(np.array([1, 2]), levels, typical.dependence.among)
+        with_one, with_two = typical.perils.mean_at(levels, weights)
+        return float(with_two / with_one)
+
+    return fitted.remembered("second claim", compute)
+
+
+def meaning_of_the_dependence(fitted: FittedModel) -> str:
+    first, estimates = fitted.layout.dependence[0], fitted.estimates
+    if estimates.fixed.get(first) == 0:
+        return ""
+    change = second_claim_effect(fitted) - 1
+    text = (
+        f"{first} means that the claims of a typical policy with two claims are {abs(change):.1%} "
+        f"{'larger' if change > 0 else 'smaller'} than those of a policy with one."
+    )
+    at = fitted.layout.position(first)
+    is_chance = abs(estimates.params[at]) < 2 * estimates.user_errors[at]
+    return f"{text} That is within chance." if is_chance else text
+
+
+def aliased_terms(fitted: FittedModel) -> Iterator[str]:
+    """Pairs of terms on different columns whose estimates can all but stand in for each other."""
+    layout, estimates = fitted.layout, fitted.estimates
+    for side, formula in layout.formulas.items():
+        free = layout.slices[side].start + formula.free_columns
+        free = free[estimates.user_errors[free] > 0]
+        # With few clusters the covariance is singular, whatever the terms.
+        if len(free) > _MOST_COLUMNS or 0 < fitted.clustering.groups < 3 * len(free):
+            continue
+        errors = estimates.user_errors[free]
+        rows = (free[:, None] == np.arange(len(layout.names))) / errors[:, None]
+        correlations, terms = covariance_between(estimates, rows, rows), []
+        for block, columns in formula.placed_blocks():
+            reads = {
+                name for code in block.factors for name in formula.factors[code].columns.values()
+            }
+            own = np.flatnonzero(np.isin(free, layout.slices[side].start + columns))
+            if reads and len(own):
+                terms.append(
+                    (
+                        PREFIXES[side] + block.term,
+                        reads,
+                        own,
+                        _whitener(correlations[np.ix_(own, own)]),
+                    )
+                )
+        for (name, reads, own, left), (other, other_reads, theirs, right) in combinations(terms, 2):
+            if reads & other_reads:
+                continue
+            # The largest correlation between any combination of one term and any of the other.
+            largest = linalg.svdvals(left.T @ correlations[np.ix_(own, theirs)] @ right)[0]
+            if largest > _ALIASED:
+                yield (
+                    f"{name} and {other} are nearly aliased: their estimates have a correlation of "
+                    f"{min(largest, 1):.3f}. The premiums are sound, but neither term can be read "
+                    "alone. Consider leaving one out."
+                )
+
+
+def _whitener(correlations: Array) -> Array:
+    values, axes = np.linalg.eigh(correlations)
+    return axes[:, values > 1e-8] / np.sqrt(values[values > 1e-8])

@@ -1,0 +1,1 @@
+"""A fit as tables of factors, which price without the model."""

@@ -1,0 +1,144 @@
+"""The rows of a rating table for one variable: its levels, or the bands of a number."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sarmcrm._data.columns import column, is_missing, numbers, plain
+from sarmcrm._data.formulas.factors import Factor
+from sarmcrm._data.formulas.levels import labelled, natural_order, near_misses, places_of
+from sarmcrm._data.rows import Rows, listed
+from sarmcrm._exceptions import DataError
+from sarmcrm._typing import Array, ColumnName
+
+NEW_LEVEL, MISSING = "(new level)", "(missing)"
+_FEW_VALUES = 15  # a number with no more gets a band for each
+# Shares of the exposure below each edge. They crowd at the ends, where curves are steepest.
+_SHARES = np.array([0.1, 0.3, 1, 2.5, *range(5, 100, 5), 97.5, 99, 99.7, 99.9]) / 100
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """`labels` name the rows, and `typical` is the value at which the model prices each.
+
+    With `edges`, the first rows are bands that hold their lower edge and not their upper.
+    """
+
+    name: ColumnName
+    labels: list[Any]
+    typical: pd.Series
+    edges: Array | None = None
+
+    def places(self, rows: Rows) -> Array:
+        """Each policy's row."""
+        values = column(rows, self.name)
+        is_absent = is_missing(values)
+        if self.edges is not None:
+            places = np.searchsorted(
+                self.edges, numbers(values, rows, f"Column {self.name!r}"), "right"
+            )
+        else:
+            places = self._places_of_levels(rows, plain(values))
+        if MISSING not in self.labels:
+            rows.refuse(is_absent, f"Column {self.name!r} is missing", "Fill it in, or drop those.")
+            return places
+        return np.where(is_absent, self.labels.index(MISSING), places)
+
+    def _places_of_levels(self, rows: Rows, values: pd.Series) -> Array:
+        codes, distinct = pd.factorize(values)
+        found = [labelled(value) for value in distinct]
+        places = np.append(places_of(found, self.labels), 0)  # a missing value has the code -1
+        new = [level for level, place in zip(found, places) if place < 0]
+        if not new:
+            return places[codes]
+        problem = f"Column {self.name!r} has the level {listed(new)}, which the table lacks,"
+        if near := near_misses(new, self.labels):
+            remedy = f"Write it as the known {listed(near.values())}: it is not priced as new."
+            rows.refuse(places[codes] < 0, problem, remedy)
+        if NEW_LEVEL not in self.labels:
+            rows.refuse(places[codes] < 0, problem, f"Use one of {listed(self.labels)}.")
+        return np.where(places < 0, self.labels.index(NEW_LEVEL), places)[codes]
+
+
+def axis_of_levels(name: ColumnName, values: pd.Series, readers: Sequence[Factor]) -> Axis:
+    """`readers` are the formulas' factors that read the column."""
+    distinct = pd.Series(pd.factorize(values, sort=True)[1])
+    labels: list[Any] = [labelled(value) for value in distinct]
+    order = natural_order(labels)
+    labels, typical = [labels[j] for j in order], distinct.iloc[order].tolist()
+    if values.hasnans:
+        labels, typical = [*labels, MISSING], [*typical, np.nan]
+    if readers and all(factor.shrunk and factor.is_plain for factor in readers):
+        labels, typical = [*labels, NEW_LEVEL], [*typical, NEW_LEVEL]
+    return Axis(name, labels, pd.Series(typical))
+
+
+def axis_of_bands(
+    name: ColumnName, values: pd.Series, exposure: Array, readers: Sequence[Factor], given: Any
+) -> Axis:
+    totals = pd.Series(exposure).groupby(values.to_numpy()).sum()
+    distinct, shares = totals.index.to_numpy(), totals.cumsum().to_numpy() / totals.sum()
+    edges = (
+        _default_edges(name, distinct, shares, readers) if given is None else _checked(name, given)
+    )
+    # A band is typified by its median, and an empty one by its edge.
+    starts, ends = (
+        np.append(0, np.searchsorted(distinct, edges)),
+        np.append(np.searchsorted(distinct, edges), len(distinct)),
+    )
+    typical = []
+    for band, (start, end) in enumerate(zip(starts, ends)):
+        if start < end:
+            middle = (shares[start] + shares[end - 1]) / 2
+            typical.append(distinct[np.clip(np.searchsorted(shares, middle), start, end - 1)])
+        else:
+            typical.append(edges[max(band - 1, 0)])
+    labels = list(pd.IntervalIndex.from_breaks([-np.inf, *edges, np.inf], closed="left"))
+    if values.hasnans:
+        labels, typical = [*labels, MISSING], [*typical, np.nan]
+    return Axis(name, labels, pd.Series(typical), edges)
+
+
+def _checked(name: ColumnName, given: Any) -> Array:
+    try:
+        edges = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        edges = np.array(np.nan)
+    if edges.ndim != 1 or not np.isfinite(edges).all() or np.any(np.diff(edges) <= 0):
+        raise DataError(
+            f"The bands of {name!r} must be a list of inner edges in rising order, such as "
+            f"[25, 40, 65], not {given!r}."
+        )
+    return edges
+
+
+def _default_edges(
+    name: ColumnName, distinct: Array, shares: Array, readers: Sequence[Factor]
+) -> Array:
+    if readers and all(f.levels is not None and len(f.columns) == 1 for f in readers):
+        # The formulas cut the number themselves, as pd.cut does, so the bands follow theirs.
+        rows = Rows(pd.DataFrame({name: distinct}), "row")
+        changes = np.any([np.diff(factor.values(rows)) != 0 for factor in readers], axis=0)
+        return distinct[1:][changes].astype(float)
+    if len(distinct) <= _FEW_VALUES:
+        return distinct[1:].astype(float)
+
+    quantiles = np.unique(distinct[np.searchsorted(shares, _SHARES)]).astype(float)
+    finite = np.unique([distinct[0], *quantiles, distinct[-1]])
+    finite = finite[np.isfinite(finite)]
+    # Each edge is rounded to 1, 2 or 5 times a power of ten, within the gap to its neighbours.
+    gaps = np.minimum(np.diff(finite)[1:], np.diff(finite)[:-1])
+    ladder = np.outer(10.0 ** np.arange(-15, 16), [1, 2, 5]).ravel()
+    steps = ladder[np.searchsorted(ladder, gaps * (1 + 1e-9), "right") - 1]
+    edges = [float(f"{edge:.12g}") for edge in np.round(finite[1:-1] / steps) * steps]
+    # A value that holds much of the book, such as the best bonus level, gets a band of its own.
+    is_heavy = np.diff(shares, prepend=0) > 0.2
+    edges += [*distinct[is_heavy], *distinct[1:][is_heavy[:-1]], *distinct[np.isinf(distinct)]]
+    candidates = np.unique(edges)
+    below, first = np.unique(np.searchsorted(distinct, candidates), return_index=True)
+    return candidates[first[(below > 0) & (below < len(distinct))]]

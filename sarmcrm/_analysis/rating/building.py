@@ -1,0 +1,165 @@
+"""Turning a fit into a rating table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from math import prod
+
+import numpy as np
+import pandas as pd
+
+from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.pricing.prediction import checked_params
+from sarmcrm._analysis.pricing.priced_rows import PricedRows, Question
+from sarmcrm._analysis.pricing.reading import price
+from sarmcrm._analysis.pricing.relativities import BaseProfile, Variable
+from sarmcrm._analysis.rating.axes import Axis, axis_of_bands, axis_of_levels
+from sarmcrm._analysis.rating.table import Grid, RatingTable, policy_multipliers
+from sarmcrm._data.new_rows import read_new_rows
+from sarmcrm._data.reader import RowReader
+from sarmcrm._data.rows import Rows, listed
+from sarmcrm._exceptions import silenced
+from sarmcrm._progress import slow_progress
+from sarmcrm._typing import Array, ColumnName
+
+_MOST_CELLS = 1_000_000  # about the rows of a worksheet
+
+
+@slow_progress("the rating table")
+def rating_table(
+    fitted: FittedModel,
+    base: Mapping[ColumnName, object],
+    bands: Mapping[ColumnName, Sequence[float]],
+) -> RatingTable:
+    reader, tables = fitted.reader, fitted.tables
+    if reader.from_arrays:
+        raise ValueError(
+            "A rating table reads columns, so the model must be built by from_formula."
+        )
+    profile = BaseProfile(fitted, base)
+    variables = {v.name: v for v in profile.variables if not v.of_claims}
+    numbers = [name for name, v in variables.items() if _is_a_number(reader, v)]
+    if unknown := [name for name in bands if name not in numbers]:
+        raise ValueError(f"bands names {listed(unknown)}, but the numeric variables are {numbers}.")
+    at_base = profile.rows()
+    checked_params(fitted, at_base)
+    base_values = _count_and_premium(fitted, at_base)[:, 0]
+    if not np.isfinite(base_values).all():
+        raise ValueError(
+            "The base profile has no finite premium. Refit with limit=, or another family."
+        )
+
+    exposure = profile.exposure * tables.portfolio.weights
+    with silenced():  # the fit has given the warnings about its own rows
+        own_terms = {key: value for key, value in profile.keywords.items() if key == "limit"}
+        new = read_new_rows(reader, tables, None, own_terms)
+        model = _count_and_premium(fitted, price(fitted, new, Question()))
+        grids = []
+        for names in _interacting(reader, list(variables)):
+            axes = [_axis(reader, variables[name], exposure, bands) for name in names]
+            grids.append(
+                _grid(profile, axes, base_values, model * tables.portfolio.weights, exposure)
+            )
+
+    # Each table is scaled to be 1 on the row that holds the base profile.
+    base_row = Rows(pd.DataFrame([profile.base]), "row")
+    for grid in grids:
+        if grid.has_bands:
+            at_base_row = grid.factors[:, grid.places(base_row)].copy()
+            grid.factors[:] /= at_base_row
+            base_values = base_values * at_base_row[:, 0]
+    product = base_values[:, None] * policy_multipliers(new)
+    for grid in grids:
+        product = product * grid.factors[:, grid.places(tables.policies)]
+    if any(grid.has_bands for grid in grids):
+        # Each banded table keeps the total by itself. This takes up what they leave together.
+        weights = tables.portfolio.weights * np.isfinite(product)
+        correction = np.nansum(weights * model, axis=1) / np.nansum(weights * product, axis=1)
+        base_values, product = base_values * correction, product * correction[:, None]
+    errors = np.abs(product[1] / model[1] - 1)
+    mean_error = np.nansum(errors * exposure) / exposure.sum()
+    return RatingTable(
+        reader, profile.base, base_values, grids, float(np.nanmax(errors)), float(mean_error)
+    )
+
+
+def _count_and_premium(fitted: FittedModel, priced: PricedRows) -> Array:
+    params = fitted.estimates.params
+    values = priced.policies(params).mean_count(), priced.values(params)
+    return np.array([priced.labelled(part).to_numpy() for part in values])
+
+
+def _is_a_number(reader: RowReader, variable: Variable) -> bool:
+    """Whether it is numeric, and no formula takes its values as labels."""
+    factors = [*reader.count.factors.values(), *reader.severity.factors.values()]
+    as_labels = any(
+        f.levels and f.is_plain and variable.name in f.columns.values() for f in factors
+    )
+    return variable.values.dtype.kind in "if" and not as_labels
+
+
+def _axis(
+    reader: RowReader,
+    variable: Variable,
+    exposure: Array,
+    bands: Mapping[ColumnName, Sequence[float]],
+) -> Axis:
+    name, factors = (
+        variable.name,
+        [*reader.count.factors.values(), *reader.severity.factors.values()],
+    )
+    readers = [factor for factor in factors if name in factor.columns.values()]
+    if _is_a_number(reader, variable):
+        return axis_of_bands(name, variable.values, exposure, readers, bands.get(name))
+    return axis_of_levels(name, variable.values, readers)
+
+
+def _interacting(reader: RowReader, names: list[ColumnName]) -> list[list[ColumnName]]:
+    """The variables in groups, such that no term reads two groups."""
+    ties = [set(reader.inputs.columns_of(("deductible", "limit")))]
+    for formula in (reader.count, reader.severity):
+        for block in formula.blocks:
+            ties.append(
+                {name for code in block.factors for name in formula.factors[code].columns.values()}
+            )
+    leader = {name: j for j, name in enumerate(names)}
+    for tie in ties:
+        joined = {leader[name] for name in tie if name in leader}
+        leader = {name: min(joined) if j in joined else j for name, j in leader.items()}
+    return [[name for name in names if leader[name] == j] for j in sorted(set(leader.values()))]
+
+
+def _grid(
+    profile: BaseProfile, axes: list[Axis], base_values: Array, model: Array, exposure: Array
+) -> Grid:
+    """`model` holds the fitted policies' expected counts and premiums, times their weights."""
+    fitted, shape = profile.fitted, [len(axis.labels) for axis in axes]
+    names, policies = [axis.name for axis in axes], fitted.tables.policies
+    if (size := prod(shape)) > _MOST_CELLS:
+        raise ValueError(
+            f"The table of {names} would have {size:,} rows, and the limit is {_MOST_CELLS:,}. "
+            "Give wider bands, or fit fewer interactions."
+        )
+
+    def relativities(changes: pd.DataFrame) -> Array:
+        return _count_and_premium(fitted, profile.rows_with(changes)) / base_values[:, None]
+
+    by_axis = np.unravel_index(np.arange(size), shape)
+    typical = pd.DataFrame(
+        {axis.name: axis.typical.array.take(at) for axis, at in zip(axes, by_axis)}
+    )
+    grid = Grid(axes, relativities(typical), np.zeros(size))
+    cell = grid.places(policies)
+    grid.exposure[:] = np.bincount(cell, exposure, size)
+    if grid.has_bands:
+        # A band's factor is the one that leaves its policies' total as the model has it.
+        groups = policies.frame[names].groupby(names, dropna=False, observed=True, sort=False)
+        codes = groups.ngroup().to_numpy()
+        own = relativities(policies.frame[names].iloc[np.unique(codes, return_index=True)[1]])
+        for factors, values, own_factors in zip(grid.factors, model, own[:, codes]):
+            with_factor, without = (
+                np.bincount(cell, values, size),
+                np.bincount(cell, values / own_factors, size),
+            )
+            np.divide(with_factor, without, out=factors, where=without > 0)
+    return grid

@@ -1,0 +1,195 @@
+"""A rating table: a base premium, and factors that multiply it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sarmcrm._analysis.rating import workbook
+from sarmcrm._analysis.rating.axes import Axis
+from sarmcrm._data.inputs import COUNT_INPUTS
+from sarmcrm._data.new_rows import NewRows, read_new_rows
+from sarmcrm._data.reader import RowReader
+from sarmcrm._data.rows import Rows
+from sarmcrm._exceptions import DataError
+from sarmcrm._typing import Array, ColumnName
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The table of one variable, or of several that interact. The last axis varies fastest.
+
+    `factors` has a row for the count and one for the premium.
+    """
+
+    axes: list[Axis]
+    factors: Array
+    exposure: Array
+
+    @property
+    def has_bands(self) -> bool:
+        return any(axis.edges is not None for axis in self.axes)
+
+    @property
+    def key(self) -> Any:
+        names = tuple(axis.name for axis in self.axes)
+        return names if len(names) > 1 else names[0]
+
+    def places(self, rows: Rows) -> Array:
+        shape = [len(axis.labels) for axis in self.axes]
+        return np.ravel_multi_index(tuple(axis.places(rows) for axis in self.axes), shape)
+
+    def to_frame(self) -> pd.DataFrame:
+        labels = [pd.Index(axis.labels, name=axis.name) for axis in self.axes]
+        index = labels[0]
+        if len(labels) > 1:  # from codes, as labels of mixed types cannot be sorted
+            codes = np.unravel_index(np.arange(len(self.exposure)), [len(side) for side in labels])
+            index = pd.MultiIndex(labels, codes, names=self.key)
+        count, premium = self.factors
+        columns = {"count": count, "severity": premium / count, "premium": premium}
+        return pd.DataFrame({"exposure": self.exposure, **columns}, index)
+
+
+def _multiplying_inputs(new: NewRows) -> list[str]:
+    """A severity offset that belongs to a claim is averaged into the base premium."""
+    of_claims = new.inputs.columns.get("sev_offset") in new.reader.claim_columns
+    return [
+        k for k in (*COUNT_INPUTS, *["sev_offset"] * (not of_claims)) if k in new.inputs.columns
+    ]
+
+
+def policy_multipliers(new: NewRows) -> Array:
+    """What each row's exposure and offsets do to its count and to its premium."""
+    multipliers = np.ones((2, len(new.rows)))
+    for keyword in _multiplying_inputs(new):
+        name = new.inputs.columns[keyword]
+        if name not in new.rows.frame:
+            raise DataError(f"These rows need the column {name!r}, or the keyword {keyword}=.")
+        values = new.inputs.read(keyword, new.rows)
+        new.rows.refuse(
+            np.isnan(values), f"Column {name!r} is missing", "Fill it in, or drop those."
+        )
+        multipliers[int(keyword == "sev_offset") :] *= (
+            values if keyword == "exposure" else np.exp(values)
+        )
+    return multipliers
+
+
+class RatingTable:
+    """A tariff as tables of factors, from `CRMResults.rating_table`.
+
+    A premium is the base premium, times the exposure, times one factor from each table.
+
+    Attributes
+    ----------
+    base_premium : float
+        The pure premium per unit of exposure where every factor is 1.
+    tables : dict
+        Maps a variable, or a tuple of interacting ones, to a DataFrame. Its index holds the levels,
+        or bands that include their lower edge. Its columns are the exposure behind each row, and
+        the factors on the count (the frequency), the severity and the premium. A shrunk factor has
+        the row ``"(new level)"``.
+    largest_error : float
+        The largest relative difference from the model's premium on the fitted policies.
+
+    Examples
+    --------
+    >>> table = results.rating_table(bands={"age": [30, 50]})
+    >>> list(table.tables), len(table.tables["age"])
+    (['region', 'age'], 3)
+    """
+
+    def __init__(
+        self,
+        reader: RowReader,
+        base: dict[ColumnName, object],
+        base_values: Array,
+        grids: list[Grid],
+        largest_error: float,
+        mean_error: float,
+    ) -> None:
+        self._reader, self._base, self._grids, self._mean_error = reader, base, grids, mean_error
+        self._base_frequency, self.base_premium = map(float, base_values)
+        self.tables = {grid.key: grid.to_frame() for grid in grids}
+        self.largest_error = largest_error
+
+    def predict(self, rows: Any, **inputs: Any) -> pd.Series:
+        """Price from `base_premium` and the premium columns of `tables` alone.
+
+        Parameters
+        ----------
+        rows : DataFrame
+            The policies, with the rating variables and the exposure.
+        **inputs
+            `exposure`, `offset` and `sev_offset`, as in `CRMResults.predict`.
+
+        Returns
+        -------
+        Series
+        """
+        if refused := inputs.keys() - {*COUNT_INPUTS, "sev_offset"}:
+            raise TypeError(
+                f"A rating table takes no {sorted(refused)}. Use the results' predict()."
+            )
+        new = read_new_rows(self._reader, None, rows, inputs)
+        premiums = self.base_premium * policy_multipliers(new)[1]
+        for grid in self._grids:
+            premiums *= self.tables[grid.key]["premium"].to_numpy()[grid.places(new.rows)]
+        return pd.Series(premiums, new.rows.frame.index, name="mean")
+
+    def to_frame(self) -> pd.DataFrame:
+        """All the tables as one, with the columns variable and level before their own."""
+        columns = ["variable", "level", "exposure", "count", "severity", "premium"]
+        parts = [
+            table.reset_index(drop=True).assign(
+                variable=[key] * len(table), level=pd.Series(table.index.tolist(), dtype=object)
+            )
+            for key, table in self.tables.items()
+        ]
+        frame = (
+            pd.concat(parts, ignore_index=True)[columns] if parts else pd.DataFrame(columns=columns)
+        )
+        frame.attrs["base_premium"] = self.base_premium
+        return frame
+
+    def to_excel(self, path: Any) -> None:
+        """Write a workbook with a cover sheet and one sheet per table. It needs XlsxWriter.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+        """
+        reader, columns = self._reader, self._reader.inputs.columns
+        rule = "Premium = base premium x the pure premium factor of the policy's row in each table"
+        for keyword in _multiplying_inputs(
+            NewRows(reader, Rows(pd.DataFrame(), "row"), reader.inputs)
+        ):
+            rule += (
+                f" x {columns[keyword]}" if keyword == "exposure" else f" x exp({columns[keyword]})"
+            )
+        cover: dict[str, Any] = {
+            "Base premium": self.base_premium,
+            "Base frequency": self._base_frequency,
+            "Base severity": self.base_premium / self._base_frequency,
+            "Base profile": ", ".join(f"{name} = {value}" for name, value in self._base.items()),
+            "Rule": f"{rule}. A band includes its 'from' and not its 'below'; a blank end is open.",
+            "Frequency formula": reader.count.text,
+            "Severity formula": reader.severity.text,
+            "Accuracy": self._accuracy(),
+        }
+        workbook.write(path, cover, [(grid.axes, self.tables[grid.key]) for grid in self._grids])
+
+    def _accuracy(self) -> str:
+        return (
+            f"On the fitted policies the tables differ from the model by {self._mean_error:.2%} on "
+            f"average, and by {self.largest_error:.2%} at most."
+        )
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{key} ({len(table):,} rows)" for key, table in self.tables.items())
+        return (
+            f"Base premium: {self.base_premium:,.2f}\nTables: {sizes or 'none'}\n{self._accuracy()}"
+        )

@@ -1,0 +1,119 @@
+"""A rating table as an Excel workbook. Text is always written as text, never as a formula."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sarmcrm._analysis.rating.axes import Axis
+
+_COVER = "Cover"
+_LONGEST_NAME = 31  # of a sheet
+_HEADINGS = {
+    "exposure": "exposure",
+    "count": "frequency",
+    "severity": "severity",
+    "premium": "pure premium",
+}
+
+
+def write(
+    path: Any, cover: Mapping[str, Any], tables: Sequence[tuple[list[Axis], pd.DataFrame]]
+) -> None:
+    try:
+        import xlsxwriter
+    except ImportError:
+        raise ImportError(
+            "to_excel needs XlsxWriter. Install it, or sarmcrm with its extra: sarmcrm[excel]."
+        ) from None
+    titles = [" x ".join(str(axis.name) for axis in axes) for axes, _ in tables]
+    names = _sheet_names(titles)
+    with xlsxwriter.Workbook(path) as book:
+        _write_cover(book, cover, dict(zip(names, titles)))
+        for name, (axes, table) in zip(names, tables):
+            _write_table(book, book.add_worksheet(name), axes, table)
+
+
+def _sheet_names(titles: Sequence[str]) -> list[str]:
+    """Excel ignores case in them, forbids some characters, and reserves "History"."""
+    taken, names = {_COVER.casefold(), "history"}, []
+    for title in titles:
+        stem = re.sub(r"[\[\]:*?/\\'\x00-\x1f]", "_", title).strip() or "table"
+        name, number = stem[:_LONGEST_NAME], 1
+        while name.casefold() in taken:
+            number += 1
+            name = f"{stem[: _LONGEST_NAME - len(str(number)) - 1]}_{number}"
+        taken.add(name.casefold())
+        names.append(name)
+    return names
+
+
+def _write_cell(sheet: Any, row: int, place: int, value: Any, look: Any = None) -> None:
+    """A cell stays blank for an open end of a band, or for a combination that cannot be priced."""
+    # Excel keeps 15 digits, so a longer code is text too.
+    if not (isinstance(value, float) or (type(value) is int and abs(value) < 1e15)):
+        sheet.write_string(row, place, str(value), look)
+    elif np.isfinite(value):
+        sheet.write_number(row, place, value, look)
+
+
+def _write_cover(book: Any, cover: Mapping[str, Any], sheets: Mapping[str, str]) -> None:
+    sheet, bold = book.add_worksheet(_COVER), book.add_format({"bold": True, "valign": "top"})
+    plain = book.add_format(
+        {"text_wrap": True, "align": "left", "valign": "top", "num_format": "#,##0.00##"}
+    )
+    sheet.hide_gridlines(2)
+    sheet.set_landscape()
+    sheet.fit_to_pages(1, 0)
+    sheet.set_column(0, 0, 33)
+    sheet.set_column(1, 1, 90)
+    sheet.write_string(0, 0, "Rating table", book.add_format({"bold": True, "font_size": 15}))
+    for row, (label, value) in enumerate(cover.items(), 2):
+        sheet.write_string(row, 0, label, bold)
+        _write_cell(sheet, row, 1, value, plain)
+    sheet.write_row(len(cover) + 3, 0, ["Sheet", "Rating variables"], bold)
+    for row, (name, title) in enumerate(sheets.items(), len(cover) + 4):
+        sheet.write_string(row, 0, name)
+        sheet.write_string(row, 1, title)
+
+
+def _write_table(book: Any, sheet: Any, axes: list[Axis], table: pd.DataFrame) -> None:
+    columns: list[tuple[str, list[Any], Any]] = []
+    left = book.add_format({"align": "left"})
+    for j, axis in enumerate(axes):
+        labels = table.index.get_level_values(j).tolist()
+        if axis.edges is None:
+            columns.append((str(axis.name), labels, left))
+            continue
+        columns.append((f"{axis.name} from", [_edge(label, "left") for label in labels], left))
+        columns.append((f"{axis.name} below", [_edge(label, "right") for label in labels], left))
+    for name, heading in _HEADINGS.items():
+        look = book.add_format({"num_format": "#,##0.0" if name == "exposure" else "0.0000"})
+        columns.append((heading, table[name].tolist(), look))
+
+    for place, (heading, values, look) in enumerate(columns):
+        style = {"bold": True, "bottom": 1, "bg_color": "#E4EEF5"}
+        sheet.write_string(
+            0,
+            place,
+            heading,
+            book.add_format(style | {"align": "left" if look is left else "right"}),
+        )
+        texts = [value for value in values if isinstance(value, str)]
+        sheet.set_column(place, place, min(max(map(len, [heading, "0,000,000.0", *texts])) + 3, 60))
+        for row, value in enumerate(values, 1):
+            _write_cell(sheet, row, place, value, look)
+    sheet.freeze_panes(1, 0)
+    sheet.repeat_rows(0)
+    sheet.fit_to_pages(1, 0)
+
+
+def _edge(label: Any, side: str) -> Any:
+    """A band of infinite values, as of policies without a limit, must not look open."""
+    if not isinstance(label, pd.Interval):
+        return label
+    return "infinite" if label.left == np.inf else float(getattr(label, side))
