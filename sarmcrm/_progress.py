@@ -26,6 +26,12 @@ def can_redraw() -> bool:
     return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())
 
 
+def log_line(text: str) -> None:
+    """What stands in for a progress bar where none can be drawn."""
+    if _has_standard_error() and not can_redraw():
+        print(text, file=sys.stderr)
+
+
 @contextmanager
 def slow_progress(label: str, at_once: bool = False) -> Iterator[Callable[..., None]]:
     """Yields a function to call after each piece of work, optionally with the name of the stage.
@@ -38,7 +44,7 @@ def slow_progress(label: str, at_once: bool = False) -> Iterator[Callable[..., N
     layout = f"{label}: {{elapsed}}, step {{n}} {{desc}}"
     delay = 0 if at_once else _PATIENCE
     # Where it was asked for and cannot be redrawn, progress is a plain line for each new stage.
-    is_logged, stages = at_once and _has_standard_error() and not can_redraw(), [""]
+    is_logged, stages = at_once, [""]
     with tqdm(delay=delay, leave=at_once, bar_format=layout, disable=not can_redraw()) as bar:
 
         def advance(stage: str = "") -> None:
@@ -46,7 +52,7 @@ def slow_progress(label: str, at_once: bool = False) -> Iterator[Callable[..., N
             bar.update()
             if is_logged and stage not in stages:
                 stages.append(stage)
-                print(f"{label}: {stage}", file=sys.stderr)
+                log_line(f"{label} ({stage})")
 
         token = _OUTER.set(advance)
         try:

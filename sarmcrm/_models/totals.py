@@ -24,6 +24,7 @@ class TotalsCRM(CRMModel):
 
     Examples
     --------
+    >>> import sarmcrm
     >>> policies, claims = sarmcrm.datasets.simulated_motor(rng=0)
     >>> totals = claims.groupby("policy_id").amount.sum()
     >>> policies["total"] = policies.policy_id.map(totals).fillna(0)

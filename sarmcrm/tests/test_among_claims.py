@@ -128,7 +128,9 @@ def test_a_wrong_family_fools_only_the_papers_setting_which_says_so():
 
 @pytest.mark.parametrize("mu", [2, 10])
 def test_the_papers_designs_are_free_of_the_warning(mu):
-    assert notes_of(plain_model(*paper_book(mu, size=1000), order=1).fit()) == ""
+    notes = notes_of(plain_model(*paper_book(mu, size=1000), order=1).fit())
+    assert notes.startswith("[1] theta01 means")
+    assert "[2]" not in notes
 
 
 def test_the_summary_shows_the_setting_the_balance_and_the_test():

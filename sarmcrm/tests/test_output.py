@@ -81,10 +81,10 @@ def test_progress_is_never_redrawn_into_a_log(book, capsys, monkeypatch):
     monkeypatch.setattr("sarmcrm._progress._PATIENCE", 0.0)
     model = motor_model(*book, among="claims", order=1)
     model.fit().bootstrap(2, rng=0)
-    assert capsys.readouterr().err == ""
+    assert capsys.readouterr().err == "bootstrap: 2/2\n"
     model.fit(disp=True)
     log = capsys.readouterr().err
-    assert "fitting: standard errors\n" in log
+    assert "fitting (standard errors)\n" in log
     assert "\r" not in log
 
 

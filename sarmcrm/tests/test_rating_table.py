@@ -106,3 +106,20 @@ def test_bad_requests_are_refused(book, curved, monkeypatch):
     monkeypatch.setitem(sys.modules, "xlsxwriter", None)
     with pytest.raises(ImportError, match=r"sarmcrm\[excel\]"):
         table.to_excel("unwritten.xlsx")
+
+
+def test_listed_limits_are_levels_and_a_sorted_table_prices_the_same(book):
+    policies = book[0].assign(cap=np.resize([3000, 10_000, np.inf], 6000))
+    amounts = np.minimum(book[1].amount, book[1].policy_id.map(policies.set_index("policy_id").cap))
+    results = fit(
+        (policies, book[1].assign(amount=amounts)), "region + I(value >= 8000)", limit="cap"
+    )
+    table = results.rating_table()
+    premiums = table.predict(policies)
+    assert_allclose(premiums.sum(), results.predict().sum())
+    assert table.tables["value"].index[1].left == 8000
+    table.tables["region"] = table.tables["region"].sort_values("premium")
+    assert_allclose(table.predict(policies), premiums)
+    with pytest.raises(sarmcrm.DataError, match="which the table lacks"):
+        table.predict(policies.assign(cap=500.0))
+    assert np.isfinite(results.rating_table(bands={"cap": [5000]}).predict(policies)).all()

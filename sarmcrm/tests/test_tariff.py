@@ -219,7 +219,8 @@ def test_plots_draw_the_tables_figures(fit, validation):
     drawn = {line.get_label(): line.get_ydata() for line in validation.plot_lift().axes[0].lines}
     assert_allclose(drawn["this fit"], deciles["expected"] / deciles["exposure"])
     assert len(validation.plot_double_lift().axes[0].get_xticks()) == 10
-    assert_allclose(fit.plot_layers().axes[0].lines[-1].get_ydata(), fit.layer_costs()["expected"])
+    ratios = fit.plot_layers([1000, 3000]).axes[0].lines[0].get_ydata()
+    assert_allclose(ratios.astype(float), 1 / fit.layer_costs([1000, 3000])["expected_over_actual"])
     observed, fitted = fit.plot_survival().axes[0].lines
     body = observed.get_ydata() > 0.05
     at_claims = np.interp(observed.get_xdata(), *fitted.get_data())

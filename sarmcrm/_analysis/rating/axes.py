@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sarmcrm._data.columns import column, is_missing, numbers, plain
+from sarmcrm._data.columns import column, is_missing, plain
 from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.levels import labelled, natural_order, near_misses, places_of
 from sarmcrm._data.rows import Rows, listed
@@ -39,9 +39,10 @@ class Axis:
         values = column(rows, self.name)
         is_absent = is_missing(values)
         if self.edges is not None:
-            places = np.searchsorted(
-                self.edges, numbers(values, rows, f"Column {self.name!r}"), "right"
-            )
+            values = plain(values)
+            if len(values) and values.dtype.kind not in "ifb":
+                raise DataError(f"Column {self.name!r} was numeric in the fit, but here is not.")
+            places = np.searchsorted(self.edges, values.to_numpy(float), "right")
         else:
             places = self._places_of_levels(rows, plain(values))
         if MISSING not in self.labels:
@@ -111,10 +112,16 @@ def _checked(name: ColumnName, given: Any) -> Array:
         edges = np.array(np.nan)
     if edges.ndim != 1 or not np.isfinite(edges).all() or np.any(np.diff(edges) <= 0):
         raise DataError(
-            f"The bands of {name!r} must be a list of inner edges in rising order, such as "
+            f"The bands of {name!r} must be a list of finite inner edges in rising order, such as "
             f"[25, 40, 65], not {given!r}."
         )
     return edges
+
+
+def _roundest(below: float, value: float) -> float:
+    """The number with the fewest digits that parts two neighbouring values."""
+    shortened = (float(f"{value:.{digits}g}") for digits in range(1, 16))
+    return next((edge for edge in shortened if below < edge <= value), float(value))
 
 
 def _default_edges(
@@ -124,7 +131,7 @@ def _default_edges(
         # The formulas cut the number themselves, as pd.cut does, so the bands follow theirs.
         rows = Rows(pd.DataFrame({name: distinct}), "row")
         changes = np.any([np.diff(factor.values(rows)) != 0 for factor in readers], axis=0)
-        return distinct[1:][changes].astype(float)
+        return np.array(list(map(_roundest, distinct[:-1][changes], distinct[1:][changes])))
     if len(distinct) <= _FEW_VALUES:
         return distinct[1:].astype(float)
 

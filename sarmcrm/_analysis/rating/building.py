@@ -22,6 +22,7 @@ from sarmcrm._exceptions import silenced
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array, ColumnName
 
+_MOST_TERMS = 30
 _MOST_CELLS = 1_000_000  # about the rows of a worksheet
 
 
@@ -35,6 +36,10 @@ def rating_table(
     if reader.from_arrays:
         raise ValueError(
             "A rating table reads columns, so the model must be built by from_formula."
+        )
+    if of_claims := [name for name in base if name in reader.claim_columns]:
+        raise ValueError(
+            f"base names {listed(of_claims)}, but a table prices the whole mix of claims."
         )
     profile = BaseProfile(fitted, base)
     variables = {v.name: v for v in profile.variables if not v.of_claims}
@@ -71,11 +76,11 @@ def rating_table(
     product = base_values[:, None] * policy_multipliers(new)
     for grid in grids:
         product = product * grid.factors[:, grid.places(tables.policies)]
-    if any(grid.has_bands for grid in grids):
-        # Each banded table keeps the total by itself. This takes up what they leave together.
-        weights = tables.portfolio.weights * np.isfinite(product)
-        correction = np.nansum(weights * model, axis=1) / np.nansum(weights * product, axis=1)
-        base_values, product = base_values * correction, product * correction[:, None]
+    # Each table keeps the total by itself. The base takes up what they leave together, which is
+    # nothing if the tariff multiplies exactly.
+    weights = tables.portfolio.weights * np.isfinite(product)
+    correction = np.nansum(weights * model, axis=1) / np.nansum(weights * product, axis=1)
+    base_values, product = base_values * correction, product * correction[:, None]
     errors = np.abs(product[1] / model[1] - 1)
     mean_error = np.nansum(errors * exposure) / exposure.sum()
     return RatingTable(
@@ -109,7 +114,9 @@ def _axis(
         [*reader.count.factors.values(), *reader.severity.factors.values()],
     )
     readers = [factor for factor in factors if name in factor.columns.values()]
-    if _is_a_number(reader, variable):
+    # A deductible or a limit from a short list is quoted at those values only.
+    is_listed_term = not readers and name not in bands and variable.values.nunique() <= _MOST_TERMS
+    if _is_a_number(reader, variable) and not is_listed_term:
         return axis_of_bands(name, variable.values, exposure, readers, bands.get(name))
     return axis_of_levels(name, variable.values, readers)
 

@@ -97,9 +97,15 @@ class RatingTable:
 
     Examples
     --------
+    >>> import sarmcrm
+    >>> policies, claims = sarmcrm.datasets.simulated_motor(5000, rng=0)
+    >>> results = sarmcrm.StepwiseCRM.from_formula(
+    ...     "n ~ age + region", policies, sev_formula="amount ~ age", claims=claims,
+    ...     on="policy_id", exposure="years", among="claims", order=1,
+    ... ).fit()
     >>> table = results.rating_table(bands={"age": [30, 50]})
     >>> list(table.tables), len(table.tables["age"])
-    (['region', 'age'], 3)
+    (['age', 'region'], 3)
     """
 
     def __init__(
@@ -114,6 +120,7 @@ class RatingTable:
         self._reader, self._base, self._grids, self._mean_error = reader, base, grids, mean_error
         self._base_frequency, self.base_premium = map(float, base_values)
         self.tables = {grid.key: grid.to_frame() for grid in grids}
+        self._indexes = {key: table.index for key, table in self.tables.items()}
         self.largest_error = largest_error
 
     def predict(self, rows: Any, **inputs: Any) -> pd.Series:
@@ -137,7 +144,9 @@ class RatingTable:
         new = read_new_rows(self._reader, None, rows, inputs)
         premiums = self.base_premium * policy_multipliers(new)[1]
         for grid in self._grids:
-            premiums *= self.tables[grid.key]["premium"].to_numpy()[grid.places(new.rows)]
+            # By label, since the user may have sorted the table.
+            factors = self.tables[grid.key]["premium"].reindex(self._indexes[grid.key])
+            premiums *= factors.to_numpy()[grid.places(new.rows)]
         return pd.Series(premiums, new.rows.frame.index, name="mean")
 
     def to_frame(self) -> pd.DataFrame:
@@ -167,9 +176,8 @@ class RatingTable:
         for keyword in _multiplying_inputs(
             NewRows(reader, Rows(pd.DataFrame(), "row"), reader.inputs)
         ):
-            rule += (
-                f" x {columns[keyword]}" if keyword == "exposure" else f" x exp({columns[keyword]})"
-            )
+            name = str(columns[keyword]).strip("<>")
+            rule += f" x {name}" if keyword == "exposure" else f" x exp({name})"
         cover: dict[str, Any] = {
             "Base premium": self.base_premium,
             "Base frequency": self._base_frequency,
@@ -180,6 +188,11 @@ class RatingTable:
             "Severity formula": reader.severity.text,
             "Accuracy": self._accuracy(),
         }
+        if columns.keys() & {"deductible", "limit"}:
+            cover["Basis"] = (
+                "Losses above the deductible, capped at the limit. The deductible is not taken off "
+                "them, so these are not the insurer's payments."
+            )
         workbook.write(path, cover, [(grid.axes, self.tables[grid.key]) for grid in self._grids])
 
     def _accuracy(self) -> str:

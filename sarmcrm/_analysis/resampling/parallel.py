@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from sarmcrm._exceptions import silenced, warn
-from sarmcrm._progress import can_redraw
+from sarmcrm._progress import can_redraw, log_line
 from sarmcrm._typing import Seed
 
 MOST_REPLICATIONS = 1_000_000
@@ -87,6 +87,8 @@ def replicate(
     with _OneBlasThread.held():
         shown = plan.progress and can_redraw()
         outcomes = list(tqdm(parallel(jobs), label, plan.nrep, disable=not shown))
+    if plan.progress:
+        log_line(f"{label}: {plan.nrep}/{plan.nrep}")
     results = [outcome for outcome in outcomes if not isinstance(outcome, ReplicationError)]
     failed = plan.nrep - len(results)
     if failed:

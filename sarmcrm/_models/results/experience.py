@@ -54,6 +54,7 @@ class ExperienceRating:
 
     Examples
     --------
+    >>> import sarmcrm
     >>> policies, claims = sarmcrm.datasets.simulated_renewals(rng=0)
     >>> results = sarmcrm.StepwiseCRM.from_formula(
     ...     "n ~ age", policies, sev_formula="amount ~ age", claims=claims, on="policy_id",
