@@ -185,9 +185,8 @@ def boundary_test(
     contrast = Contrast.parse(estimates, {name: value})
     error = contrast.errors(released=True)[0]
     if not error > 0:
-        raise ValueError(
-            f"{name} has no standard error: {estimates.boundary.get(name, 'the fit failed')}."
-        )
+        reason = estimates.boundary[name].reason if name in estimates.boundary else "the fit failed"
+        raise ValueError(f"{name} has no standard error: {reason}.")
     z = (contrast.effect[0] - value) / error * (1 if alternative == "larger" else -1)
     return HypothesisTest(
         float(max(z, 0) ** 2),

@@ -19,7 +19,7 @@ from sarmcrm._estimation.inference.bread import Bread, Sandwich
 from sarmcrm._estimation.inference.covariance import Covariance
 from sarmcrm._estimation.inference.meat import Clustering, sum_of_squares
 from sarmcrm._estimation.inference.moment_tests import MomentTest, contrast_information
-from sarmcrm._estimation.optimisation.boundaries import Ending, judge
+from sarmcrm._estimation.optimisation.boundaries import Boundary, Ending, judge
 from sarmcrm._estimation.optimisation.run import run
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
 from sarmcrm._estimation.optimisation.shrinkage import expected_variance
@@ -53,7 +53,7 @@ class Estimates:
     cov: Covariance
     released_cov: Covariance
     fixed: dict[str, float]
-    boundary: dict[str, str]
+    boundary: dict[str, Boundary]
     objectives: tuple[float, ...]
     effective_parameters: float
     failures: tuple[str, ...]

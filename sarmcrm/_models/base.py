@@ -264,18 +264,35 @@ class CRMModel(GenericLikelihoodModel):
         DataError
             If the tables are defective and no keyword says how to treat them.
         """
-        given = locals()
         if refused := {"exog", "amounts", "policy_index", "exog_sev"} & {*options}:
             raise TypeError(
                 f"from_formula does not take {sorted(refused)}. Name the columns in the formulas."
             )
+        given = {
+            "freq_family": freq_family,
+            "sev_family": sev_family,
+            "fixed_amounts": fixed_amounts,
+            "tail": tail,
+            "among": among,
+            "copula": copula,
+            "freq_kernel": freq_kernel,
+            "sev_kernel": sev_kernel,
+            "exposure": exposure,
+            "offset": offset,
+            "sev_offset": sev_offset,
+            "deductible": deductible,
+            "limit": limit,
+            "freq_weights": freq_weights,
+            "orphans": orphans,
+            "mismatch": mismatch,
+            "nonpositive": nonpositive,
+            "missing": missing,
+        }
         # Only what the caller chose is passed on, so that a subclass keeps its own defaults.
-        for name, keyword in inspect.signature(CRMModel.__init__).parameters.items():
-            if (
-                keyword.kind is keyword.KEYWORD_ONLY
-                and given.get(name, keyword.default) is not keyword.default
-            ):
-                options[name] = given[name]
+        defaults = inspect.signature(CRMModel.__init__).parameters
+        for name, value in given.items():
+            if value is not defaults[name].default:
+                options[name] = value
         caller = keywords.caller_namespace(eval_env)
         return cls(
             None,

@@ -17,7 +17,7 @@ from sarmcrm._analysis.judging.tail import too_heavy_for_the_prior
 from sarmcrm._analysis.laws import dependence
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.fit import Estimates
-from sarmcrm._estimation.optimisation.boundaries import BASE_LEVEL, EDGE
+from sarmcrm._estimation.optimisation.boundaries import Cause
 from sarmcrm._estimation.parameters import ParameterLayout
 from sarmcrm._exceptions import (
     BoundaryWarning,
@@ -25,7 +25,6 @@ from sarmcrm._exceptions import (
     ExtrapolationWarning,
     IdentificationWarning,
 )
-from sarmcrm._probability.families.mixture import NARROWEST, WIDEST
 
 # docs/benchmarks/inference.py measures the false alarms and the misses behind these two.
 _LEAST_CONTRAST_SHARE = 0.5
@@ -127,11 +126,11 @@ def _covariance(fitted: FittedModel) -> Iterator[Finding]:
 
 def _boundaries(estimates: Estimates) -> Iterator[Finding]:
     layout, copula = estimates.layout, estimates.layout.spec.copula
-    for reason in dict.fromkeys(estimates.boundary.values()):
-        if reason.startswith(BASE_LEVEL):
+    for cause, reason in dict.fromkeys(estimates.boundary.values()):
+        if cause is Cause.BASE_LEVEL:
             yield Finding(reason, BoundaryWarning)
             continue
-        names = [name for name, why in estimates.boundary.items() if why == reason]
+        names = [name for name, why in estimates.boundary.items() if why.reason == reason]
         shown = ", ".join(names[:_MOST_NAMES])
         if len(names) > _MOST_NAMES:
             shown += f" and {len(names) - _MOST_NAMES} more"
@@ -139,9 +138,9 @@ def _boundaries(estimates: Estimates) -> Iterator[Finding]:
             f"On a boundary: {shown}; {reason}. There is no valid standard error or p-value "
             "there, and the other errors treat the value as known."
         )
-        if not reason.startswith(EDGE):
+        if cause is not Cause.EDGE:
             # A part of a mixture at either end of its spread is an ordinary way to fit claims.
-            yield Finding(text, None if reason.endswith((NARROWEST, WIDEST)) else BoundaryWarning)
+            yield Finding(text, None if cause is Cause.PART_LIMIT else BoundaryWarning)
             continue
         moves_premiums = layout.dependence[0] in names
         text += (

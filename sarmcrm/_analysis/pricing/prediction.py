@@ -15,9 +15,9 @@ from sarmcrm._analysis.pricing.priced_rows import (
     PricedRows,
 )
 from sarmcrm._data.rows import listed
+from sarmcrm._estimation.optimisation.boundaries import Cause
 from sarmcrm._estimation.parameters import SEVERITY
 from sarmcrm._exceptions import BoundaryWarning, ExtrapolationWarning, warn
-from sarmcrm._probability.families.mixture import NARROWEST, WIDEST
 from sarmcrm._probability.laws.policies import limited_mean
 from sarmcrm._probability.totals.unseen import UnseenLosses
 from sarmcrm._typing import Array, Numeric
@@ -128,7 +128,7 @@ def predict_with_errors(
     slopes = found.sources[0].slopes
     relevant = [label for slope in slopes for label in estimates.layout.blocks[slope.block].labels]
     doubtful = [
-        name for name, why in estimates.boundary.items() if not why.endswith((NARROWEST, WIDEST))
+        name for name, why in estimates.boundary.items() if why.cause is not Cause.PART_LIMIT
     ]
     if held := [name for name in doubtful if name in relevant]:
         warn(

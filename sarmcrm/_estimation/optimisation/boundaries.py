@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,16 +14,28 @@ from sarmcrm._estimation.optimisation.linear import FreeSpace, flat_directions, 
 from sarmcrm._estimation.optimisation.newton import Solution
 from sarmcrm._estimation.optimisation.search import Search
 from sarmcrm._estimation.parameters import COUNT, SEVERITY
-from sarmcrm._probability.families.mixture import MixtureForm
+from sarmcrm._probability.families.mixture import NARROWEST, WIDEST, MixtureForm
 from sarmcrm._typing import Array
 
-BASE_LEVEL = "The base level"
-EDGE = "the estimate is on the edge of the"
 _DIVERGES = "some policies behind it have no claims, so it diverges"
 _DRIFTS = "the likelihood keeps rising as it runs off, so the data do not determine it"
 _CONFOUNDED = "too few policies have enough claims to tell these dependence parameters apart"
 _SPARE_PART = "the data do not support so many parts, and cannot tell some of them apart"
 _LONG_STEP = 0.05  # in the log scale of a claim; at a true maximum the next step is negligible
+
+
+class Cause(Enum):
+    """What kind of boundary a parameter is on. The values are part of the saved format."""
+
+    EDGE = "edge"  # of the set that the dependence may take
+    PART_LIMIT = "part limit"  # of a part's spread, which is an ordinary way to fit a mixture
+    BASE_LEVEL = "base level"  # which has no claims; its reason is a whole message
+    OTHER = "other"
+
+
+class Boundary(NamedTuple):
+    cause: Cause
+    reason: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +45,7 @@ class Ending:
     The estimate cannot move along the rows of `held` or of `dependence_edges`.
     """
 
-    boundary: dict[str, str]
+    boundary: dict[str, Boundary]
     failures: tuple[str, ...]
     held: Array
     dependence_edges: Array
@@ -58,7 +72,7 @@ def judge(search: Search, allow_flat: bool = False) -> Ending:
         if failure:
             failures.append(f"step {number}: {failure}" if len(search.outcomes) > 1 else failure)
     for direction, reason in undetermined:
-        reasons |= dict.fromkeys(_moved_by(search, direction[None]), reason)
+        reasons |= dict.fromkeys(_moved_by(search, direction[None]), Boundary(Cause.OTHER, reason))
     if len(search.diverging):
         reasons |= _diverging(search)
 
@@ -73,7 +87,7 @@ def judge(search: Search, allow_flat: bool = False) -> Ending:
     )
 
 
-def _reasons_at_edges(search: Search, edges: Array, at_lower: Array) -> dict[str, str]:
+def _reasons_at_edges(search: Search, edges: Array, at_lower: Array) -> dict[str, Boundary]:
     layout, reasons = search.layout, {}
     first, joint = layout.dependence[0], search.constraints.curved is not None
     for row, low in zip(edges, at_lower):
@@ -83,10 +97,14 @@ def _reasons_at_edges(search: Search, edges: Array, at_lower: Array) -> dict[str
         for name in names:
             if name in layout.shapes:
                 limit = layout.shapes[name].at_lower if low else layout.shapes[name].at_upper
-                reasons[name] = f"the fit stopped at the family's limit, which is {limit}"
+                cause = Cause.PART_LIMIT if limit in (NARROWEST, WIDEST) else Cause.OTHER
+                reason = f"the fit stopped at the family's limit, which is {limit}"
+                reasons[name] = Boundary(cause, reason)
             else:
                 kind = "coherent" if layout.spec.coherent and name != first else "admissible"
-                reasons[name] = f"{EDGE} {kind} set"
+                reasons[name] = Boundary(
+                    Cause.EDGE, f"the estimate is on the edge of the {kind} set"
+                )
     return reasons
 
 
@@ -127,10 +145,10 @@ def _why_loose(search: Search, step: Step, direction: Array, rising: bool) -> st
     return _SPARE_PART if is_mixture and moved & set(layout.severity_shapes) else ""
 
 
-def _diverging(search: Search) -> dict[str, str]:
+def _diverging(search: Search) -> dict[str, Boundary]:
     """Where a factor's base level has no claims, all its other levels diverge against it."""
     formula, labels = search.layout.count, search.layout.blocks[COUNT].labels
-    reasons = dict.fromkeys(_moved_by(search, search.diverging), _DIVERGES)
+    reasons = dict.fromkeys(_moved_by(search, search.diverging), Boundary(Cause.OTHER, _DIVERGES))
     for block, columns in formula.placed_blocks():
         (contrast, *others) = block.contrasts or (None,)
         names = [labels[j] for j in columns]
@@ -139,12 +157,12 @@ def _diverging(search: Search) -> dict[str, str]:
         levels = formula.factors[block.factors[0]].levels or ()
         for base in np.flatnonzero(np.diff(contrast.indptr) == 0):
             reason = (
-                f"{BASE_LEVEL} {levels[base]!r} of {block.term} has no claims, so the intercept "
+                f"The base level {levels[base]!r} of {block.term} has no claims, so the intercept "
                 "and the other levels, which are measured against it, diverge and have no "
                 "standard errors. Their premiums are sound. Choose another base with Treatment(), "
                 "or merge that level."
             )
-            reasons |= dict.fromkeys([labels[0], *names], reason)
+            reasons |= dict.fromkeys([labels[0], *names], Boundary(Cause.BASE_LEVEL, reason))
     return reasons
 
 

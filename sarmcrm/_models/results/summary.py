@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import zip_longest
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,10 +19,8 @@ from sarmcrm._data.formulas.smooths import SmoothBlock
 from sarmcrm._estimation.optimisation.shrinkage import LARGEST_PRECISION
 from sarmcrm._exceptions import silenced
 from sarmcrm._models.results.layouts import CRMSummary, Table
+from sarmcrm._models.results.wald import WaldResults
 from sarmcrm._probability.families.severity import Mixture
-
-if TYPE_CHECKING:
-    from sarmcrm._models.results.crm import CRMResults
 
 _MOST_SHRUNK_ROWS = 20
 
@@ -39,7 +36,7 @@ def _money(amount: float) -> str:
     return f"{amount:.3g}" if amount < 100 else f"{amount:,.0f}"
 
 
-def _facts(results: CRMResults, fitted: FittedModel, yname: str | None) -> Table:
+def _facts(results: WaldResults, fitted: FittedModel, yname: str | None) -> Table:
     spec, reader = fitted.layout.spec, fitted.reader
     left = {
         "Estimator": spec.estimator.label,
@@ -78,7 +75,7 @@ def _facts(results: CRMResults, fitted: FittedModel, yname: str | None) -> Table
 
 
 def _estimates(
-    results: CRMResults, fitted: FittedModel, labels: Sequence[str], alpha: float, hidden: set[int]
+    results: WaldResults, fitted: FittedModel, labels: Sequence[str], alpha: float, hidden: set[int]
 ) -> Table:
     letter = "t" if results.use_t else "z"
     rows = [
@@ -96,7 +93,9 @@ def _estimates(
     return rows
 
 
-def _smooths_table(results: CRMResults, fitted: FittedModel, smooths: list[PenalisedTerm]) -> Table:
+def _smooths_table(
+    results: WaldResults, fitted: FittedModel, smooths: list[PenalisedTerm]
+) -> Table:
     rows, tested = [["Smooth", "effective df", "p-value"]], results._tested_terms()
     for term in smooths:
         pvalue = np.nan
@@ -159,7 +158,7 @@ def _tail_table(tail: pd.Series) -> Table:
 
 
 def build_summary(
-    results: CRMResults,
+    results: WaldResults,
     fitted: FittedModel,
     yname: str | None,
     xname: Sequence[str] | None,

@@ -23,3 +23,18 @@ def update_known(fitted: FittedModel) -> None:
     # The balance ignored clusters and open claims.
     if fitted.rows is not None:
         known.pop("balance", None)
+
+
+def causes_of(reasons: dict[str, str]) -> dict[str, str]:
+    """Those formats kept only a boundary's message. These phrases are theirs, and never change."""
+    phrases = {
+        "the estimate is on the edge of the": "edge",
+        "the least spread that a part may have": "part limit",
+        "The base level": "base level",
+    }
+    causes = dict.fromkeys(reasons, "other")
+    for name, reason in reasons.items():
+        for phrase, cause in phrases.items():
+            if phrase in reason:
+                causes[name] = cause
+    return causes

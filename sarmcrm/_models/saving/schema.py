@@ -24,6 +24,7 @@ from sarmcrm._estimation.fit import Estimates, Shrinkage
 from sarmcrm._estimation.independent import IndependentFit
 from sarmcrm._estimation.inference.covariance import Covariance, LevelErrors
 from sarmcrm._estimation.inference.meat import Clustering
+from sarmcrm._estimation.optimisation.boundaries import Boundary, Cause
 from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import ParameterLayout, Specification
 from sarmcrm._models.saving import format1, format2, rows
@@ -234,7 +235,8 @@ def _estimates_state(estimates: Estimates) -> State:
             released.levels and released.levels.weights,
         ],
         "fixed": estimates.fixed,
-        "boundary": estimates.boundary,
+        "boundary": {name: why.reason for name, why in estimates.boundary.items()},
+        "causes": {name: why.cause.value for name, why in estimates.boundary.items()},
         "objectives": estimates.objectives,
         "penalty": estimates.effective_parameters,
         "failures": estimates.failures,
@@ -265,13 +267,16 @@ def _covariances_from(state: State) -> tuple[Covariance, Covariance]:
 
 def _estimates_from(state: State, layout: ParameterLayout) -> Estimates:
     cov, released = _covariances_from(state)
+    causes = state.get("causes") or format2.causes_of(state["boundary"])
     return Estimates(
         layout=layout,
         params=state["params"],
         cov=cov,
         released_cov=released,
         fixed=state["fixed"],
-        boundary=state["boundary"],
+        boundary={
+            name: Boundary(Cause(causes[name]), why) for name, why in state["boundary"].items()
+        },
         objectives=state["objectives"],
         effective_parameters=state["penalty"],
         failures=state["failures"],
