@@ -22,7 +22,7 @@ from sarmcrm._models.classes import CompositeCRM, FullLikelihoodCRM, MarginFirst
 from sarmcrm._models.comparison import compare_fits, rank_fits
 from sarmcrm._models.results.crm import CRMResults
 from sarmcrm._models.results.experience import ExperienceRating
-from sarmcrm._models.totals import TotalsCRM
+from sarmcrm._models.totals_model import TotalsCRM
 from sarmcrm._probability.laws.claim import ClaimLaw
 from sarmcrm._probability.laws.collective import GaussianCRM, SarmanovCRM
 from sarmcrm._probability.totals.aggregate import Aggregate

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from sarmcrm._probability.copulas.base import Dependence
-from sarmcrm._probability.copulas.kernels import FGM
+from sarmcrm._probability.copulas.copula import Dependence
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
+from sarmcrm._probability.copulas.sarmanov_kernels import FGM
 from sarmcrm._probability.families.count_forms import NegativeBinomialForm
 from sarmcrm._probability.families.severity_forms import GammaForm
-from sarmcrm._probability.laws.count import CountLaw
+from sarmcrm._probability.laws.count_law import CountLaw
 from sarmcrm._probability.laws.policies import draw_hazards
-from sarmcrm._probability.laws.severity import SeverityLaw
+from sarmcrm._probability.laws.severity_law import SeverityLaw
 from sarmcrm._probability.laws.unit_severity import FamilySeverity
 from sarmcrm._typing import Seed
 

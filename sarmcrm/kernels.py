@@ -5,7 +5,7 @@ from sarmcrm._probability.copulas.admissible import (
     admissible_polygon,
     latent_pmf,
 )
-from sarmcrm._probability.copulas.kernels import FGM, CalibratedPair, HuangKotz, Kernel
+from sarmcrm._probability.copulas.sarmanov_kernels import FGM, CalibratedPair, HuangKotz, Kernel
 
 __all__ = [
     "FGM",

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.report import Entry
-from sarmcrm._data.tables.fitted import FittedTables
+from sarmcrm._data.tables.fitted_tables import FittedTables
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.independent import IndependentFit, fit_independent
 from sarmcrm._estimation.inference.meat import Clustering

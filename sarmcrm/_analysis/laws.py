@@ -16,11 +16,11 @@ from sarmcrm._data.reader import RowReader
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout
 from sarmcrm._exceptions import CoherenceWarning, warn
-from sarmcrm._probability.copulas.base import Dependence
+from sarmcrm._probability.copulas.copula import Dependence
 from sarmcrm._probability.families.severity_forms import SeverityForm
-from sarmcrm._probability.laws.count import CountLaw
+from sarmcrm._probability.laws.count_law import CountLaw
 from sarmcrm._probability.laws.policies import Perils, PolicyLaws
-from sarmcrm._probability.laws.severity import FixedAmounts, SeverityLaw
+from sarmcrm._probability.laws.severity_law import FixedAmounts, SeverityLaw
 from sarmcrm._probability.laws.unit_severity import FamilySeverity
 from sarmcrm._typing import Array, Numeric, Selection
 

@@ -14,7 +14,7 @@ from sarmcrm._analysis.judging.parts import average_claim, describe_parts
 from sarmcrm._analysis.laws import fixed_amounts
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.parameters import COUNT, SEVERITY
-from sarmcrm._probability.families.base import LINKS, Link
+from sarmcrm._probability.families.family import LINKS, Link
 from sarmcrm._probability.families.mixture import MixtureForm
 from sarmcrm._probability.families.severity import Exponential, Gamma
 from sarmcrm._typing import Array

@@ -16,7 +16,7 @@ from sarmcrm._data.inputs import COUNT_INPUTS, SEVERITY_INPUTS, Inputs, given_co
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows, listed
 from sarmcrm._data.tables.arrays import new_table
-from sarmcrm._data.tables.fitted import FittedTables
+from sarmcrm._data.tables.fitted_tables import FittedTables
 from sarmcrm._exceptions import DataError, DataWarning, warn
 from sarmcrm._typing import Array, ColumnName, Numeric
 

@@ -23,7 +23,7 @@ from sarmcrm._estimation.optimisation.boundaries import Boundary, Ending, judge
 from sarmcrm._estimation.optimisation.run import run
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
 from sarmcrm._estimation.optimisation.shrinkage import expected_variance
-from sarmcrm._estimation.optimisation.tail import claims_in_tail
+from sarmcrm._estimation.optimisation.tail_search import claims_in_tail
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 from sarmcrm._typing import Array, Numeric

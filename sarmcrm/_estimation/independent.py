@@ -16,10 +16,10 @@ from sarmcrm._estimation.optimisation.boundaries import judge
 from sarmcrm._estimation.optimisation.run import begin, solve
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
 from sarmcrm._estimation.optimisation.start import severity_start
-from sarmcrm._estimation.optimisation.tail import solve_tail
+from sarmcrm._estimation.optimisation.tail_search import solve_tail
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout, Specification
-from sarmcrm._probability.copulas.kernels import FGM
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
+from sarmcrm._probability.copulas.sarmanov_kernels import FGM
 from sarmcrm._probability.families.count import Poisson
 from sarmcrm._probability.families.severity import Gamma
 from sarmcrm._typing import Array

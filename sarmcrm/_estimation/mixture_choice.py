@@ -12,9 +12,9 @@ from sarmcrm._estimation.optimisation.run import solve
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
 from sarmcrm._estimation.optimisation.start import severity_start
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
-from sarmcrm._probability.copulas.base import INDEPENDENT
+from sarmcrm._probability.copulas.copula import INDEPENDENT
 from sarmcrm._probability.families.severity import Lognormal, Mixture, bounded_mixture
-from sarmcrm._probability.laws.severity import SeverityLaw
+from sarmcrm._probability.laws.severity_law import SeverityLaw
 from sarmcrm._probability.laws.unit_severity import FamilySeverity
 from sarmcrm._typing import Array
 

@@ -15,10 +15,10 @@ from sarmcrm._data.formulas.formula import Formula, PenalisedTerm
 from sarmcrm._data.rows import listed
 from sarmcrm._estimation.bordered import Partition
 from sarmcrm._probability.calculus.jet import Jet, Variable
-from sarmcrm._probability.copulas.base import Copula
-from sarmcrm._probability.families.base import ShapeParameter
+from sarmcrm._probability.copulas.copula import Copula
 from sarmcrm._probability.families.count import CountFamily, count_form
 from sarmcrm._probability.families.count_forms import CountForm
+from sarmcrm._probability.families.family import ShapeParameter
 from sarmcrm._probability.families.severity import SeverityFamily, severity_form
 from sarmcrm._probability.families.severity_forms import SeverityForm
 from sarmcrm._probability.families.tail import ParetoTail, SplicedForm, tail_parameters
@@ -69,7 +69,7 @@ class Specification:
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class ParameterBlock:
     """Parameters that act through one predictor.
 
     A `formula` gives it a design, a rotation and priors. Without one it is a single parameter,
@@ -83,16 +83,20 @@ class Block:
     shape: ShapeParameter | None = None
 
 
-def _side_blocks(side: str, formula: Formula, shapes: Sequence[ShapeParameter]) -> Iterator[Block]:
+def _side_blocks(
+    side: str, formula: Formula, shapes: Sequence[ShapeParameter]
+) -> Iterator[ParameterBlock]:
     prefix, taken = PREFIXES[side], {shape.label for shape in shapes}
     names = (f'Q("{name}")' if name in taken else name for name in formula.names)
-    yield Block(side, side, tuple(prefix + name for name in names), formula)
+    yield ParameterBlock(side, side, tuple(prefix + name for name in names), formula)
     yield from _shape_blocks(side, prefix, shapes)
 
 
-def _shape_blocks(side: str, prefix: str, shapes: Sequence[ShapeParameter]) -> Iterator[Block]:
+def _shape_blocks(
+    side: str, prefix: str, shapes: Sequence[ShapeParameter]
+) -> Iterator[ParameterBlock]:
     for shape in shapes:
-        yield Block(prefix + shape.label, side, (prefix + shape.label,), shape=shape)
+        yield ParameterBlock(prefix + shape.label, side, (prefix + shape.label,), shape=shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +112,7 @@ class ParameterLayout:
         return replace(self, spec=replace(self.spec, **changes))  # type: ignore[arg-type]
 
     @cached_property
-    def blocks(self) -> dict[str, Block]:
+    def blocks(self) -> dict[str, ParameterBlock]:
         spec = self.spec
         # A fixed amount's odds are against the continuous family.
         ends = "a law without that fixed amount", "a law with fixed amounts alone"
@@ -119,7 +123,7 @@ class ParameterLayout:
             *_shape_blocks(
                 TAIL, PREFIXES[SEVERITY], tail_parameters(spec.tail) if spec.tail else ()
             ),
-            *(Block(name, DEPENDENCE, (name,)) for name in spec.copula.names(spec.order)),
+            *(ParameterBlock(name, DEPENDENCE, (name,)) for name in spec.copula.names(spec.order)),
         ]
         return {block.name: block for block in blocks}
 
@@ -306,7 +310,7 @@ class ParameterLayout:
         return carried
 
 
-def _consecutive(blocks: Collection[Block]) -> dict[str, slice]:
+def _consecutive(blocks: Collection[ParameterBlock]) -> dict[str, slice]:
     ends = np.cumsum([len(block.labels) for block in blocks], dtype=int).tolist()
     return {block.name: slice(end - len(block.labels), end) for block, end in zip(blocks, ends)}
 

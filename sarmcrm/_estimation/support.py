@@ -10,7 +10,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from sarmcrm._estimation.parameters import Specification
-from sarmcrm._probability.copulas.kernels import FGM
+from sarmcrm._probability.copulas.sarmanov_kernels import FGM
 from sarmcrm._probability.families.severity import Gamma, Mixture
 
 

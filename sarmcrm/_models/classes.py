@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._estimation.estimators import Composite, FullLikelihood, MarginFirst, Stepwise
-from sarmcrm._models.base import CRMModel
 from sarmcrm._models.keywords import PARAMETERS
-from sarmcrm._models.totals import TotalsCRM
+from sarmcrm._models.model import CRMModel
+from sarmcrm._models.totals_model import TotalsCRM
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 
 

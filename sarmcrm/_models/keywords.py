@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from sarmcrm._data.tables.fitted import FittedTables
+from sarmcrm._data.tables.fitted_tables import FittedTables
 from sarmcrm._estimation.estimators import Estimator
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.support import COV_TYPES

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sarmcrm._analysis.experience.counts import LOWER, UPPER, Maximum, Panel, maximise
-from sarmcrm._analysis.experience.factors import Credibility, mean_log_effect
+from sarmcrm._analysis.experience.credibility import Credibility, mean_log_effect
 from sarmcrm._analysis.experience.history import History, read_holders, read_periods
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.laws import (

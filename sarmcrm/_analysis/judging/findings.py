@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from sarmcrm._analysis.fitted import FittedModel, NoDataError
 from sarmcrm._analysis.judging.balance import balance
 from sarmcrm._analysis.judging.parts import spare_part, unsupported_part
-from sarmcrm._analysis.judging.tail import too_heavy_for_the_prior
+from sarmcrm._analysis.judging.tail_checks import too_heavy_for_the_prior
 from sarmcrm._analysis.laws import dependence
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.fit import Estimates

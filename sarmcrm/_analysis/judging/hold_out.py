@@ -23,7 +23,7 @@ from sarmcrm._data.report import DataReport
 from sarmcrm._data.rows import counted, listed
 from sarmcrm._data.tables.preparation import read_as_fitted
 from sarmcrm._data.tables.raw import keyed_rows
-from sarmcrm._data.tables.totals import spread_totals
+from sarmcrm._data.tables.spreading import spread_totals
 from sarmcrm._estimation.estimators import Equations, FullLikelihood
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout

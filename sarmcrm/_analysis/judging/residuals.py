@@ -11,7 +11,7 @@ from sarmcrm._analysis.laws import Predictor, count_law, laws_by_claim
 from sarmcrm._arrays import group_starts, slices
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.parameters import ParameterLayout
-from sarmcrm._probability.copulas.base import Levels
+from sarmcrm._probability.copulas.copula import Levels
 from sarmcrm._typing import Array
 
 KINDS = ("count", "observed", "conditional", "pair")

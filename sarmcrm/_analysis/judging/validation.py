@@ -11,7 +11,7 @@ from scipy import sparse
 
 from sarmcrm._analysis.judging import measures
 from sarmcrm._analysis.judging.measures import Outcomes
-from sarmcrm._analysis.plotting import tariff as plots
+from sarmcrm._analysis.plotting import tariff_plots as plots
 from sarmcrm._data.columns import column, plain
 from sarmcrm._data.report import DataReport
 from sarmcrm._data.rows import Rows

@@ -12,7 +12,7 @@ from scipy import sparse
 from sarmcrm._data.columns import plain
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows
-from sarmcrm._data.tables.fitted import FittedTables, join_columns
+from sarmcrm._data.tables.fitted_tables import FittedTables, join_columns
 from sarmcrm._exceptions import silenced
 from sarmcrm._typing import Array, ColumnName
 

@@ -25,7 +25,7 @@ from sarmcrm._data.formulas.formula import Formula
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows
-from sarmcrm._data.tables.fitted import FittedTables
+from sarmcrm._data.tables.fitted_tables import FittedTables
 from sarmcrm._estimation.fit import Estimates, fit
 from sarmcrm._estimation.independent import glm_specification
 from sarmcrm._estimation.inference.meat import Clustering

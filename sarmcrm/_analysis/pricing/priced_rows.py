@@ -15,7 +15,7 @@ from sarmcrm._arrays import at_rows
 from sarmcrm._data.design.matrix import Design
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
-from sarmcrm._probability.laws.count import CountLaw
+from sarmcrm._probability.laws.count_law import CountLaw
 from sarmcrm._probability.laws.policies import Perils, PolicyLaws
 from sarmcrm._typing import Array, Numeric, Selection
 

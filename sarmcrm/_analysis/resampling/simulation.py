@@ -20,7 +20,7 @@ from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows
-from sarmcrm._data.tables.fitted import FittedTables, join_columns
+from sarmcrm._data.tables.fitted_tables import FittedTables, join_columns
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
 from sarmcrm._probability.laws.policies import draw_hazards, draw_kinds

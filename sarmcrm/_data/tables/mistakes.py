@@ -15,7 +15,7 @@ from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.report import Entry
 from sarmcrm._data.rows import counted, listed
-from sarmcrm._data.tables.fitted import FittedTables
+from sarmcrm._data.tables.fitted_tables import FittedTables
 from sarmcrm._exceptions import DataError
 from sarmcrm._typing import Array
 

@@ -20,7 +20,7 @@ from sarmcrm._data.report import Entry
 from sarmcrm._data.rows import Rows
 from sarmcrm._data.tables import checks, mistakes
 from sarmcrm._data.tables.cleaning import Cleaning, Treatments
-from sarmcrm._data.tables.fitted import FittedTables, join_columns
+from sarmcrm._data.tables.fitted_tables import FittedTables, join_columns
 from sarmcrm._data.tables.keys import match_claims
 from sarmcrm._data.tables.raw import RawTables, attach_inputs, keyed_rows
 from sarmcrm._exceptions import DataError, DataWarning, warn

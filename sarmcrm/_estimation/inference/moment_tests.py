@@ -16,7 +16,7 @@ from sarmcrm._estimation.likelihood.terms import Chunk, Term
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, Point
 from sarmcrm._probability.calculus import jet
 from sarmcrm._probability.calculus.jet import Jet
-from sarmcrm._probability.laws.count import CountLaw
+from sarmcrm._probability.laws.count_law import CountLaw
 from sarmcrm._typing import Array
 
 

@@ -17,7 +17,7 @@ from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.copulas.ranks import ClaimRanks, CountRanks, Scores
 from sarmcrm._probability.families.severity_forms import SeverityForm
 from sarmcrm._probability.families.tail import SplicedForm
-from sarmcrm._probability.laws.count import CountLaw
+from sarmcrm._probability.laws.count_law import CountLaw
 from sarmcrm._typing import Array, Numeric, Selection
 
 CHUNK = 12_000  # rows at a time: bounds memory, and keeps the jets in the processor's cache

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sarmcrm._probability.copulas.base import Copula, LinearSet
+from sarmcrm._probability.copulas.copula import Copula, LinearSet
 from sarmcrm._typing import Array
 
 TOUCH = 1e-9

@@ -15,7 +15,7 @@ from sarmcrm._estimation.optimisation.diverging import diverging_counts
 from sarmcrm._estimation.optimisation.newton import TOLERANCE, Solution, ascent
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
 from sarmcrm._estimation.optimisation.start import count_start, least_squares, start_values
-from sarmcrm._estimation.optimisation.tail import solve_tail
+from sarmcrm._estimation.optimisation.tail_search import solve_tail
 from sarmcrm._estimation.parameters import COUNT, SEVERITY
 from sarmcrm._probability.families.mixture import MixtureForm
 from sarmcrm._typing import Array

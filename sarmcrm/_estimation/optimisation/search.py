@@ -15,7 +15,7 @@ from sarmcrm._estimation.optimisation import newton
 from sarmcrm._estimation.optimisation.constraints import CoherentSet, Constraints
 from sarmcrm._estimation.optimisation.newton import Solution
 from sarmcrm._estimation.parameters import Point
-from sarmcrm._probability.copulas.base import LinearSet
+from sarmcrm._probability.copulas.copula import LinearSet
 from sarmcrm._typing import Array
 
 Progress = Callable[[str], object]

@@ -13,11 +13,11 @@ from sarmcrm._analysis.judging import diagnostics
 from sarmcrm._analysis.judging.hold_out import validate
 from sarmcrm._analysis.judging.profile import profile
 from sarmcrm._analysis.judging.residuals import labelled_residuals
-from sarmcrm._analysis.judging.tail import by_threshold
+from sarmcrm._analysis.judging.tail_checks import by_threshold
 from sarmcrm._analysis.judging.validation import Validation
 from sarmcrm._analysis.laws import coherent_params
 from sarmcrm._analysis.likelihood_ratio import likelihood_ratio_test
-from sarmcrm._analysis.plotting import fit as plots
+from sarmcrm._analysis.plotting import fit_plots as plots
 from sarmcrm._analysis.resampling import bootstrap
 from sarmcrm._analysis.resampling.parallel import ReplicationPlan
 from sarmcrm._analysis.resampling.simulation import Simulator

@@ -19,7 +19,7 @@ from sarmcrm._analysis.judging import parts
 from sarmcrm._analysis.judging.balance import balance
 from sarmcrm._analysis.judging.baseline import keep_round_limits
 from sarmcrm._analysis.judging.readings import second_claim_effect
-from sarmcrm._analysis.judging.tail import describe_tail
+from sarmcrm._analysis.judging.tail_checks import describe_tail
 from sarmcrm._analysis.laws import dependence, fixed_amounts
 from sarmcrm._analysis.natural import natural_params
 from sarmcrm._analysis.pricing.prediction import largest_seen

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from sarmcrm._analysis.judging.balance import balance, edges_with_claims, layer_costs
-from sarmcrm._analysis.plotting import fit as fit_plots
-from sarmcrm._analysis.plotting import tariff as tariff_plots
-from sarmcrm._analysis.pricing import totals
+from sarmcrm._analysis.plotting import fit_plots, tariff_plots
+from sarmcrm._analysis.pricing import capital
 from sarmcrm._analysis.pricing.prediction import (
     Prediction,
     checked_params,
@@ -254,7 +253,7 @@ class PricingResults(WaldResults):
             new = read_new_rows(replace(reader, from_arrays=False), None, {}, inputs)
         else:
             new = read_new_rows(reader, fitted.rows, row, inputs)
-        return totals.policy_law(fitted, price(fitted, new, Question("mean", payment, unseen)))
+        return capital.policy_law(fitted, price(fitted, new, Question("mean", payment, unseen)))
 
     def aggregate(
         self,
@@ -285,7 +284,7 @@ class PricingResults(WaldResults):
             On the fitted policies, if their own claims are implausible under this law.
         """
         priced = self._priced(exog, Question("mean", payment, unseen), inputs)
-        return totals.total_law(self._fitted, priced, parameter_risk, _as_fitted(exog, inputs))
+        return capital.total_law(self._fitted, priced, parameter_risk, _as_fitted(exog, inputs))
 
     def risk_measures(
         self,
@@ -314,7 +313,7 @@ class PricingResults(WaldResults):
             independence, as two separate regressions would. The table prints this below itself.
         """
         priced = self._priced(exog, Question("mean", payment, unseen), inputs)
-        return totals.risk_table(
+        return capital.risk_table(
             self._fitted, priced, levels, parameter_risk, _as_fitted(exog, inputs)
         )
 

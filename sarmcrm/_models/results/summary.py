@@ -12,7 +12,7 @@ import pandas as pd
 from sarmcrm._analysis.fitted import FittedModel, NoDataError
 from sarmcrm._analysis.judging.findings import findings, notes_on_the_claims
 from sarmcrm._analysis.judging.readings import aliased_terms, meaning_of_the_dependence
-from sarmcrm._analysis.judging.tail import what_xi_implies
+from sarmcrm._analysis.judging.tail_checks import what_xi_implies
 from sarmcrm._analysis.natural import natural_params
 from sarmcrm._data.formulas.formula import PenalisedTerm
 from sarmcrm._data.formulas.smooths import SmoothBlock

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sarmcrm._data.formulas.factors import needs_floats
-from sarmcrm._models.saving.rows import State, sparse_state
+from sarmcrm._models.saving.tables_state import State, sparse_state
 from sarmcrm._models.saving.values import index_from
 from sarmcrm._references import Reference
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from sarmcrm._analysis.experience.credibility import Credibility
 from sarmcrm._analysis.experience.estimation import Rating
-from sarmcrm._analysis.experience.factors import Credibility
 from sarmcrm._analysis.experience.history import History
 from sarmcrm._models.saving.values import Encoder, decode
 from sarmcrm._references import Reference

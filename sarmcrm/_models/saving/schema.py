@@ -27,11 +27,11 @@ from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.optimisation.boundaries import Boundary, Cause
 from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import ParameterLayout, Specification
-from sarmcrm._models.saving import format1, format2, rows
+from sarmcrm._models.saving import format1, format2, tables_state
 from sarmcrm._models.saving.values import Encoder, decode
-from sarmcrm._probability.copulas.kernels import kernel_from_record, kernel_record
 from sarmcrm._probability.copulas.registry import copula_from
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
+from sarmcrm._probability.copulas.sarmanov_kernels import kernel_from_record, kernel_record
 from sarmcrm._probability.families.count import COUNT_FAMILIES, CountFamily
 from sarmcrm._probability.families.severity import (
     SEVERITY_FAMILIES,
@@ -72,7 +72,7 @@ def reduce(fitted: FittedModel, use_t: bool, durable: bool) -> tuple[Any, ...]:
         tables = tables.slim(fitted.reader)
     state = {
         "model": _model_state(fitted.layout.spec),
-        "reader": rows.reader_state(fitted.reader),
+        "reader": tables_state.reader_state(fitted.reader),
         "data": [summary.policies, summary.claims, summary.fingerprint, summary.requested_order],
         "report": [[e.action, e.unit, e.rows, e.reason, e.examples] for e in summary.report],
         "estimates": _estimates_state(fitted.estimates),
@@ -86,7 +86,7 @@ def reduce(fitted: FittedModel, use_t: bool, durable: bool) -> tuple[Any, ...]:
         "options": [options.method, options.maxiter],
         "known": {name: _known_state(value) for name, value in fitted.known.items()},
         "use_t": use_t,
-        "tables": tables and rows.tables_state(tables),
+        "tables": tables and tables_state.tables_state(tables),
     }
     return _OPENER.resolve(), (FORMAT, __version__, Encoder(durable)(state))
 
@@ -100,7 +100,7 @@ def read(file_format: int, version: str, encoded: Any) -> tuple[FittedModel, boo
     state = decode(encoded)
     if file_format == 1:
         state = format1.to_format2(state)
-    reader = rows.reader_from(state["reader"])
+    reader = tables_state.reader_from(state["reader"])
     estimates = _estimates_from(
         state["estimates"],
         ParameterLayout(
@@ -116,7 +116,7 @@ def read(file_format: int, version: str, encoded: Any) -> tuple[FittedModel, boo
         estimates=estimates,
         reader=reader,
         summary=DataSummary(policies, claims, fingerprint, requested_order, report),
-        rows=state["tables"] and rows.tables_from(state["tables"], reader),
+        rows=state["tables"] and tables_state.tables_from(state["tables"], reader),
         clustering=Clustering(kind, codes, use_correction, groups, tuple(columns)),
         options=Options(fixed, None, method, maxiter),
         known={name: _known_from(name, value) for name, value in state["known"].items()},
@@ -136,7 +136,10 @@ def _known_state(value: Any) -> Any:
         return [value.params, value.largest, value.capped]
     if isinstance(value, PerilMix):
         fit = value.regression
-        regression = fit and [rows.formula_state(fit.layout.severity), _estimates_state(fit)]
+        regression = fit and [
+            tables_state.formula_state(fit.layout.severity),
+            _estimates_state(fit),
+        ]
         return [value.kinds, value.shares, value.offsets, value.log_sizes, regression]
     return value
 
@@ -147,7 +150,9 @@ def _known_from(name: str, state: Any) -> Any:
         offsets, log_sizes, regression = later or (0 * shares, 0 * shares, None)
         if regression:
             formula, estimates = regression
-            regression = _estimates_from(estimates, regression_layout(rows.formula_from(formula)))
+            regression = _estimates_from(
+                estimates, regression_layout(tables_state.formula_from(formula))
+            )
         return PerilMix(kinds, shares, offsets, log_sizes, regression)
     classes: dict[str, Any] = {
         "independent": IndependentFit,
@@ -228,7 +233,7 @@ def _estimates_state(estimates: Estimates) -> State:
         "levels": levels
         and [
             cov.partition.levels,
-            rows.sparse_state(levels.own),
+            tables_state.sparse_state(levels.own),
             levels.links,
             levels.with_scores,
             levels.weights,
@@ -257,7 +262,7 @@ def _covariances_from(state: State) -> tuple[Covariance, Covariance]:
     if state.get("levels"):
         positions, own, links, with_scores, weights, released_weights = state["levels"]
         is_level[positions] = True
-        levels = LevelErrors(rows.sparse_from(own), links, with_scores, weights)
+        levels = LevelErrors(tables_state.sparse_from(own), links, with_scores, weights)
         released_levels = replace(levels, weights=released_weights)
     cov = Covariance(Partition(is_level), state["cov"], levels)
     if state["released_cov"] is None:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from sarmcrm._probability.copulas.kernels import Kernel, as_kernel
 from sarmcrm._probability.copulas.latent import Latent, order_of, theta_names
+from sarmcrm._probability.copulas.sarmanov_kernels import Kernel, as_kernel
 from sarmcrm._typing import Array
 
 

@@ -18,7 +18,7 @@ from scipy import special
 from sarmcrm._probability.calculus import jet, normal
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.copulas import gaussian_density
-from sarmcrm._probability.copulas.base import Copula, Levels, LinearSet
+from sarmcrm._probability.copulas.copula import Copula, Levels, LinearSet
 from sarmcrm._probability.copulas.ranks import ClaimGroups, ClaimRanks, CountRanks, Scores
 from sarmcrm._typing import Array, Numeric
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from sarmcrm._probability.copulas.base import Copula
+from sarmcrm._probability.copulas.copula import Copula
 from sarmcrm._probability.copulas.gaussian import Gaussian
-from sarmcrm._probability.copulas.kernels import FGM, Kernel
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
+from sarmcrm._probability.copulas.sarmanov_kernels import FGM, Kernel
 
 _WITHOUT_KERNELS = {"gaussian": Gaussian}
 

@@ -18,10 +18,10 @@ import numpy as np
 from sarmcrm._probability.calculus import jet
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.copulas import sarmanov_density
-from sarmcrm._probability.copulas.base import Copula, Levels, LinearSet
-from sarmcrm._probability.copulas.kernels import Kernel, mean_slope, slope_at, tail_slope
+from sarmcrm._probability.copulas.copula import Copula, Levels, LinearSet
 from sarmcrm._probability.copulas.latent import Latent, theta_names
 from sarmcrm._probability.copulas.ranks import ClaimGroups, ClaimRanks, CountRanks, Scores
+from sarmcrm._probability.copulas.sarmanov_kernels import Kernel, mean_slope, slope_at, tail_slope
 from sarmcrm._typing import Array, Numeric
 
 _MOST_POINTS = 256  # of a rule for Q; beyond, the aggregate gains nothing that it can show

@@ -10,14 +10,14 @@ import numpy as np
 
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.families import count_forms as forms
-from sarmcrm._probability.families.base import (
+from sarmcrm._probability.families.count_forms import CountForm
+from sarmcrm._probability.families.family import (
     Derivatives,
     Family,
     declared_parameters,
     differentiated,
     overrides,
 )
-from sarmcrm._probability.families.count_forms import CountForm
 from sarmcrm._typing import Array, Numeric
 
 

@@ -11,7 +11,7 @@ from scipy import special
 from sarmcrm._arrays import group_starts, ragged_range
 from sarmcrm._probability.calculus import jet
 from sarmcrm._probability.calculus.jet import Jet
-from sarmcrm._probability.families.base import LINKS, Form, ShapeParameter
+from sarmcrm._probability.families.family import LINKS, Form, ShapeParameter
 from sarmcrm._typing import Array, Numeric
 
 

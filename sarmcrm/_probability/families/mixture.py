@@ -11,7 +11,7 @@ from scipy import special
 
 from sarmcrm._probability.calculus import jet
 from sarmcrm._probability.calculus.jet import Jet
-from sarmcrm._probability.families.base import ShapeParameter
+from sarmcrm._probability.families.family import ShapeParameter
 from sarmcrm._probability.families.severity_forms import LognormalForm, SeverityForm
 from sarmcrm._typing import Array, Numeric
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.families import severity_forms as forms
-from sarmcrm._probability.families.base import (
+from sarmcrm._probability.families.family import (
     Derivatives,
     Family,
     choose,

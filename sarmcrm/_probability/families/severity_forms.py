@@ -14,7 +14,7 @@ from sarmcrm._probability.calculus import jet, normal
 from sarmcrm._probability.calculus.interpolation import tabulated
 from sarmcrm._probability.calculus.jet import Jet, Variable
 from sarmcrm._probability.calculus.tails import log_beta_tail, log_gamma_tail
-from sarmcrm._probability.families.base import Form, ShapeParameter
+from sarmcrm._probability.families.family import Form, ShapeParameter
 from sarmcrm._typing import Array
 
 _T = Variable("t")

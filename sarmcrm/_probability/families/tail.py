@@ -9,7 +9,7 @@ import numpy as np
 
 from sarmcrm._probability.calculus import jet
 from sarmcrm._probability.calculus.jet import Jet
-from sarmcrm._probability.families.base import LINKS, ShapeParameter
+from sarmcrm._probability.families.family import LINKS, ShapeParameter
 from sarmcrm._probability.families.severity_forms import SeverityForm
 
 

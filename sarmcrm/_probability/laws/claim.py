@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from sarmcrm._probability.calculus.interpolation import invert
-from sarmcrm._probability.copulas.base import Levels
+from sarmcrm._probability.copulas.copula import Levels
 from sarmcrm._probability.laws.policies import Perils, variance
 from sarmcrm._typing import Array, Numeric
 

@@ -12,10 +12,10 @@ from scipy import stats
 from sarmcrm._exceptions import BoundaryWarning, warn
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.copulas.admissible import require_admissible
-from sarmcrm._probability.copulas.base import INDEPENDENT, Dependence, Levels, checked_among
+from sarmcrm._probability.copulas.copula import INDEPENDENT, Dependence, Levels, checked_among
 from sarmcrm._probability.copulas.gaussian import Gaussian
-from sarmcrm._probability.copulas.kernels import Kernel, as_kernel
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
+from sarmcrm._probability.copulas.sarmanov_kernels import Kernel, as_kernel
 from sarmcrm._probability.laws import correlations
 from sarmcrm._probability.laws.claim import ClaimLaw, perils_of
 from sarmcrm._probability.laws.policies import Perils, PolicyLaws

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sarmcrm._probability.copulas.base import Levels
+from sarmcrm._probability.copulas.copula import Levels
 from sarmcrm._probability.laws.policies import Perils
-from sarmcrm._probability.laws.severity import SeverityLaw
+from sarmcrm._probability.laws.severity_law import SeverityLaw
 from sarmcrm._typing import Array
 
 # For weights on the levels: each level's mean of a claim's score, and the score's variance.

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sarmcrm._arrays import at_rows
-from sarmcrm._probability.copulas.base import INDEPENDENT, Dependence, Levels
-from sarmcrm._probability.laws.count import CountLaw
-from sarmcrm._probability.laws.severity import SeverityLaw
+from sarmcrm._probability.copulas.copula import INDEPENDENT, Dependence, Levels
+from sarmcrm._probability.laws.count_law import CountLaw
+from sarmcrm._probability.laws.severity_law import SeverityLaw
 from sarmcrm._typing import Array, Numeric, Selection
 
 MOST_SIMULATED_CLAIMS = 200_000_000  # about 10 GB while they are drawn

@@ -10,8 +10,8 @@ import numpy as np
 
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.families.count_forms import CountForm
-from sarmcrm._probability.laws.count import CountLaw
-from sarmcrm._probability.laws.severity import SeverityLaw
+from sarmcrm._probability.laws.count_law import CountLaw
+from sarmcrm._probability.laws.severity_law import SeverityLaw
 from sarmcrm._probability.laws.unit_severity import UnitSeverity
 from sarmcrm._typing import Array, Numeric
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, interpolate
 
-from sarmcrm._probability.copulas.base import Levels
-from sarmcrm._probability.laws.severity import SeverityLaw
+from sarmcrm._probability.copulas.copula import Levels
+from sarmcrm._probability.laws.severity_law import SeverityLaw
 from sarmcrm._typing import Array
 
 # Knots as hazards. Beyond 45 a claim is rarer than any tail that the FFT can show.

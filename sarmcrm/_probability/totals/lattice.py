@@ -17,7 +17,7 @@ import numpy as np
 from scipy import fft, special
 
 from sarmcrm._arrays import slices
-from sarmcrm._probability.laws.count import CountLaw
+from sarmcrm._probability.laws.count_law import CountLaw
 from sarmcrm._probability.totals.claims import PooledClaim
 from sarmcrm._typing import Array
 

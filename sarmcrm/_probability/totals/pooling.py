@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from sarmcrm._exceptions import AccuracyWarning, warn
-from sarmcrm._probability.copulas.base import Levels
+from sarmcrm._probability.copulas.copula import Levels
 from sarmcrm._probability.laws.policies import PolicyLaws
 from sarmcrm._probability.totals.aggregate import Aggregate, TotalTable
 from sarmcrm._probability.totals.claims import Member, PooledClaim

@@ -9,10 +9,10 @@ import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
 
-from sarmcrm._data.tables.totals import from_totals
+from sarmcrm._data.tables.spreading import from_totals
 from sarmcrm._estimation.estimators import Totals
-from sarmcrm._models.base import CRMModel
 from sarmcrm._models.keywords import caller_namespace
+from sarmcrm._models.model import CRMModel
 
 
 class TotalsCRM(CRMModel):

@@ -26,7 +26,7 @@ from sarmcrm._data.reader import RowReader
 from sarmcrm._data.report import DataReport
 from sarmcrm._data.tables.arrays import from_arrays
 from sarmcrm._data.tables.cleaning import Treatments
-from sarmcrm._data.tables.fitted import FittedTables
+from sarmcrm._data.tables.fitted_tables import FittedTables
 from sarmcrm._data.tables.mistakes import heaped_amounts
 from sarmcrm._data.tables.preparation import prepare
 from sarmcrm._data.tables.raw import Keys, RawTables, from_formulas
@@ -44,11 +44,11 @@ from sarmcrm._models import keywords
 from sarmcrm._models.results.attributes import UnavailableError
 from sarmcrm._models.results.crm import CRMResults
 from sarmcrm._models.results.wald import constant_names
-from sarmcrm._probability.copulas.base import checked_among
-from sarmcrm._probability.copulas.kernels import Kernel, as_kernel
+from sarmcrm._probability.copulas.copula import checked_among
 from sarmcrm._probability.copulas.registry import copula_from
-from sarmcrm._probability.families.base import choose
+from sarmcrm._probability.copulas.sarmanov_kernels import Kernel, as_kernel
 from sarmcrm._probability.families.count import COUNT_FAMILIES, CountFamily
+from sarmcrm._probability.families.family import choose
 from sarmcrm._probability.families.severity import SEVERITY_FAMILIES, Mixture, SeverityFamily
 from sarmcrm._probability.families.tail import ParetoTail
 from sarmcrm._progress import slow_progress

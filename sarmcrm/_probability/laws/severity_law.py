@@ -11,7 +11,7 @@ import numpy as np
 
 from sarmcrm._arrays import at_rows, slices
 from sarmcrm._probability.calculus.interpolation import interpolated
-from sarmcrm._probability.copulas.base import Levels
+from sarmcrm._probability.copulas.copula import Levels
 from sarmcrm._probability.laws.unit_severity import (
     PANEL_HAZARDS,
     PANEL_NODES,

@@ -20,7 +20,7 @@ from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows
 from sarmcrm._data.tables.cleaning import Treatments
-from sarmcrm._data.tables.fitted import FittedTables
+from sarmcrm._data.tables.fitted_tables import FittedTables
 
 State = dict[str, Any]
 

@@ -11,7 +11,7 @@ import numpy as np
 from sarmcrm._arrays import at_rows
 from sarmcrm._exceptions import AccuracyWarning, warn
 from sarmcrm._probability.calculus.interpolation import tabulated
-from sarmcrm._probability.copulas.base import INDEPENDENT, Levels
+from sarmcrm._probability.copulas.copula import INDEPENDENT, Levels
 from sarmcrm._probability.families.count_forms import CountForm
 from sarmcrm._typing import Array, Numeric, Selection
 

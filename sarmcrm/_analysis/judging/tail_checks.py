@@ -14,7 +14,7 @@ from sarmcrm._analysis.laws import laws_by_claim
 from sarmcrm._estimation.estimators import Equations
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.optimisation.search import Options, Search
-from sarmcrm._estimation.optimisation.tail import claims_in_tail, solve_tail
+from sarmcrm._estimation.optimisation.tail_search import claims_in_tail, solve_tail
 from sarmcrm._estimation.threshold import LEAST_IN_TAIL, exact_weights, tail_size
 from sarmcrm._probability.laws.policies import limited_mean
 from sarmcrm._progress import slow_progress

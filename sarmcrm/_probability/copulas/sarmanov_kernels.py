@@ -11,7 +11,7 @@ from scipy import interpolate
 
 from sarmcrm._probability.calculus import jet
 from sarmcrm._probability.calculus.jet import Jet
-from sarmcrm._probability.families.base import choose
+from sarmcrm._probability.families.family import choose
 from sarmcrm._typing import Array, Numeric
 
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
