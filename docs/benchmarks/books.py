@@ -11,7 +11,7 @@ SMALL_FACTORS = [f"f{j}" for j in range(6)]
 
 
 def numeric_book(size, alpha=0.0, heavy=False):
-    """Ten numbers and a factor of 21 levels, with about 0.17 claims a policy."""
+    """Ten numbers and a factor of 21 levels, with about 0.17 claims per policy."""
     rng = np.random.default_rng(0)
     policies = pd.DataFrame({name: rng.normal(size=size) for name in COVARIATES})
     region = rng.integers(21, size=size)
@@ -21,7 +21,7 @@ def numeric_book(size, alpha=0.0, heavy=False):
 
 
 def factor_book(size, levels):
-    """One number, six factors of 12 levels and one of `levels`, with 0.2 claims a policy."""
+    """One number, six factors of 12 levels and one of `levels`, with 0.2 claims per policy."""
     rng = np.random.default_rng(0)
     policies = pd.DataFrame({"x": rng.normal(size=size)})
     score = 0.1 * policies["x"].to_numpy()

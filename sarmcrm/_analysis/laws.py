@@ -105,7 +105,7 @@ def boundary_caveat(estimates: Estimates) -> str:
 
 
 def laws_by_claim(layout: ParameterLayout, params: Array, data: Portfolio) -> PolicyLaws:
-    """The law of each fitted claim's policy, with one row a claim."""
+    """The law of each fitted claim's policy, with one row per claim."""
     count = count_law(layout, params, Predictor(data.count_design, data.count_offset))
     predictor = Predictor(data.severity_design, data.severity_offset)
     severity = severity_law(layout, params, predictor, data.deductible, data.limit)

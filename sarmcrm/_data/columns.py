@@ -196,7 +196,7 @@ def one_value_a_row(given: Any, rows: Rows, keyword: str) -> pd.Series:
     if np.ndim(given) != 1 or len(given) != len(rows):
         raise DataError(
             f"{keyword} has shape {np.shape(given)}, but there are "
-            f"{counted(len(rows), rows.noun)}. Give one value a row, or a column name."
+            f"{counted(len(rows), rows.noun)}. Give one value per row, or a column name."
         )
     if isinstance(given, pd.Series) and not given.index.equals(rows.frame.index):
         raise DataError(

@@ -122,7 +122,7 @@ class NewRows:
                     f"{place}pass {keyword}= with a number, a column or an array."
                 )
         if self.reader.from_arrays:
-            raise DataError("This needs both exog and exog_sev, each with one row a policy.")
+            raise DataError("This needs both exog and exog_sev, each with one row per policy.")
         column(self.rows, name)
 
 

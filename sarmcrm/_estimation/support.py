@@ -83,7 +83,7 @@ SUPPORT = {
             ),
             Feature.BY_CLAIM: (
                 f"cov_type must be 'policy', 'cluster' or 'nonrobust', not 'claim'. {_ROBUST} The "
-                "full likelihood has one term a policy, and none for a single claim."
+                "full likelihood has one term per policy, and none for a single claim."
             ),
         },
     ),

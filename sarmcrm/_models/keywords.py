@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,19 +17,21 @@ from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.support import COV_TYPES
 from sarmcrm._typing import ColumnName
 
-PARAMETERS = """
+_ARRAYS = """
     Parameters
     ----------
     endog : array_like
         Each policy's number of claims. To work from tables, use `from_formula`.
     exog : array_like, optional
-        The count design, one row a policy. The default is an intercept.
+        The count design, one row per policy. The default is an intercept.
     amounts : array_like
         Each claim's loss: not the payment, so before any deductible.
     policy_index : array_like of int
         Each claim's row in `endog`, from 0.
     exog_sev : array_like, optional
-        The severity design, one row a claim. The default is an intercept.
+        The severity design, one row per claim. The default is an intercept.
+"""
+_MODEL_KEYWORDS = """\
     freq_family : str or CountFamily
         "poisson", "negbin", "zip" or "zinb".
     sev_family : str or SeverityFamily
@@ -50,7 +54,7 @@ PARAMETERS = """
     exposure, offset : str, float or array_like, optional
         The count predictor gains ``log(exposure) + offset``. A string names a column.
     sev_offset : str, float or array_like, optional
-        Added to the severity predictor. One value a policy, or one a claim.
+        Added to the severity predictor. One value per policy, or one per claim.
     deductible, limit : str, float or array_like, optional
         Only losses above the deductible are seen and counted, and an amount at the limit is
         right-censored. Both are on the scale of the loss. Use 0 and ``inf`` for none. For an
@@ -68,6 +72,8 @@ PARAMETERS = """
         For NaN in a column in use. A dropped policy takes its claims along; a dropped claim
         leaves the count as it is.
 """
+PARAMETERS = _ARRAYS + _MODEL_KEYWORDS
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _INSTEAD = {
     "subset": "Select the rows of both tables before the call.",
@@ -82,6 +88,13 @@ _INSTEAD = {
     "retall": "Pass disp=True to see progress.",
     "skip_hessian": "The errors cost little, and are always computed.",
 }
+
+
+def with_model_keywords(function: Function) -> Function:
+    """Write the keywords' documentation into a docstring, where it has ``{model_keywords}``."""
+    text = inspect.cleandoc(function.__doc__ or "")
+    function.__doc__ = text.replace("{model_keywords}", textwrap.dedent(_MODEL_KEYWORDS).strip())
+    return function
 
 
 def refuse_unknown(keywords: Mapping[str, object], of: str) -> None:

@@ -54,7 +54,7 @@ from sarmcrm._probability.families.tail import ParetoTail
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array
 
-# A column's name, one number for all rows, or one number a row.
+# A column's name, one number for all rows, or one number per row.
 RowValues: TypeAlias = "str | float | ArrayLike | None"
 Model = TypeVar("Model", bound="CRMModel")
 
@@ -198,6 +198,7 @@ class CRMModel(GenericLikelihoodModel):
         self.df_resid = self.nobs - self.nparams
 
     @classmethod
+    @keywords.with_model_keywords
     def from_formula(
         cls: type[Model],
         formula: str,
@@ -235,22 +236,17 @@ class CRMModel(GenericLikelihoodModel):
             The count equation, such as ``"n ~ smooth(age) + C(region) + shrink(make)"``.
             Without a left-hand side the claim rows are counted.
         data : DataFrame
-            One row a policy. A polars or an Arrow table serves too.
+            One row per policy. A polars or an Arrow table serves too.
         sev_formula : str
             The severity equation, such as ``"amount ~ age"``. It sees both tables' columns.
         claims : DataFrame
-            One row a claim.
+            One row per claim.
         on : str, list of str or dict
             The key column or columns, or index levels. A dict maps the policies' names for them
             to the claims'.
         eval_env : int, dict or patsy.EvalEnvironment
             Where the formulas find functions and constants. The default is the caller.
-        freq_family, sev_family, fixed_amounts, tail, among, copula, freq_kernel, sev_kernel
-            The model, as in the class.
-        exposure, offset, sev_offset, deductible, limit, freq_weights
-            Each a column's name, a number or an array, as in the class.
-        orphans, mismatch, nonpositive, missing
-            How to treat defects in the tables, as in the class.
+        {model_keywords}
         **options
             The class's own keywords, such as `order`.
 
@@ -263,6 +259,17 @@ class CRMModel(GenericLikelihoodModel):
         ------
         DataError
             If the tables are defective and no keyword says how to treat them.
+
+        Examples
+        --------
+        >>> import sarmcrm
+        >>> policies, claims = sarmcrm.datasets.simulated_motor(5000, rng=0)
+        >>> results = sarmcrm.StepwiseCRM.from_formula(
+        ...     "n ~ age + region", policies, sev_formula="amount ~ age", claims=claims,
+        ...     on="policy_id", exposure="years", among="claims", order=1,
+        ... ).fit()
+        >>> results.params.index[-3:].tolist()
+        ['sev_age', 'sev_log_shape', 'theta01']
         """
         if refused := {"exog", "amounts", "policy_index", "exog_sev"} & {*options}:
             raise TypeError(
@@ -319,7 +326,7 @@ class CRMModel(GenericLikelihoodModel):
         Parameters
         ----------
         start_params : array_like, optional
-            One value a parameter. They are rarely needed, and other modes in `theta01` are
+            One value per parameter. They are rarely needed, and other modes in `theta01` are
             searched all the same.
         method : {"newton", "bfgs"}
             Both run Newton's method on exact Hessians.
@@ -331,7 +338,7 @@ class CRMModel(GenericLikelihoodModel):
             The unit taken as independent. "claim" is invalid, and for comparison only.
             "nonrobust", the inverse Hessian, is for `FullLikelihoodCRM` alone.
         cov_kwds : dict, optional
-            For "cluster": ``groups``, a column of the policies or one value a policy, and
+            For "cluster": ``groups``, a column of the policies or one value per policy, and
             ``use_correction``, statsmodels' small-sample factor (True by default).
         fixed : dict, optional
             Parameters to hold, such as ``{"theta01": 0}``.
@@ -387,7 +394,7 @@ class CRMModel(GenericLikelihoodModel):
 
     @cached_property
     def exog(self) -> Array | None:
-        """The count design as a dense array, one row a fitted policy."""
+        """The count design as a dense array, one row per fitted policy."""
         if self._tables is None:
             return None
         formula = self._reader.count
@@ -431,7 +438,7 @@ class CRMModel(GenericLikelihoodModel):
         return self._equations.stacked(self._working(params))[0] @ self._layout.from_user
 
     def score_obs(self, params: ArrayLike) -> Array:
-        """Each policy's share of `score`, one row a policy."""
+        """Each policy's share of `score`, one row per policy."""
         remedy = "For robust errors, pass cov_type= to fit()."
         refuse_dense(len(self._equations.portfolio.counts), self.nparams, "score_obs", remedy)
         data, parts = self._equations.portfolio, self._equations.score_parts(self._working(params))

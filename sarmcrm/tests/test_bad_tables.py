@@ -196,7 +196,7 @@ def test_a_cluster_needs_a_value_for_every_policy():
         ({"policy_index": [0, -1, 2]}, "matches no policy"),
         ({"policy_index": [0, 0.5, 2]}, "fractional"),
         ({"policy_index": [0, 2]}, "3 claims"),
-        ({"exog_sev": np.ones((4, 1))}, "one row a claim"),
+        ({"exog_sev": np.ones((4, 1))}, "one row per claim"),
     ],
 )
 def test_bad_arrays_are_refused(changes, message):

@@ -33,7 +33,7 @@ _EXACT = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """`values` has one entry a policy, or one a claim. A row counts for its nearest level."""
+    """`values` has one entry per policy, or one per claim. A row counts for its nearest level."""
 
     name: ColumnName
     values: pd.Series
@@ -274,7 +274,7 @@ def relativities(
     return annotated(
         table,
         [
-            f"The base premium is {base_premium:,.6g} a unit of exposure, at "
+            f"The base premium is {base_premium:,.6g} per unit of exposure, at "
             f"{profile or 'any policy'}.",
             verdict,
         ],

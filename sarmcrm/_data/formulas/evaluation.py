@@ -40,7 +40,7 @@ def quoted_name(node: ast.AST) -> Any:
 
 
 def follows_rows(value: Any, size: int) -> bool:
-    """Whether a value has one entry a row, as a column has, or holds something that does."""
+    """Whether a value has one entry per row, as a column has, or holds something that does."""
     if isinstance(value, dict):
         return any(follows_rows(part, size) for part in value.values())
     if isinstance(value, list | tuple | range):

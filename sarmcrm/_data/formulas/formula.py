@@ -273,7 +273,7 @@ def _coding(
         return None, [f"[{j}]" for j in range(values.shape[1])] if values.shape[1] > 1 else [""]
     matrix, suffixes = coding(factor.levels, contrast, full_rank)
     if matrix.shape[0] != len(factor.levels):
-        raise patsy.PatsyError(f"the contrast of {factor.code!r} needs one row a level")
+        raise patsy.PatsyError(f"the contrast of {factor.code!r} needs one row per level")
     if factor.shrunk:  # a last row of zeros, for the code -1 of an unseen level
         matrix = sparse.csr_array(sparse.vstack([matrix, sparse.csr_array((1, len(suffixes)))]))
     return matrix, suffixes

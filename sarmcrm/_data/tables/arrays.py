@@ -111,7 +111,7 @@ def _formula(response: str, columns: Sequence[str], names: Sequence[str]) -> Par
 
 
 def new_table(reader: RowReader, exog: Any, exog_sev: Any) -> pd.DataFrame:
-    """New rows for a model that was built from arrays, one row a policy in both designs."""
+    """New rows for a model that was built from arrays, one row per policy in both designs."""
     parts: list[pd.DataFrame] = []
     for formula, given, keyword in (
         (reader.count, exog, "exog"),

@@ -191,7 +191,7 @@ def _likely_cause(stated: Array, rows: Array) -> str:
     if np.sum(stated > 1) >= 5 and rows.max() == 1:
         return (
             "No policy has more than one row, as if the amounts were totals by policy. This model "
-            "needs one row a claim, and totals would be priced as single claims. Use TotalsCRM."
+            "needs one row per claim, and totals would be priced as single claims. Use TotalsCRM."
         )
     claiming = stated > 0
     if np.sum(rows > stated) >= max(5, 0.2 * claiming.sum()) and not rows[~claiming].any():

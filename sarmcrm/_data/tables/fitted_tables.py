@@ -44,7 +44,7 @@ class FittedTables:
         return replace(self, policies=only(self.policies, used), claims=claims)
 
     def cluster_codes(self, groups: Any) -> Array:
-        """Each policy's cluster, from a column name, a list of names, or one value a policy."""
+        """Each policy's cluster, from a column name, a list of names, or one value per policy."""
         frame = self.policies.frame
         if np.ndim(groups) == 0:
             parts = [column(self.policies, groups)]
@@ -75,7 +75,7 @@ def join_columns(
     names: Collection[ColumnName],
     own: Collection[ColumnName],
 ) -> Rows:
-    """One row a claim, with the columns `own` from the claims and the rest from its policy."""
+    """One row per claim, with the columns `own` from the claims and the rest from its policy."""
     joined = {}
     for name in dict.fromkeys([*policies.keys, *names]):
         values = column(claims if name in own else policies, name).array

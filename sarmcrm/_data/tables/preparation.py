@@ -29,7 +29,7 @@ from sarmcrm._typing import Array, ColumnName
 
 @dataclass(frozen=True, eq=False)
 class _CleanTables:
-    """The rows that are kept. `joined` has one row a claim, with all that the severity reads."""
+    """The rows that are kept. `joined` has one row per claim, with all that the severity reads."""
 
     policies: Rows
     claims: Rows

@@ -5,7 +5,7 @@ A jet's Hessian in the parameters is, with g_a the gradient of its variable a,
     (sum over pairs of d_ab g_a g_b') + (sum over stages s of d_s times the Hessian of s's jet).
 
 The second sum is unwound from the last stage to the first. A derivative in a linear predictor is
-kept as one weight a row until the term ends, and only then meets the design.
+kept as one weight per row until the term ends, and only then meets the design.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from sarmcrm._estimation.parameters import Point
 from sarmcrm._probability.calculus.jet import Gradient, Jet, Variable, gradient_of, times
 from sarmcrm._typing import Array, Numeric
 
-ToRows = Callable[[Array], Array]  # sums values that have one entry a claim to the term's rows
+ToRows = Callable[[Array], Array]  # sums values that have one entry per claim to the term's rows
 
 
 class Objective(NamedTuple):

@@ -43,7 +43,7 @@ class Margins:
             self._memo[name] = signature, compute()
         return self._memo[name][1]  # type: ignore[return-value]
 
-    # The count side, with one row a claimant
+    # The count side, with one row per claimant
 
     def claimant_predictor(self, point: Point) -> Jet:
         data = self.portfolio
@@ -87,7 +87,7 @@ class Margins:
 
         return self._remembered("pooled", point.signature(COUNT), compute)
 
-    # The severity side, with one row a claim
+    # The severity side, with one row per claim
 
     def severity_predictor(self, point: Point) -> Jet:
         data = self.portfolio

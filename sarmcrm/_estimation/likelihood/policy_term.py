@@ -38,7 +38,7 @@ class WholePolicies(ClaimGroups):
 
 
 class PolicySum(Stage):
-    """The sum over each policy of a jet with one row a claim."""
+    """The sum over each policy of a jet with one row per claim."""
 
     def __init__(self, jet: Jet, policies: WholePolicies) -> None:
         super().__init__(jet)
@@ -51,7 +51,7 @@ class PolicySum(Stage):
 
 @dataclass(frozen=True, eq=False)
 class PolicyTerm(Term):
-    """log f(x_1, ..., x_k | N), one row a claimant.
+    """log f(x_1, ..., x_k | N), one row per claimant.
 
     A derivative in the severity predictor can be summed over a policy's claims only in the columns
     that they share. Each other column is therefore a variable of its own.

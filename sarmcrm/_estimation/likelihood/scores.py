@@ -66,7 +66,7 @@ def projected(parts: Sequence[ScorePart], direction: Array, policies: int) -> Ar
 def by_unit(
     parts: Sequence[ScorePart], unit: Array, weights: Numeric, size: int
 ) -> sparse.csr_array:
-    """The scores summed within units. `unit` and `weights` have one entry a policy."""
+    """The scores summed within units. `unit` and `weights` have one entry per policy."""
     total = sparse.csr_array((unit.max() + 1, size))
     for part in parts:
         policy, width = part.term.policy, part.at.stop - part.at.start

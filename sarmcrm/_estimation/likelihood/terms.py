@@ -44,7 +44,7 @@ class Term(ABC):
         """The term's unit: the policy that each of its rows belongs to."""
 
     def design(self, side: str) -> Design:
-        """By default, with one row a claim."""
+        """By default, with one row per claim."""
         data = self.margins.portfolio
         return data.count_design_by_claim if side == COUNT else data.severity_design
 
@@ -63,7 +63,7 @@ def like_chunks(kinds: Array, nodes: Array, claims: Numeric) -> Iterator[Array]:
 
 
 class CountTerm(Term):
-    """log p_N, one row a policy."""
+    """log p_N, one row per policy."""
 
     @property
     def policy(self) -> Array:
@@ -84,7 +84,7 @@ class CountTerm(Term):
 
 @dataclass(frozen=True, eq=False)
 class ClaimTerm(Term):
-    """log f_X + log(f(x | N) / f_X), one row a claim.
+    """log f_X + log(f(x | N) / f_X), one row per claim.
 
     For the Sarmanov copula the ratio is 1 + theta01 A(N) g'(F_X) (section 4.3). `count_scores`
     gives A(N), or kappa_N for the pooled density f_Y, or is None for the first part alone.
@@ -129,7 +129,7 @@ class ClaimTerm(Term):
 
 @dataclass(frozen=True, eq=False)
 class TailTerm(Term):
-    """The log density of a claim with the tail spliced on, one row a claim.
+    """The log density of a claim with the tail spliced on, one row per claim.
 
     The `body`'s step has counted each claim already, so its density is taken off plain values.
     """

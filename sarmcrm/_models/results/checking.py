@@ -63,6 +63,18 @@ class CheckingResults(WaldResults):
         Returns
         -------
         Validation
+
+        Examples
+        --------
+        >>> import sarmcrm
+        >>> policies, claims = sarmcrm.datasets.simulated_motor(5000, rng=0)
+        >>> results = sarmcrm.StepwiseCRM.from_formula(
+        ...     "n ~ age + region", policies, sev_formula="amount ~ age", claims=claims,
+        ...     on="policy_id", exposure="years", among="claims", order=1,
+        ... ).fit()
+        >>> next_year = sarmcrm.datasets.simulated_motor(5000, rng=1)
+        >>> results.validate(*next_year).table.loc["gini", ["fitted", "glm"]].round(2).to_dict()
+        {'fitted': 0.05, 'glm': 0.05}
         """
         return validate(self._fitted, policies, claims, limit, unseen, options)
 

@@ -192,6 +192,23 @@ class CRMResults(PricingResults, CheckingResults):
         Notes
         -----
         Opening a pickle can run any code, so open only files that you trust.
+
+        Examples
+        --------
+        >>> import sarmcrm
+        >>> policies, claims = sarmcrm.datasets.simulated_motor(5000, rng=0)
+        >>> results = sarmcrm.StepwiseCRM.from_formula(
+        ...     "n ~ age + region", policies, sev_formula="amount ~ age", claims=claims,
+        ...     on="policy_id", exposure="years", among="claims", order=1,
+        ... ).fit()
+        >>> import pathlib, tempfile
+        >>> import statsmodels.api as sm
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder) / "motor.pickle"
+        ...     results.save(path, remove_data=True)
+        ...     loaded = sm.load(path)
+        >>> loaded.params.equals(results.params)
+        True
         """
         save_pickle(self._to_save(remove_data), fname)
 

@@ -88,13 +88,27 @@ class PricingResults(WaldResults):
             number, a column or an array. One that the fit took from a column is read from the
             same column of `exog`; fitted values are never reused. A `deductible` above a row's
             own prices the layer that fewer claims reach, and one below it is an extrapolation.
-            For a model built from arrays, also `exog_sev`, with one row a policy.
+            For a model built from arrays, also `exog_sev`, with one row per policy.
 
         Returns
         -------
         Series
             Indexed like `exog`. An infinite moment is ``inf``. A row with a missing value is
             NaN, with a `DataWarning`.
+
+        Examples
+        --------
+        >>> import sarmcrm
+        >>> policies, claims = sarmcrm.datasets.simulated_motor(5000, rng=0)
+        >>> results = sarmcrm.StepwiseCRM.from_formula(
+        ...     "n ~ age + region", policies, sev_formula="amount ~ age", claims=claims,
+        ...     on="policy_id", exposure="years", among="claims", order=1,
+        ... ).fit()
+        >>> quote = {"age": 30, "region": "city", "years": 1.0}
+        >>> results.predict(quote).round(-1).tolist()
+        [1070.0]
+        >>> results.predict(quote, which="count").round(2).tolist()
+        [0.49]
         """
         priced = self._priced(exog, Question(which, payment, unseen, strict=False), inputs)
         values = priced.values(checked_params(self._fitted, priced))
@@ -138,6 +152,19 @@ class PricingResults(WaldResults):
         Returns
         -------
         Prediction
+
+        Examples
+        --------
+        >>> import sarmcrm
+        >>> policies, claims = sarmcrm.datasets.simulated_motor(5000, rng=0)
+        >>> results = sarmcrm.StepwiseCRM.from_formula(
+        ...     "n ~ age + region", policies, sev_formula="amount ~ age", claims=claims,
+        ...     on="policy_id", exposure="years", among="claims", order=1,
+        ... ).fit()
+        >>> quote = {"age": 30, "region": "city", "years": 1.0}
+        >>> results.get_prediction(quote).summary_frame().round(-1)
+           predicted    se  ci_lower  ci_upper
+        0     1070.0  50.0     970.0    1170.0
         """
         priced = self._priced(exog, Question(which, payment, unseen, strict=average), inputs)
         divisor = self._divisor(which, balanced)
@@ -167,6 +194,17 @@ class PricingResults(WaldResults):
             Its ``attrs`` hold ``base_premium`` (for one unit of exposure and no offset),
             ``base``, whether the relativities multiply ``exact``, and the ``largest_error`` of
             their product over the fitted policies. It prints these below itself.
+
+        Examples
+        --------
+        >>> import sarmcrm
+        >>> policies, claims = sarmcrm.datasets.simulated_motor(5000, rng=0)
+        >>> results = sarmcrm.StepwiseCRM.from_formula(
+        ...     "n ~ age + region", policies, sev_formula="amount ~ age", claims=claims,
+        ...     on="policy_id", exposure="years", among="claims", order=1,
+        ... ).fit()
+        >>> results.relativities().xs("region")["premium"].round(2).to_dict()
+        {'city': 1.25, 'rural': 0.8, 'town': 1.0}
         """
         return relativities(self._fitted, base, self._reference.isf(alpha / 2))
 
@@ -215,6 +253,17 @@ class PricingResults(WaldResults):
             Indexed by (lower, upper). The columns are claims (that reach the layer), expected,
             actual, std_err (of actual), expected_over_actual (also under the name ratio), and
             limited_ratio (the same for claims limited to upper).
+
+        Examples
+        --------
+        >>> import sarmcrm
+        >>> policies, claims = sarmcrm.datasets.simulated_motor(5000, rng=0)
+        >>> results = sarmcrm.StepwiseCRM.from_formula(
+        ...     "n ~ age + region", policies, sev_formula="amount ~ age", claims=claims,
+        ...     on="policy_id", exposure="years", among="claims", order=1,
+        ... ).fit()
+        >>> results.layer_costs([1000, 3000])["expected_over_actual"].round(1).tolist()
+        [1.0, 1.0, 1.0]
         """
         return layer_costs(self._fitted.with_single_claims(), limits)
 
@@ -311,6 +360,18 @@ class PricingResults(WaldResults):
             The column ``fitted`` is this model, and alone has `parameter_risk`. ``independent``
             has the same margins with no dependence. ``naive`` refits the margins under
             independence, as two separate regressions would. The table prints this below itself.
+
+        Examples
+        --------
+        >>> import sarmcrm
+        >>> policies, claims = sarmcrm.datasets.simulated_motor(5000, rng=0)
+        >>> results = sarmcrm.StepwiseCRM.from_formula(
+        ...     "n ~ age + region", policies, sev_formula="amount ~ age", claims=claims,
+        ...     on="policy_id", exposure="years", among="claims", order=1,
+        ... ).fit()
+        >>> capital = results.risk_measures(levels=[0.995], limit=5000)
+        >>> (capital["fitted"].drop("var") / 1e6).round(1).to_dict()
+        {'mean': 6.8, 'std': 0.1, 'VaR 99.5%': 7.2, 'TVaR 99.5%': 7.2}
         """
         priced = self._priced(exog, Question("mean", payment, unseen), inputs)
         return capital.risk_table(

@@ -320,6 +320,17 @@ class WaldResults(GenericLikelihoodModelResults):
         -------
         statsmodels.stats.contrast.ContrastResults
             If a parameter on a boundary is involved the p-value is NaN, with a `BoundaryWarning`.
+
+        Examples
+        --------
+        >>> import sarmcrm
+        >>> policies, claims = sarmcrm.datasets.simulated_motor(5000, rng=0)
+        >>> results = sarmcrm.StepwiseCRM.from_formula(
+        ...     "n ~ age + region", policies, sev_formula="amount ~ age", claims=claims,
+        ...     on="policy_id", exposure="years", among="claims", order=1,
+        ... ).fit()
+        >>> bool(results.wald_test("freq_age = 0, sev_age = 0").pvalue < 0.01)
+        True
         """
         contrast = self._contrast(r_matrix)
         invalid = cov_p is None and invcov is None and contrast.invalid().any()

@@ -58,7 +58,7 @@ def ordered(a: Variable, b: Variable) -> Pair:
 
 
 class Jet:
-    """A value with its non-zero derivatives, each a scalar or an array with one entry a row."""
+    """A value with its non-zero derivatives, each a scalar or an array with one entry per row."""
 
     __slots__ = ("first", "second", "value")
     __array_ufunc__ = None  # so that `array * jet` reaches __rmul__

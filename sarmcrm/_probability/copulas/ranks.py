@@ -25,7 +25,7 @@ class CountRanks:
     """Counts n >= 1, each of which holds the ranks from F(n - 1) to F(n).
 
     Among policies, F is the count's own law. Among claims, it is that of p*(n) = n p(n) / E[N].
-    Both are summed from the pmf, which is exact for any family, at one term a claim.
+    Both are summed from the pmf, which is exact for any family, at one term per claim.
     """
 
     form: CountForm

@@ -37,7 +37,7 @@ class CountTable(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CountLaw:
-    """The law of N, with the methods of a frozen SciPy law. `mu` may have one entry a policy."""
+    """The law of N, with the methods of a frozen SciPy law. `mu` may have one entry per policy."""
 
     form: CountForm
     mu: Numeric

@@ -20,7 +20,7 @@ MOST_SIMULATED_CLAIMS = 200_000_000  # about 10 GB while they are drawn
 class Perils(NamedTuple):
     """Kinds of claim. Each claim is of a kind drawn with these shares, and is ranked within it.
 
-    A share may have one entry a policy.
+    A share may have one entry per policy.
     """
 
     shares: tuple[Numeric, ...]

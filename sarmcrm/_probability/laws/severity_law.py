@@ -61,7 +61,7 @@ class SeverityLaw:
 
     Only losses above the `deductible` are counted and ranked. One of them pays
     min(X, `limit`), less the `attachment` if `net`, provided that it exceeds the `attachment`,
-    which is never below the deductible. Each of the four numbers may have one entry a policy.
+    which is never below the deductible. Each of the four numbers may have one entry per policy.
     """
 
     unit: UnitSeverity
