@@ -16,8 +16,11 @@ from sarmcrm._estimation.likelihood.margins import Margins
 from sarmcrm._estimation.likelihood.policy_term import PolicyTerm
 from sarmcrm._estimation.likelihood.terms import ClaimTerm, CountTerm, TailTerm, Term, TupleTerm
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout, Point, Specification
-from sarmcrm._estimation.support import SUPPORT, Support
+from sarmcrm._estimation.support import Feature
 from sarmcrm._estimation.threshold import body_margins
+from sarmcrm._estimation.traits import Traits
+from sarmcrm._probability.copulas.sarmanov_kernels import FGM
+from sarmcrm._probability.families.severity import Gamma, Mixture
 from sarmcrm._typing import Array
 
 
@@ -42,6 +45,7 @@ class Equations:
 
     def __init__(self, layout: ParameterLayout, portfolio: Portfolio) -> None:
         self.layout, self.portfolio = layout, portfolio
+        self.estimator = estimator_of(layout.spec)
         self.whole_margins = Margins(layout, portfolio)
         self.counts = Step((CountTerm(self.whole_margins),), layout.side(COUNT))
 
@@ -63,7 +67,7 @@ class Equations:
 
     @cached_property
     def steps(self) -> list[Step]:
-        return self.layout.spec.estimator.steps(self)
+        return self.estimator.steps(self)
 
     def objective(self, step: Step, params: Array) -> float:
         return assembly.objective(step.terms, Point(self.layout, params)).value
@@ -101,21 +105,8 @@ class Equations:
         return parts
 
 
-class Estimator(ABC):
-    """`key` is part of the saved format. `note` goes into every summary."""
-
-    key: str
-    label: str
-    # Whether the objective is the model's own log-likelihood, so that its Hessian is a precision.
-    is_likelihood = False
-    # Whether the severity is fitted together with the dependence, so that misfit can pose as it.
-    rests_on_shape = True
-    # The check of that: of a second tilt that is "constant" or the "contrast" between counts.
-    misfit_check = ""
-    # Whether each claim row holds its policy's average, and not a claim's own amount.
-    takes_totals = False
-    # What to do about a second mode, and whether that is always worth a warning.
-    mode_advice, warns_of_modes = "Use test_independence()", False
+class Estimator(Traits, ABC):
+    """Its `note` goes into every summary."""
 
     @abstractmethod
     def steps(self, equations: Equations) -> list[Step]: ...
@@ -126,10 +117,6 @@ class Estimator(ABC):
 
     def steps_if_independent(self, equations: Equations) -> list[Step]:
         return [equations.counts, equations.pooled_claims, *equations.tail_steps]
-
-    @property
-    def support(self) -> Support:
-        return SUPPORT[self.key]
 
     def note(self, spec: Specification) -> str:
         return ""
@@ -239,3 +226,28 @@ class Totals(Estimator):
 ESTIMATORS = {
     e.key: e for e in (Stepwise(), Composite(), MarginFirst(), FullLikelihood(), Totals())
 }
+
+
+def estimator_of(spec: Specification) -> Estimator:
+    return ESTIMATORS[spec.estimator.key]
+
+
+def check_support(spec: Specification, has_terms: bool) -> None:
+    """Refuse a model that its estimator cannot fit. Its terms are those of `SINGLE_CLAIM`."""
+    kernels = [getattr(spec.copula, name, None) for name in ("count_kernel", "claim_kernel")]
+    are_plain = type(spec.severity_family) is Gamma and all(type(k) is FGM for k in kernels)
+    used = {
+        Feature.TAIL: spec.tail is not None,
+        Feature.SINGLE_CLAIM: has_terms or isinstance(spec.severity_family, Mixture),
+        Feature.AMONG_CLAIMS: spec.among == "claims",
+        Feature.AMONG_POLICIES: spec.among == "policies",
+        Feature.GAUSSIAN: spec.copula.name == "gaussian",
+        Feature.OTHER_LAWS: not are_plain,
+    }
+    for feature in filter(used.get, used):
+        spec.estimator.support.require(feature)
+    if spec.tail and spec.among == "policies":
+        raise ValueError(
+            "A tail needs among='claims'. It is fitted to the largest pooled claims, and among "
+            "policies the severity family is not their law."
+        )

@@ -61,7 +61,7 @@ def fit_independent(
     if not isinstance(own.spec.copula, Sarmanov):  # the test is on ranks, whatever the copula
         layout = own.with_spec(copula=Sarmanov(FGM(), FGM()))
     equations, dependence = Equations(layout, portfolio), layout.indices(layout.dependence)
-    steps = layout.spec.estimator.steps_if_independent(equations)
+    steps = equations.estimator.steps_if_independent(equations)
     near = layout.carried_over(own, estimates.params)
     near[dependence] = 0
     for options in (Options(start=near), Options(maxiter=2000)):

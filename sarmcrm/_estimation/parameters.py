@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse, special
@@ -14,6 +13,7 @@ from sarmcrm._data.design.conditioning import Rotation, refuse_oversize_factors
 from sarmcrm._data.formulas.formula import Formula, PenalisedTerm
 from sarmcrm._data.rows import listed
 from sarmcrm._estimation.bordered import Partition
+from sarmcrm._estimation.traits import Traits
 from sarmcrm._probability.calculus.jet import Jet, Variable
 from sarmcrm._probability.copulas.copula import Copula
 from sarmcrm._probability.families.count import CountFamily, count_form
@@ -23,9 +23,6 @@ from sarmcrm._probability.families.severity import SeverityFamily, severity_form
 from sarmcrm._probability.families.severity_forms import SeverityForm
 from sarmcrm._probability.families.tail import ParetoTail, SplicedForm, tail_parameters
 from sarmcrm._typing import Array, ColumnName, Numeric
-
-if TYPE_CHECKING:
-    from sarmcrm._estimation.estimators import Estimator
 
 # The two sides, which are also the names of their blocks of coefficients.
 COUNT, SEVERITY, DEPENDENCE = "count", "severity", "dependence"
@@ -38,7 +35,7 @@ PREFIXES = {COUNT: "freq_", SEVERITY: "sev_"}
 class Specification:
     """The model and the estimator. `order` is the most claims that a parameter ties together."""
 
-    estimator: Estimator
+    estimator: Traits
     count_family: CountFamily
     severity_family: SeverityFamily
     copula: Copula

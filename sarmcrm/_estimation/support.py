@@ -9,10 +9,6 @@ from collections.abc import Mapping
 from enum import Enum
 from typing import NamedTuple
 
-from sarmcrm._estimation.parameters import Specification
-from sarmcrm._probability.copulas.sarmanov_kernels import FGM
-from sarmcrm._probability.families.severity import Gamma, Mixture
-
 
 class Feature(Enum):
     """A value is the feature's name in the manual."""
@@ -142,27 +138,6 @@ SUPPORT = {
         },
     ),
 }
-
-
-def check(spec: Specification, has_terms: bool) -> None:
-    """Refuse a model that its estimator cannot fit. Its terms are those of `SINGLE_CLAIM`."""
-    kernels = [getattr(spec.copula, name, None) for name in ("count_kernel", "claim_kernel")]
-    are_plain = type(spec.severity_family) is Gamma and all(type(k) is FGM for k in kernels)
-    used = {
-        Feature.TAIL: spec.tail is not None,
-        Feature.SINGLE_CLAIM: has_terms or isinstance(spec.severity_family, Mixture),
-        Feature.AMONG_CLAIMS: spec.among == "claims",
-        Feature.AMONG_POLICIES: spec.among == "policies",
-        Feature.GAUSSIAN: spec.copula.name == "gaussian",
-        Feature.OTHER_LAWS: not are_plain,
-    }
-    for feature in filter(used.get, used):
-        spec.estimator.support.require(feature)
-    if spec.tail and spec.among == "policies":
-        raise ValueError(
-            "A tail needs among='claims'. It is fitted to the largest pooled claims, and among "
-            "policies the severity family is not their law."
-        )
 
 
 def as_rst() -> str:

@@ -31,7 +31,7 @@ from sarmcrm._data.tables.mistakes import heaped_amounts
 from sarmcrm._data.tables.preparation import prepare
 from sarmcrm._data.tables.raw import Keys, RawTables, from_formulas
 from sarmcrm._estimation import support
-from sarmcrm._estimation.estimators import Equations, Estimator
+from sarmcrm._estimation.estimators import Equations, Estimator, check_support
 from sarmcrm._estimation.fit import fit
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.likelihood.scores import by_unit
@@ -119,7 +119,7 @@ class CRMModel(GenericLikelihoodModel):
             tail=None if tail is None else choose(tail, {"pareto": ParetoTail}, ParetoTail, "tail"),
             **self._later_steps,
         )
-        support.check(spec, any(term is not None for term in (deductible, limit, fixed_amounts)))
+        check_support(spec, any(term is not None for term in (deductible, limit, fixed_amounts)))
         if spec.order > spec.copula.max_order:
             raise ValueError(
                 f"The {spec.copula.title} copula has no parameters beyond "

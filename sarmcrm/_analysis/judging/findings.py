@@ -16,6 +16,7 @@ from sarmcrm._analysis.judging.parts import spare_part, unsupported_part
 from sarmcrm._analysis.judging.tail_checks import too_heavy_for_the_prior
 from sarmcrm._analysis.laws import dependence
 from sarmcrm._data.portfolio import Portfolio
+from sarmcrm._estimation.estimators import estimator_of
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.optimisation.boundaries import Cause
 from sarmcrm._estimation.parameters import ParameterLayout
@@ -57,7 +58,7 @@ def findings(fitted: FittedModel) -> Iterator[Finding]:
             "reliable. Try a larger maxiter, a simpler family, or fewer terms.",
             ConvergenceWarning,
         )
-    if note := spec.estimator.note(spec):
+    if note := estimator_of(spec).note(spec):
         yield Finding(note)
     yield from _covariance(fitted)
     if fitted.known.get(UNCOMPARED):

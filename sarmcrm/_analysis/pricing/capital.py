@@ -16,6 +16,7 @@ from sarmcrm._analysis.pricing.prediction import unseen_losses
 from sarmcrm._analysis.pricing.priced_rows import PricedRows
 from sarmcrm._arrays import at_rows
 from sarmcrm._data.rows import listed
+from sarmcrm._estimation.estimators import estimator_of
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._exceptions import (
     AccuracyWarning,
@@ -247,5 +248,5 @@ def risk_table(
         "naive: both margins refitted as if independent, with known parameters.",
     ]
     if layout.spec.estimator.takes_totals:
-        notes.append(layout.spec.estimator.note(layout.spec))
+        notes.append(estimator_of(layout.spec).note(layout.spec))
     return annotated(pd.DataFrame(columns, ["mean", "var", "std", *rows]), notes)

@@ -69,7 +69,7 @@ def run(equations: Equations, options: Options, progress: Progress = str) -> Sea
     search = begin(equations, options, progress)
     _warm_counts(search)
     constraints = search.constraints
-    warm_up = equations.layout.spec.estimator.warm_up(equations)
+    warm_up = equations.estimator.warm_up(equations)
     for step in warm_up:
         search.params = solve(search, step, _WARM_UP_TOLERANCE).x
     search.constraints, search.modes = constraints, []
