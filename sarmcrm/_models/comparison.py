@@ -74,9 +74,10 @@ def compare_fits(fits: Fits) -> pd.DataFrame:
                 table.loc[name] = [_average(results, which), np.nan]
         tables[label] = table
     combined = pd.concat(tables, axis=1, sort=False)
-    parts = ("freq", "sev", "theta", "rho", "E[")
+    # The coefficients come first, then the dependence of any copula, and the averages last.
+    places = {"freq": 0, "sev": 1} | dict.fromkeys(_AVERAGES.values(), 3)
     return combined.loc[
-        [name for part in parts for name in combined.index if name.startswith(part)]
+        sorted(combined.index, key=lambda name: places.get(name.partition("_")[0], 2))
     ]
 
 
@@ -117,7 +118,7 @@ def rank_fits(fits: Fits) -> pd.DataFrame:
             rows[label] = {"clic": results.clic, "llf": results.llf, "penalty": results.df_modelwc}
         except NotImplementedError as error:
             raise ValueError(f"{label!r} cannot be ranked. {error}") from None
-        rows[label] |= results.params.filter(["theta01", "rho01"]).to_dict()
+        rows[label] |= results.params.filter(results._fitted.layout.dependence[:1]).to_dict()
     table = pd.DataFrame.from_dict(rows, orient="index")
     table["balance"] = [getattr(labelled[label], "balance", np.nan) for label in table.index]
     table = table.sort_values("clic")

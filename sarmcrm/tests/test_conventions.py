@@ -11,7 +11,7 @@ import statsmodels.api as sm
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from sarmcrm.families import Gamma, SeverityFamily
 from sarmcrm.tests.helpers import ignoring, motor_model, paper_book, plain_model, reopened
@@ -104,13 +104,14 @@ def test_calls_in_threads_leave_the_process_as_it_was(clustered):
     def state():
         return list(warnings.filters), [pool["num_threads"] for pool in threadpool_info()]
 
-    before = state()
     options = {"nrep": 4, "rng": 0, "progress": False}
     threads = [threading.Thread(target=clustered.bootstrap, kwargs=options) for _ in range(2)]
-    for action in ("start", "join"):
-        for thread in threads:
-            getattr(thread, action)()
-    assert state() == before
+    with threadpool_limits(2):  # the tests' own limit of 1 would hide one that was left behind
+        before = state()
+        for action in ("start", "join"):
+            for thread in threads:
+                getattr(thread, action)()
+        assert state() == before
 
 
 def test_a_covariate_may_share_a_shapes_name():

@@ -374,3 +374,10 @@ class TestPolicyTerms:
     def test_impossible_amounts_are_refused(self, terms, message):
         with pytest.raises(sarmcrm.DataError, match=message):
             plain_model(*self.book(50), **terms)
+
+
+def test_a_start_from_a_thinned_book_changes_no_estimate(motor, results, monkeypatch):
+    monkeypatch.setattr("sarmcrm._estimation.optimisation.run._LARGE_BOOK", 1000)
+    warmed = results.model.fit()
+    assert warmed.mle_retvals["iterations"] < results.mle_retvals["iterations"]
+    assert ((warmed.params - results.params).abs() < 1e-3 * results.bse).all()

@@ -270,8 +270,15 @@ def test_the_likelihood_ratio_and_its_references():
     with ignoring():
         negbin = plain_model(policies, claims, freq_family="negbin", **options).fit()
         independent = model.fit(fixed={"rho01": 0, "rho12": 0})
-    statistic, pvalue, _ = negbin.compare_lr_test(small)
-    assert pvalue == pytest.approx(stats.chi2.sf(statistic, 1) / 2 if statistic > 1e-6 else 1)
+    assert negbin.compare_lr_test(small)[1] == 1  # it ends on the Poisson
+    law = sarmcrm.GaussianCRM(stats.nbinom(8, 0.8), stats.gamma(2), 0.1, 0.2)
+    spread = law.rvs(600, rng=0)
+    negbin, poisson = (
+        plain_model(*spread, freq_family=f, **options).fit() for f in ("negbin", "poisson")
+    )
+    statistic, pvalue, _ = negbin.compare_lr_test(poisson)
+    assert statistic > 1
+    assert_allclose(pvalue, stats.chi2.sf(statistic, 1) / 2)
     with pytest.raises(ValueError, match="boundary"):
         small.compare_lr_test(independent)
     with pytest.raises(ValueError, match="not nested"):

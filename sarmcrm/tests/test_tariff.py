@@ -151,6 +151,16 @@ def test_validation_matches_hand_computations_and_statsmodels_glms(
 
 
 def test_the_log_score_is_the_full_likelihood(results, hold_out):
+    """With no dependence it is the sum of two log densities that SciPy knows."""
+    policies, claims = hold_out
+    apart = results.model.fit(fixed={"theta01": 0, "theta12": 0, "theta012": 0})
+    size, shape = np.exp([-apart.params["freq_log_alpha"], apart.params["sev_log_shape"]])
+    chance = size / (size + apart.predict(policies, "count"))
+    scale = apart.predict(claims.merge(policies), "severity") / shape
+    total = stats.nbinom.logpmf(policies.n, size, chance).sum()
+    total += stats.gamma.logpdf(claims.amount, shape, scale=scale).sum()
+    assert_allclose(apart.validate(*hold_out).table["fitted"]["log_score"], total / len(policies))
+
     full = motor_model(*hold_out, sarmcrm.FullLikelihoodCRM)
     table = results.validate(*hold_out).table
     assert table["fitted"]["log_score"] == pytest.approx(full.loglikeobs(results.params).mean())

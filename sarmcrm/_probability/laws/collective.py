@@ -402,7 +402,9 @@ def public_law(policy: PolicyLaws, caveat: str, unseen: UnseenLosses | None) -> 
         law = SarmanovCRM(
             *margins, theta01, theta12, theta012, *kernels, higher=higher, among=among
         )
-    else:
+    elif type(copula) is Gaussian:
         law = GaussianCRM(*margins, values[0], values[1], among)
+    else:  # a copula without a public class of its own still has every member
+        law = CollectiveLaw(*margins, Dependence(copula, values, among))
     law._caveat, law._unseen = caveat, unseen
     return law
