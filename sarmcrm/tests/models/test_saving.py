@@ -20,9 +20,9 @@ import sarmcrm
 from sarmcrm._models.saving.schema import FORMAT
 from sarmcrm.kernels import CalibratedPair, HuangKotz
 from sarmcrm.tests.helpers import ignoring, motor_model, paper_book, plain_model, reopened
-from sarmcrm.tests.test_families import LogLogistic
+from sarmcrm.tests.probability.test_families import LogLogistic
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 NEW = pd.DataFrame({"age": [30, 55], "region": ["town", "city"], "years": [1.0, 2.0], "cap": 9000})
 
 
@@ -108,7 +108,7 @@ def test_a_new_process_gets_the_same_results(rich, tmp_path, remove_data):
     rich.save(tmp_path / "fit.pickle", remove_data=remove_data)
     script = (
         "import statsmodels.api as sm; results = sm.load('fit.pickle'); print(results.summary());"
-        "from sarmcrm.tests.test_saving import figures; print(*figures(results))"
+        "from sarmcrm.tests.models.test_saving import figures; print(*figures(results))"
     )
     run = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
@@ -188,6 +188,28 @@ def test_every_past_format_gives_the_figures_of_the_version_that_wrote_it(file_f
     assert stored["covariance"] in str(loaded.summary())
     if kind == "whole":
         assert loaded.model.loglike(loaded.params) == pytest.approx(stored["llf"], rel=1e-9)
+
+
+def newest_rating():
+    """Totals, a smooth, a large factor and an experience rating: the rest of format 3."""
+    policies, claims = sarmcrm.datasets.simulated_renewals(300, rng=0)
+    totals = np.bincount(claims.policy_id, claims.amount, len(policies))
+    policies = policies.assign(total=totals, postcode=policies.policy_id % 211)
+    with ignoring():
+        model = sarmcrm.TotalsCRM.from_formula(
+            "n ~ smooth(age) + shrink(postcode)", policies, sev_formula="total ~ age"
+        )
+        return model.fit().experience("client", "year")
+
+
+def rating_figures(rating):
+    rows = pd.DataFrame({"age": [25, 60], "postcode": [3, 999], "client": [1, 2], "year": 2025})
+    return [*rating.bse, *rating.predict(rows), *rating.results.get_prediction(rows).se]
+
+
+def test_a_saved_rating_gives_the_figures_of_the_version_that_wrote_it():
+    stored = json.loads((SAVED / "format3-rating.json").read_text("utf-8"))
+    assert_allclose(rating_figures(sm.load(SAVED / "format3-rating.pickle")), stored, rtol=1e-6)
 
 
 class Capped:
