@@ -1,4 +1,4 @@
-"""Fit the paper's model to a simulated motor book, make a tariff, and validate it on another."""
+"""Fit a simulated motor book, validate its tariff on another, and write it to a workbook."""
 
 import sarmcrm
 
@@ -13,7 +13,7 @@ model = sarmcrm.StepwiseCRM.from_formula(
     on="policy_id",
     exposure="years",
     freq_family="negbin",
-    sev_family="gamma",
+    among="claims",
 )
 results = model.fit()
 print(results.summary())

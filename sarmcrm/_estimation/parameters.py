@@ -184,13 +184,12 @@ class ParameterLayout:
     @cached_property
     def penalised_terms(self) -> list[PenalisedTerm]:
         """Each with its prefix, and its positions in the whole vector."""
-        return [
-            term._replace(
-                name=PREFIXES[side] + term.name, columns=self.slices[side].start + term.columns
-            )
-            for side, formula in self.formulas.items()
-            for term in formula.penalised_terms
-        ]
+        terms = []
+        for side, formula in self.formulas.items():
+            for name, columns, block in formula.penalised_terms:
+                positions = self.slices[side].start + columns
+                terms.append(PenalisedTerm(PREFIXES[side] + name, positions, block))
+        return terms
 
     @cached_property
     def penalised(self) -> Array:

@@ -16,7 +16,7 @@ from sarmcrm._typing import Array
 
 LEAST_CLAIMS = 100
 LEAST_IN_TAIL = 10
-_SAME_RESIDUAL = 1e-9
+_SAME_RESIDUAL = 1e-9  # claims that are tied up to rounding stay on one side of the threshold
 
 
 def exact_weights(layout: ParameterLayout, data: Portfolio) -> Array:

@@ -20,7 +20,7 @@ from sarmcrm._typing import Array, Numeric
 # At a dispersion below 1e-5 the slope would be lost to rounding, and the law is all but Poisson.
 LOWER, UPPER = np.array([0.0, 0.01, 1e-5]), np.array([100.0, 1.0, 100.0])
 _SAMPLED_ROWS = 150_000  # a larger book is first solved on a sample of its holders
-_ROWS_AT_ONCE = 32_768
+_ROWS_AT_ONCE = 32_768  # keeps the arrays in the processor's cache
 _MOST_STEPS = 8
 
 

@@ -95,11 +95,12 @@ def _round_edges(amounts: Array) -> list[float]:
 
 
 def edges_with_claims(fitted: FittedModel) -> list[float]:
-    """Round amounts that leave at least ten claims in the highest layer."""
+    """Round amounts that leave about ten claims or more in the highest layer."""
     amounts = fitted.tables.portfolio.amounts
     shares = np.array([0.5, 0.25, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0001])
     quantiles = np.quantile(amounts, 1 - shares[shares * len(amounts) >= 10])
-    return [edge for x in quantiles if np.sum(amounts > (edge := float(f"{x:.2g}"))) >= 5]
+    edges = [float(f"{quantile:.2g}") for quantile in quantiles]
+    return [edge for edge in edges if np.sum(amounts > edge) >= 5]
 
 
 def layer_costs(fitted: FittedModel, limits: Sequence[float] | None) -> pd.DataFrame:

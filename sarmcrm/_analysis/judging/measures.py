@@ -18,7 +18,7 @@ from sarmcrm._typing import Array
 Measured = tuple[float, Array]
 # Two tariffs that are nearly the same can differ beyond chance, by an amount that nobody cares for.
 _NEGLIGIBLE = 1e-3
-_TIED = 1e-10
+_TIED = 1e-10  # two premiums that are this close differ only by rounding
 _RIVALS = {"glm": "the two GLMs", "tariff": "the tariff alone", "count_only": "rating on counts"}
 
 
@@ -109,11 +109,11 @@ def compare(
             row[rival], other = measure(outcomes, values[rival])
             row[_error_column(rival)] = outcomes.error(influence - other)
         row["difference"] = ours - row["glm"]
-    others = [rival for rival in _RIVALS if rival in premiums and rival != "glm"]
     order = ["fitted", "glm", "difference", "std_err"]
-    return pd.DataFrame(rows).T[
-        order + [c for rival in others for c in (rival, _error_column(rival))]
-    ]
+    for rival in _RIVALS:
+        if rival in premiums and rival != "glm":
+            order += [rival, _error_column(rival)]
+    return pd.DataFrame(rows).T[order]
 
 
 def _error_column(rival: str) -> str:

@@ -66,9 +66,7 @@ def aliased_terms(fitted: FittedModel) -> Iterator[str]:
         rows = (free[:, None] == np.arange(len(layout.names))) / errors[:, None]
         correlations, terms = covariance_between(estimates, rows, rows), []
         for block, columns in formula.placed_blocks():
-            reads = {
-                name for code in block.factors for name in formula.factors[code].columns.values()
-            }
+            reads = formula.columns_read_by(block)
             own = np.flatnonzero(np.isin(free, layout.slices[side].start + columns))
             if reads and len(own):
                 terms.append(

@@ -248,10 +248,11 @@ def severity_by_count(fitted: FittedModel, ax: Any) -> Any:
         marker=".",
         label="refitted as independent",
     )
-    spans = zip(groups["n"].min(), groups["n"].max(), policies)
-    ax.set_xticks(
-        x, [f"{a if a == b else f'{a}-{b}'}\n({m:,.0f})" for a, b, m in spans], fontsize="small"
-    )
+    labels = []
+    for fewest, most, number in zip(groups["n"].min(), groups["n"].max(), policies):
+        span = f"{fewest}" if fewest == most else f"{fewest}-{most}"
+        labels.append(f"{span}\n({number:,.0f})")
+    ax.set_xticks(x, labels, fontsize="small")
     label = "claims on the policy (number of policies)"
     if any(finding.category is IdentificationWarning for finding in findings(fitted)):
         label += "\nThis fit's dependence is doubtful: see its summary."

@@ -177,11 +177,11 @@ def _compare_with_the_claims(fitted: FittedModel, policies: PolicyLaws, total: A
         above = float(total.sf(actual))
     if not _UNLIKELY < above < 1 - _UNLIKELY:
         odds = max(min(above, 1 - above), 1e-6)
+        direction = "large" if above < 0.5 else "small"
+        chance = f"below {odds:.1g}" if odds == 1e-6 else f"of {odds:.1g}"
         warn(
             f"The fitted book's own total, {actual:,.0f}, is implausible under this law, whose "
-            "mean "
-            f"is {total.mean():,.0f}: one so {'large' if above < 0.5 else 'small'} has a chance "
-            f"{'below' if odds == 1e-6 else 'of'} {odds:.1g}. {advice}",
+            f"mean is {total.mean():,.0f}: one so {direction} has a chance {chance}. {advice}",
             ExtrapolationWarning,
         )
     if np.isfinite(total.var()):

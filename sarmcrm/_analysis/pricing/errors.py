@@ -22,7 +22,7 @@ from sarmcrm._probability.laws.policies import Perils
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array, Numeric, Selection
 
-_STEP = 1e-4
+_STEP = 1e-4  # of a central difference; a smaller one would show the error of the integrals
 _ROWS_AT_ONCE = 16_384
 
 

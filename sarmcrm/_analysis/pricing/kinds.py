@@ -16,7 +16,7 @@ from sarmcrm._data.tables.fitted_tables import FittedTables, join_columns
 from sarmcrm._exceptions import silenced
 from sarmcrm._typing import Array, ColumnName
 
-_MOST_KINDS = 64
+_MOST_KINDS = 64  # each is priced on every row; more are pooled on a grid of their log sizes
 _GRID_POINTS = 40
 _FINEST_GRID = 0.05  # of log sizes; spreading a claim over such a step adds 0.04% to its variance
 
@@ -100,8 +100,7 @@ def _blurred(values: pd.DataFrame, claims: pd.DataFrame, reader: RowReader) -> p
 
     Rounding towards the middle of a column stays in the range on which the formula is defined.
     """
-    factors = reader.severity.factors.values()
-    labels = {c for f in factors if f.levels is not None and f.is_plain for c in f.columns.values()}
+    labels = set(filter(reader.severity.takes_as_labels, reader.severity.columns))
     labels.update(reader.inputs.columns_of(("deductible",)))
     for name in values.columns.difference(labels, sort=False):
         column, chosen = plain(claims[name]), plain(values[name])

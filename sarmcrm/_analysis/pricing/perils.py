@@ -72,7 +72,7 @@ def _rating_blocks(reader: RowReader) -> Iterator[tuple[Formula, Block]]:
         own = set()
         for block in formula.blocks:
             factors = [formula.factors[code] for code in block.factors]
-            columns = frozenset(name for factor in factors for name in factor.columns.values())
+            columns = frozenset(formula.columns_read_by(block))
             is_usable = block.width and columns and all(factor.by_row for factor in factors)
             if is_usable and columns not in covered and not columns & set(reader.claim_columns):
                 own.add(columns)
@@ -100,7 +100,8 @@ def _rating_formula(reader: RowReader, rows: Rows) -> tuple[Formula, Design]:
         # Every factor is shrunk, so that a rating variable moves the mix only on good evidence.
         is_penalised = block.is_penalised or any(c is not None for c in block.contrasts)
         blocks.append(replace(block, term=f"{len(blocks)} {block.term}", is_penalised=is_penalised))
-    names = tuple(str(j) for j in range(sum(block.width for block in blocks)))
+    width = sum(block.width for block in blocks)
+    names = tuple(map(str, range(width)))
     formula = Formula("", factors, tuple(blocks), names)
     return formula, formula.design_from(values, len(rows))
 

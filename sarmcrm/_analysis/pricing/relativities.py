@@ -27,8 +27,8 @@ from sarmcrm._typing import Array, ColumnName
 
 _MOST_VALUES = 100  # a number with more is shown at a grid of its quantiles
 _GRID = 25
-_MOST_TEXTS = 1000
-_EXACT = 1e-6
+_MOST_TEXTS = 1000  # a column of text with more is shown by the levels of its term
+_EXACT = 1e-6  # above the error of the integrals behind a premium
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +49,8 @@ def _variable(fitted: FittedModel, name: ColumnName, exposure: Array) -> Variabl
     tables, reader, data = fitted.tables, fitted.reader, fitted.tables.portfolio
     of_claims = name in reader.claim_columns
     values = plain(column(tables.claims if of_claims else tables.policies, name))
-    factors = [f for side in (reader.count, reader.severity) for f in side.factors.values()]
-    as_labels = any(
-        f.levels is not None and f.is_plain and name in f.columns.values() for f in factors
-    )
+    factors = [*reader.count.factors.values(), *reader.severity.factors.values()]
+    as_labels = reader.count.takes_as_labels(name) or reader.severity.takes_as_labels(name)
     codes, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
     labels = None
     readers = {f.expression: f for f in factors if name in f.columns.values()}
@@ -221,8 +219,7 @@ def _verdict(of_policies: float, of_claims: float, claim_columns: list[ColumnNam
 
 def _has_peril_interaction(reader: RowReader) -> bool:
     for block in reader.severity.blocks:
-        factors = (reader.severity.factors[code] for code in block.factors)
-        columns = {name for factor in factors for name in factor.columns.values()}
+        columns = reader.severity.columns_read_by(block)
         if len(columns) > 1 and columns & set(reader.claim_columns):
             return True
     return False
@@ -288,13 +285,13 @@ def relativities(
 
 def _index(keys: list[tuple[Any, Any]]) -> pd.MultiIndex:
     """Built from codes in order of appearance, as levels of mixed types cannot be sorted."""
-    sides = [
-        pd.factorize(pd.Index([key[j] for key in keys], dtype=object, tupleize_cols=False))
-        for j in (0, 1)
-    ]
-    return pd.MultiIndex(
-        [side[1] for side in sides], [side[0] for side in sides], names=["variable", "level"]
-    )
+    uniques, codes = [], []
+    for side in (0, 1):
+        labels = pd.Index([key[side] for key in keys], dtype=object, tupleize_cols=False)
+        own_codes, own_uniques = pd.factorize(labels)
+        codes.append(own_codes)
+        uniques.append(own_uniques)
+    return pd.MultiIndex(uniques, codes, names=["variable", "level"])
 
 
 def _shown(value: object) -> str:

@@ -22,7 +22,7 @@ from sarmcrm._exceptions import silenced
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array, ColumnName
 
-_MOST_TERMS = 30
+_MOST_TERMS = 30  # deductibles or limits; a longer list is cut into bands
 _MOST_CELLS = 1_000_000  # about the rows of a worksheet
 
 
@@ -96,10 +96,8 @@ def _count_and_premium(fitted: FittedModel, priced: PricedRows) -> Array:
 
 def _is_a_number(reader: RowReader, variable: Variable) -> bool:
     """Whether it is numeric, and no formula takes its values as labels."""
-    factors = [*reader.count.factors.values(), *reader.severity.factors.values()]
-    as_labels = any(
-        f.levels and f.is_plain and variable.name in f.columns.values() for f in factors
-    )
+    formulas = reader.count, reader.severity
+    as_labels = any(formula.takes_as_labels(variable.name) for formula in formulas)
     return variable.values.dtype.kind in "if" and not as_labels
 
 
@@ -125,15 +123,14 @@ def _interacting(reader: RowReader, names: list[ColumnName]) -> list[list[Column
     """The variables in groups, such that no term reads two groups."""
     ties = [set(reader.inputs.columns_of(("deductible", "limit")))]
     for formula in (reader.count, reader.severity):
-        for block in formula.blocks:
-            ties.append(
-                {name for code in block.factors for name in formula.factors[code].columns.values()}
-            )
-    leader = {name: j for j, name in enumerate(names)}
+        ties += map(formula.columns_read_by, formula.blocks)
+    groups = [[name] for name in names]
     for tie in ties:
-        joined = {leader[name] for name in tie if name in leader}
-        leader = {name: min(joined) if j in joined else j for name, j in leader.items()}
-    return [[name for name in names if leader[name] == j] for j in sorted(set(leader.values()))]
+        tied = [group for group in groups if tie.intersection(group)]
+        for group in tied[1:]:
+            tied[0].extend(group)
+            groups.remove(group)
+    return [sorted(group, key=names.index) for group in groups]
 
 
 def _grid(

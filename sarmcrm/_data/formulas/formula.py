@@ -54,6 +54,14 @@ class Formula:
     def columns(self) -> list[ColumnName]:
         return columns_of(self.factors.values())
 
+    def columns_read_by(self, block: Block) -> set[ColumnName]:
+        return set(columns_of([self.factors[code] for code in block.factors]))
+
+    def takes_as_labels(self, name: ColumnName) -> bool:
+        """Whether a term has a level for each value of that column, even if they are numbers."""
+        plain = [f for f in self.factors.values() if f.levels is not None and f.is_plain]
+        return name in columns_of(plain)
+
     def placed_blocks(self) -> Iterator[tuple[Block, Array]]:
         ends = np.cumsum([block.width for block in self.blocks])
         return ((b, np.arange(end - b.width, end)) for b, end in zip(self.blocks, ends))

@@ -197,9 +197,11 @@ def _in_slot(scores: Scores, slot: int) -> Scores:
     """Each claim of a tuple has its own row of the severity design; the shapes are shared."""
 
     def moved(score: Jet) -> Jet:
-        first = {
-            v._replace(slot=slot) if v.name == SEVERITY else v: d for v, d in score.first.items()
-        }
+        first = {}
+        for variable, slope in score.first.items():
+            if variable.name == SEVERITY:
+                variable = variable._replace(slot=slot)
+            first[variable] = slope
         return Jet(score.value, first)
 
     return scores.map(moved)

@@ -93,8 +93,8 @@ class ExperienceRating:
         ]
         estimates = [["", "estimate", "std err"]]
         for name, value, error in zip(self.params.index, self.params, self.bse):
-            shown = "fixed" if error == 0 else "" if np.isnan(error) else f"{error:.4f}"
-            estimates.append([name, f"{value:.4f}", shown])
+            shown = "" if np.isnan(error) else f"{error:.4f}"
+            estimates.append([name, f"{value:.4f}", "fixed" if error == 0 else shown])
         notes = list(rating.notes)
         if np.isfinite(rating.credibility.prior_claims):
             after = rating.credibility.factors(np.array([0.0, 1.0]), np.full(2, rating.frequency))

@@ -63,15 +63,17 @@ def _facts(results: WaldResults, fitted: FittedModel, yname: str | None) -> Tabl
         right["AIC" if spec.estimator.is_likelihood else "CLIC"] = f"{results.aic:.3f}"
     if spec.order > 1 and not spec.estimator.is_likelihood:
         left["Pairs"] = spec.pairs
-        left["Coherent"] = "imposed" if spec.coherent else "yes" if results.is_coherent else "no"
+        found = "yes" if results.is_coherent else "no"
+        left["Coherent"] = "imposed" if spec.coherent else found
     right["Balance"] = right["Independence p"] = "not available"
     if results.converged:
         with suppress(ValueError, ImportError):
             right["Balance"] = f"{results.balance:.3f}"
         with suppress(ValueError, ImportError):
             right["Independence p"] = f"{results.test_independence().pvalue:.3f}"
-    sides = ([[f"{name}:", value] for name, value in side.items()] for side in (left, right))
-    return [a + b for a, b in zip_longest(*sides, fillvalue=["", ""])]
+    left_cells = [[f"{name}:", value] for name, value in left.items()]
+    right_cells = [[f"{name}:", value] for name, value in right.items()]
+    return [a + b for a, b in zip_longest(left_cells, right_cells, fillvalue=["", ""])]
 
 
 def _estimates(
@@ -189,7 +191,8 @@ def build_summary(
     if isinstance(layout.spec.severity_family, Mixture):
         hidden.update(layout.indices(layout.severity_shapes).tolist())
     if smooths:  # each one's line comes just before its bends
-        hidden.update(int(j) for term in smooths for j in (term.columns[0] - 1, *term.columns))
+        for term in smooths:
+            hidden.update(range(term.columns[0] - 1, term.columns[-1] + 1))
         side_tables.insert(0, _smooths_table(results, fitted, smooths))
     if (tail := results.tail) is not None:
         hidden.update(layout.indices(layout.tail).tolist())

@@ -374,8 +374,11 @@ class WaldResults(GenericLikelihoodModelResults):
                 bends = int(np.ceil(estimates.shrinkage[term.name].effective_levels - 0.1))
                 terms[term.name] = terms[term.name][: 1 + bends]
         is_fixed = layout.marks(estimates.fixed)
-        terms = {name: [j for j in at if not is_fixed[j]] for name, at in terms.items()}
-        return {name: at for name, at in terms.items() if at}
+        free = {}
+        for name, positions in terms.items():
+            if not is_fixed[positions].all():
+                free[name] = [j for j in positions if not is_fixed[j]]
+        return free
 
     def wald_test_terms(
         self,
@@ -412,10 +415,11 @@ class WaldResults(GenericLikelihoodModelResults):
         outcomes = [self._test_that_all_are_zero(at) for _, at in tests]
         outcomes += [self.wald_test(hypothesis) for _, hypothesis in extra_constraints or ()]
         tests += extra_constraints or ()
-        rows = [
-            (o.statistic, float(o.pvalue), int(o.df_num if self.use_t else o.df_denom))
-            for o in outcomes
-        ]
+        rows = []
+        for outcome in outcomes:
+            # statsmodels keeps a chi-squared test's degrees of freedom in df_denom.
+            df = outcome.df_num if self.use_t else outcome.df_denom
+            rows.append((outcome.statistic, float(outcome.pvalue), int(df)))
         table = pd.DataFrame(rows, [n for n, _ in tests], ["statistic", "pvalue", "df_constraint"])
         if self.use_t:
             table["df_denom"] = self.df_resid_inference
@@ -448,15 +452,12 @@ class WaldResults(GenericLikelihoodModelResults):
             fewer: 100 million divided by their number.
         """
         layout = self._fitted.layout
-        found = {
-            PREFIXES[side] + block.term: (
-                formula.factors[block.term].levels or (),
-                block.contrasts[0],
-            )
-            for side, formula in layout.formulas.items()
-            for block in formula.blocks
-            if block.factors == (block.term,) and block.contrasts[0] is not None
-        }
+        found = {}
+        for side, formula in layout.formulas.items():
+            for block in formula.blocks:
+                if block.factors == (block.term,) and block.contrasts[0] is not None:
+                    known = formula.factors[block.term].levels or ()
+                    found[PREFIXES[side] + block.term] = known, block.contrasts[0]
         if term_name not in found:
             raise ValueError(f"term_name must be a categorical main effect: one of {list(found)}.")
         levels, contrast = found[term_name]

@@ -72,7 +72,11 @@ def to_format2(old: State) -> State:
 def _treatments(report: list[State]) -> list[str]:
     """They were not kept, but the report shows each that had any effect."""
     done = " ".join(f"{entry['action']} {entry['reason']}" for entry in report)
-    mismatch = "recount" if "recounted" in done else "keep" if "absent amounts" in done else "raise"
+    mismatch = "raise"
+    if "recounted" in done:
+        mismatch = "recount"
+    elif "absent amounts" in done:
+        mismatch = "keep"
     return [
         "drop" if "orphans" in done else "raise",
         mismatch,

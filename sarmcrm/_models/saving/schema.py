@@ -224,21 +224,22 @@ def _family_from(state: State, known: Mapping[str, type], base: type) -> Any:
     return type("MissingFamily", (base,), {**members, **labels, "missing_original": own})()
 
 
+def _levels_state(cov: Covariance, released: Covariance) -> list[Any] | None:
+    """The errors of a large factor's levels, if the model has one."""
+    if cov.levels is None or released.levels is None:
+        return None
+    levels, own = cov.levels, tables_state.sparse_state(cov.levels.own)
+    shared = [cov.partition.levels, own, levels.links, levels.with_scores]
+    return [*shared, levels.weights, released.levels.weights]
+
+
 def _estimates_state(estimates: Estimates) -> State:
-    cov, released, levels = estimates.cov, estimates.released_cov, estimates.cov.levels
+    cov, released = estimates.cov, estimates.released_cov
     return {
         "params": estimates.params,
         "cov": cov.rest,
         "released_cov": None if released is cov else released.rest,
-        "levels": levels
-        and [
-            cov.partition.levels,
-            tables_state.sparse_state(levels.own),
-            levels.links,
-            levels.with_scores,
-            levels.weights,
-            released.levels and released.levels.weights,
-        ],
+        "levels": _levels_state(cov, released),
         "fixed": estimates.fixed,
         "boundary": {name: why.reason for name, why in estimates.boundary.items()},
         "causes": {name: why.cause.value for name, why in estimates.boundary.items()},

@@ -111,6 +111,7 @@ def test_calls_in_threads_leave_the_process_as_it_was(clustered):
         for action in ("start", "join"):
             for thread in threads:
                 getattr(thread, action)()
+        clustered.bootstrap(**options)  # some libraries keep the limit by thread
         assert state() == before
 
 
