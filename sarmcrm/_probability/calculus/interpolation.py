@@ -45,9 +45,12 @@ class Table:
         panel = np.minimum(position.astype(np.intp), len(self.rough) - 1)
         position -= panel + 0.5
         results = [_horner(table, panel, position) for table in self.coefficients]
-        if self.rough.any() and (rows := self.rough[panel]).any():
-            for result, exact in zip(results, tabulated(self.function, x[rows], self.width / 2)):
-                result[rows] = exact
+        if self.rough.any():
+            rows = self.rough[panel]
+            if rows.any():
+                finer = tabulated(self.function, x[rows], self.width / 2)
+                for result, exact in zip(results, finer):
+                    result[rows] = exact
         return [result.reshape(shape) for result in results]
 
 
@@ -57,12 +60,15 @@ def tabulated(function: Functions, x: Numeric, width: float = 0.25) -> list[Arra
     if low == high:
         return [np.full(np.shape(x), column[0]) for column in function(np.ravel(x)[:1])]
     table = None
+    # A table pays only while it has fewer than half as many nodes as there are points.
     while ((high - low) / width + 2) * len(_NODES) < np.size(x) / 2:
         table = Table(function, low, high, width)
         if not table.rough.any():
             break
         width /= 2
-    return table(x) if table else [np.reshape(c, np.shape(x)) for c in function(np.ravel(x))]
+    if table:
+        return table(x)
+    return [np.reshape(column, np.shape(x)) for column in function(np.ravel(x))]
 
 
 def _horner(coefficients: Array, panel: Array, position: Array) -> Array:
@@ -103,8 +109,10 @@ def invert(increasing: Callable[[Array], Array], target: Numeric, low: float, hi
         values = np.vstack([at_left, values_at(trials), at_right])
         reached = values[1:] >= targets[rows]
         reached[-1] = True
-        pair = reached.argmax(axis=0) + np.array([[0], [1]]), np.arange(len(rows))
+        new_ends = reached.argmax(axis=0) + np.array([[0], [1]])
+        pair = new_ends, np.arange(len(rows))
         ends[:, rows], at_ends[:, rows] = points[pair], values[pair]
+        # A search ends once its two ends, or the values there, differ only by rounding.
         is_narrow = ends[1, rows] - ends[0, rows] <= 5e-16 * np.maximum(np.abs(right), 0.5)
         is_level = at_ends[1, rows] - at_ends[0, rows] <= 1e-14 * np.abs(targets[rows])
         rows = rows[~is_narrow & ~is_level]
@@ -131,6 +139,7 @@ def interpolated(function: Callable[[Array], Array], points: Array) -> Array:
         infinite = np.isinf(points[argument])
         if infinite.any() and not infinite.all():
             return _in_two_parts(function, points, infinite)
+    # A grid would save at most half of the function's work.
     if points.shape[1] <= 2 * _GRID_POINTS ** len(varying):
         return function(points)
 

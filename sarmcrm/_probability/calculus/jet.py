@@ -236,6 +236,7 @@ def log_sum_over_nodes(terms: Jet) -> Jet:
 
 
 def _log_sum_and_shares(values: Array) -> tuple[Array, Array]:
+    # The floor avoids -inf less -inf, which is NaN, where every term is impossible.
     largest = np.maximum(values.max(axis=0), -1e300)
     shares = np.exp(values - largest)
     total = shares.sum(axis=0)
@@ -268,6 +269,7 @@ def log_one_minus_exp(x: Jet) -> Jet:
         odds = np.exp(x.value) / -np.expm1(x.value)
         return -odds, -odds * (1 + odds)
 
+    # expm1 keeps the digits where exp(x) is near 1, and log1p where it is near 0.
     near_zero = np.log(-np.expm1(x.value))
     far = np.log1p(-np.exp(np.minimum(x.value, -0.5)))
     return x.apply(np.where(x.value > -0.5, near_zero, far), derivatives)
@@ -323,13 +325,15 @@ def differences(
         return function(*(x + sign * step * (i in which) for i, x in enumerate(at)))
 
     centre = function(*at)
-    up, down = ([moved(sign, i) for i in range(len(at))] for sign in (1, -1))
+    up = [moved(1, i) for i in range(len(at))]
+    down = [moved(-1, i) for i in range(len(at))]
     bend = [a + b - 2 * centre for a, b in zip(up, down)]
     table = [centre, *((a - b) / (2 * step) for a, b in zip(up, down))]
     for i, j in combinations_with_replacement(range(len(at)), 2):
         if i == j:
             table.append(bend[i] / step**2)
         else:
+            # The bend along the diagonal is both axes' bends plus twice the mixed one.
             diagonal = moved(1, i, j) + moved(-1, i, j) - 2 * centre
             table.append((diagonal - bend[i] - bend[j]) / (2 * step**2))
     return table

@@ -68,4 +68,6 @@ def truncated_moments(low: Numeric, high: Numeric) -> tuple[Numeric, Numeric]:
     at_low, at_high = (np.exp(log_pdf(end) - log_total) for end in (low, high))
     mean = np.clip(at_low - at_high, low, high)
     variance = 1 + low * at_low - high * at_high - mean**2
+    # Rounding can leave the possible range: no more than the whole normal's variance, nor than a
+    # uniform law's on the interval.
     return mean, np.clip(variance, 0, np.minimum(1, (high - low) ** 2 / 12))

@@ -33,6 +33,7 @@ def canonical_moments(moments: Array) -> list[float]:
     canonical: list[float] = []
     for moment in moments[1:]:
         low, high = last_moment([*canonical, 0.0]), last_moment([*canonical, 1.0])
+        # Where the lower moments leave no range beyond rounding, any position gives the same law.
         position = (moment - low) / (high - low) if high - low > 1e-14 else 0.0
         canonical.append(float(np.clip(position, 0, 1)))
     return canonical

@@ -118,6 +118,7 @@ class Gaussian(Copula):
         return np.array([start]), LinearSet(np.ones((1, 1)), *bounds)
 
     def coherent_set(self, values: Array) -> LinearSet:
+        # The first row is the tangent of rho12 >= rho01^2 at the present rho01.
         rows = np.array([[-2 * values[0], 1.0], [0.0, 1.0]])
         return LinearSet(
             rows, np.array([-(values[0] ** 2), -np.inf]), np.array([np.inf, LARGEST_RHO12])
@@ -138,6 +139,7 @@ class Gaussian(Copula):
         below, above = ranks.log_below, ranks.log_above
         up_to, from_here = _log_add(below, ranks.log_mass), _log_add(above, ranks.log_mass)
         low = _score(below, from_here)
+        # `ranks` writes the log of a zero mass as -1e5, so this finds F(n - 1) = 0.
         nothing_below = below.value < -0.9e5
         low = jet.where(nothing_below, Jet(-_OPEN_END), low)
         return Scores((low, _score(up_to, above)))
@@ -167,9 +169,8 @@ class Gaussian(Copula):
 
     def levels(self, values: Array, claims: int) -> Levels:
         rho01, rho12 = float(values[0]), float(values[1])
-        if (
-            claims == 1
-        ):  # one claim's law is free of rho12, so take one that keeps both sides smooth
+        # One claim's law is free of rho12, so take one that keeps both sides smooth.
+        if claims == 1:
             rho12 = abs(rho01)
         return GaussianLevels(rho01, max(rho12, 0.9 * rho01**2, 1e-12), claims)
 

@@ -112,10 +112,8 @@ def _posterior_rule(
         nodes = _HERMITE_NODES[:, None]
         return mean + sd * nodes, np.log(_HERMITE_WEIGHTS)[:, None] + nodes**2 / 2 + np.log(sd)
     edges = mean + sd * _AROUND_MEAN[:, None]
-    steps = [
-        end / np.copysign(max(abs(a), 1e-6), a) + step_sd * _AROUND_STEP[:, None]
-        for end in (low, high)
-    ]
+    divisor = np.copysign(max(abs(a), 1e-6), a)  # a itself, kept away from zero
+    steps = [end / divisor + step_sd * _AROUND_STEP[:, None] for end in (low, high)]
     edges = np.sort(np.clip(np.vstack([edges, *steps]), edges[0], edges[-1]), axis=0)
     half = np.diff(edges, axis=0)[:, None] / 2
     nodes = edges[:-1, None] + half * (_PANEL_NODES[:, None] + 1)

@@ -56,7 +56,8 @@ class Latent:
     def interval(self) -> tuple[float, float]:
         """The range of theta01 = P(I_0 = I_1 = 1) / (pi_n pi_x) - 1, from Frechet's bounds."""
         both = self.pi_n * self.pi_x
-        return max(0, self.pi_n + self.pi_x - 1) / both - 1, min(self.pi_n, self.pi_x) / both - 1
+        least, most = max(0, self.pi_n + self.pi_x - 1), min(self.pi_n, self.pi_x)
+        return least / both - 1, most / both - 1
 
     def q_moments(self, thetas: Sequence[float] | Array) -> Array:
         """E[Q^k | I_0] for k from 0 to the order; one row for each value of I_0.
@@ -161,11 +162,14 @@ class Latent:
         q = np.empty(len(indicator))
         for value, moments in enumerate(self.q_moments(thetas)):
             rows = indicator == value
-            mean, spread, *higher = canonical = canonical_moments(moments)
+            canonical = canonical_moments(moments)
+            mean, spread, *higher = canonical
+            # A Beta law can match only two moments, and degenerates at the ends of their range.
             if higher or min(mean, 1 - mean, spread, 1 - spread) < TOLERANCE:
                 points, weights = gauss_rule(canonical, 128)
                 q[rows] = rng.choice(points, size=rows.sum(), p=weights)
             else:
+                # A Beta(a, b) law has the spread 1 / (a + b + 1).
                 total = 1 / spread - 1
                 q[rows] = rng.beta(mean * total, (1 - mean) * total, size=rows.sum())
         return q

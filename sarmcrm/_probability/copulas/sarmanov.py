@@ -104,12 +104,11 @@ class Sarmanov(Copula):
             pair = np.linalg.solve(loadings, np.clip(loadings @ pair, low, high))
         elif len(held) == 1:
             (fixed,) = held
-            ends = (np.array([low, high]) - loadings[:, fixed] * pair[fixed]) / loadings[
-                :, 1 - fixed
-            ]
-            pair[1 - fixed] = np.clip(
-                pair[1 - fixed], ends.min(axis=0).max(), ends.max(axis=0).min()
-            )
+            free = 1 - fixed
+            room = np.array([low, high]) - loadings[:, fixed] * pair[fixed]
+            ends = room / loadings[:, free]
+            left, right = ends.min(axis=0).max(), ends.max(axis=0).min()
+            pair[free] = np.clip(pair[free], left, right)
         return np.array([values[0], *pair])
 
     def nearest_coherent(self, values: Array) -> Array:

@@ -34,7 +34,9 @@ def rule_size(number: Array) -> Array:
     """
     needed = np.minimum(number // 2 + 1, 16 + 3 * np.sqrt(number))
     classes = np.ceil(1.5 ** np.ceil(np.log(needed) / np.log(1.5) - 1e-9))
-    return np.where(number <= 2, 1, np.where(needed <= 4, needed, classes)).astype(np.intp)
+    sizes = np.where(needed <= 4, needed, classes)
+    # Up to two claims have a closed form, which needs no rule.
+    return np.where(number <= 2, 1, sizes).astype(np.intp)
 
 
 def log_ratio(latent: Latent, tilt: Jet, claims: ClaimGroups, thetas: Sequence[Jet]) -> Jet:
@@ -79,6 +81,7 @@ def _log_mixture(
     chance_of_one = (tilt * (1 - latent.pi_n) + latent.pi_n) * (1 - 2e-12) + 1e-12
     branches = []
     for loading, chance in zip(latent.loadings[:, 1], (1 - chance_of_one, chance_of_one)):
+        # E[Q] and E[Q^2] given I_0, from Q = pi_x (1 + W).
         mean = (thetas[0] * loading + 1.0) * latent.pi_x
         square = (
             thetas[0] * (2 * loading) + thetas[1] + thetas[2] * loading + 1.0
@@ -115,6 +118,7 @@ def _beta_rule(mean: Jet, square: Jet, size: int) -> tuple[Jet, Jet]:
     at = [logit.value for logit in logits]
     if square.first:
         fine, coarse = (np.array(jet.differences(rule, at, k * _RULE_STEP)) for k in (1, 2))
+        # Richardson's extrapolation cancels the error in the square of the step.
         both = jet.compose(logits, list((4 * fine - coarse) / 3))
     else:
         both = Jet(rule(*at))
@@ -129,9 +133,9 @@ def _within_reach(w: Array, log_weights: Array, slope: Array, claims: ClaimGroup
     policies = len(claims.number)
     edges = np.quantile(slope, np.linspace(0, 1, _SLOPE_BINS + 1)[1:-1])
     bins = np.searchsorted(edges, slope)
-    centres = np.bincount(bins, slope, _SLOPE_BINS) / np.maximum(
-        np.bincount(bins, minlength=_SLOPE_BINS), 1
-    )
+    sums = np.bincount(bins, slope, _SLOPE_BINS)
+    sizes = np.bincount(bins, minlength=_SLOPE_BINS)
+    centres = sums / np.maximum(sizes, 1)
     cells = claims.repeat(np.arange(policies)) * _SLOPE_BINS + bins
     numbers = np.bincount(cells, minlength=policies * _SLOPE_BINS).reshape(policies, -1)
     posterior = np.log(np.maximum(1 + w * centres, 1e-100)) @ numbers.T + log_weights

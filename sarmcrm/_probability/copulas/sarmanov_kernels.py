@@ -66,6 +66,7 @@ class Kernel(ABC):
 
     def _mean_slope(self, low: Jet, width: Jet) -> Jet:
         narrow = width.value < _NARROW
+        # Adding `narrow` avoids a division by zero, in rows that the Gauss rule then replaces.
         quotient = (self._jet(low + width, 0) - self._jet(low, 0)) / (width + narrow)
         if not np.any(narrow):
             return quotient
@@ -234,7 +235,9 @@ def _calibration(u: Array, first: Array, second: Array, pi: float | None) -> flo
     gap = second - first
     if np.abs(gap).max() < 1e-8:
         raise ValueError("cdf1 and cdf2 are the same law, which can carry no dependence.")
-    pi = float(gap @ (u - first) / (gap @ gap) if pi is None else pi)
+    if pi is None:  # the least squares solution of first + pi * gap = u
+        pi = gap @ (u - first) / (gap @ gap)
+    pi = float(pi)
     error = np.abs(first + pi * gap - u)
     if not 0 < pi < 1 or error.max() > 1e-8:
         raise ValueError(

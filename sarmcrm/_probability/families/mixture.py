@@ -106,9 +106,11 @@ def _lognormal_log_survival(t: Numeric, shapes: Sequence[float]) -> Array:
     z = (np.reshape(t, (-1, 1)) - log_scales) / np.exp(log_sigmas)
     above = special.ndtr(-z) @ weights
     logs = np.log(above + 1e-300)
-    if (low := above > 0.99).any():  # the cdf keeps the digits of a small rank
+    low = above > 0.99
+    if low.any():  # the cdf keeps the digits of a small rank
         logs[low] = np.log1p(-special.ndtr(z[low]) @ weights)
-    if (far := above < 1e-280).any():
+    far = above < 1e-280
+    if far.any():  # the plain sum is about to underflow
         logs[far] = np.logaddexp.reduce(special.log_ndtr(-z[far]) + np.log(weights), axis=1)
     return logs.reshape(np.shape(t))
 

@@ -122,6 +122,7 @@ class WeibullForm(SeverityForm):
     limits_as_part = (("shape", 0.05, 12.8),)
 
     def start(self, z: Array) -> Sequence[float]:
+        # The log of a Weibull claim has the standard deviation pi / (sqrt(6) shape).
         # Capped so that one huge claim cannot dominate the first Newton steps.
         return [min(np.pi / np.sqrt(6) / _log_spread(z), 5 / max(np.log(z.max()), 1e-3))]
 

@@ -47,16 +47,13 @@ class ClaimLaw:
         for law in laws:
             for atom in law.atom_basis(self._levels)[0]:
                 x = np.where(np.isclose(x, atom, rtol=1e-12, atol=0), atom, x)
-        ends = [
-            law.payment(
-                np.maximum(
-                    [*law.fixed.amounts, *law.scale * np.array(law.unit.support)], law.attachment
-                )
-            )
-            for law in laws
-        ]
+        ends = []
+        for law in laws:
+            losses = [*law.fixed.amounts, *law.scale * np.array(law.unit.support)]
+            ends.append(law.payment(np.maximum(losses, law.attachment)))
         lowest, highest = np.min(np.concatenate(ends)), np.max(np.concatenate(ends))
-        return np.where(q == 1, highest, np.where(q == 0, lowest, np.clip(x, lowest, highest)))[()]
+        x = np.where(q == 0, lowest, np.clip(x, lowest, highest))
+        return np.where(q == 1, highest, x)[()]
 
     def mean(self) -> float:
         """The mean, or ``inf``."""

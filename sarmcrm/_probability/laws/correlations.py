@@ -43,6 +43,7 @@ def rank_moments(perils: Perils, levels: Levels) -> ScoreMoments:
     def moments(weights: Array) -> tuple[Array, float]:
         mass = weights @ masses
         ranks = _mid_ranks(mass)
+        # Mid-ranks have the mean 1/2, whose square is taken off.
         return masses @ ranks, mass @ ranks**2 - 0.25
 
     return moments

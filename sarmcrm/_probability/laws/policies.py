@@ -112,9 +112,8 @@ class PolicyLaws:
     def var(self) -> Numeric:
         """Var(S), from E[S^2] = E[N Y_1^2] + E[N (N - 1) Y_1 Y_2]."""
         levels = self.dependence.levels(2)
-        products = (self._expected("pairs", levels) * self.perils.moment(levels, 1) ** 2).sum(
-            axis=0
-        )
+        pairs = self._expected("pairs", levels)
+        products = (pairs * self.perils.moment(levels, 1) ** 2).sum(axis=0)
         second = np.where(np.isinf(self.count.var()), np.inf, self.total_of_powers(2) + products)
         mean = self.mean()
         variances = np.array(variance(second, mean))

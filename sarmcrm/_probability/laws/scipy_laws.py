@@ -51,6 +51,8 @@ class FrozenCountForm(CountForm):
         for masses in (self._masses, n * self._masses / self._mean):
             power, beyond = 1.0, 0.0
             if masses[-1] > 1e-40:
+                # Masses that fall as n^-(power + 1) drop by 2^(power + 1) over the table's second
+                # half, and the sum of those beyond it is about n p(n) / power.
                 power = max(float(np.log2(masses[len(n) // 2] / masses[-1])) - 1, 1e-3)
                 beyond = masses[-1] * len(n) / power
             tails.append((np.append(np.cumsum(masses[:0:-1])[::-1], 0.0) + beyond, power))

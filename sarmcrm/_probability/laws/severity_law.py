@@ -242,6 +242,7 @@ class SeverityLaw:
             return levels.tail_basis(hazard) * size
 
         def hazard_at(t: Array) -> Array:
+            # The exponential overflows just above 709.
             return self.hazard(np.exp(np.minimum(t, 709)))
 
         edges = self._panel_edges()
@@ -257,6 +258,7 @@ class SeverityLaw:
         if growth > 0:
             decay = 1 / growth - power
             room = np.where(self.is_finite(power), _log(self.limit) - end, 0.0)
+            # The integral of exp(-decay s) from 0 to `room`, or its limit as the decay vanishes.
             length = room if abs(decay) < 1e-9 else -np.expm1(-decay * room) / decay
             total += power * term(end, hazard_at(end), power - 1) * length
         return total

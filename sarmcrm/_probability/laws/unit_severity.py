@@ -120,6 +120,7 @@ class UnitSeverity(ABC):
         low, high, found = edges[:-1], edges[1:], [edges]
         # Errors count against the area up to a panel's end, or the median if that is more.
         so_far = np.logaddexp.accumulate(log_area(low, high))
+        # The hazard at the median is log(2), or about 0.7.
         so_far = np.maximum(so_far, self.solve(np.array(0.7)))
         for _ in range(40):
             middle = (low + high) / 2

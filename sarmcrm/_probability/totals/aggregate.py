@@ -39,6 +39,7 @@ class TotalTable(NamedTuple):
         """Of a total without an atom at zero. Its far ends, where rounding rules, are drawn in."""
         x = np.clip(self.x, self.quantile(1 - 1e-5), self.quantile(1e-6))
         masses, middles = -np.diff(self.survival), (x[1:] + x[:-1]) / 2
+        # The mass between two knots is uniform, which adds its width squared over 12.
         spreads = (middles - np.average(middles, weights=masses)) ** 2 + np.diff(x) ** 2 / 12
         return float(np.average(spreads, weights=masses))
 
@@ -175,6 +176,7 @@ def mixed_over_normal(totals: Sequence[Aggregate]) -> Aggregate:
     Outside them they go on in a straight line, as a parabola would run away.
     """
     z = np.linspace(-5.5, 5.5, 221)
+    # A row of `blend` weighs the three nodes' values to give the value at one z.
     chances = special.softmax(-(z**2) / 2)
     low, _, high = MIXING_NODES
     blend = np.vander(np.clip(z, low, high), 3) @ np.linalg.inv(np.vander(MIXING_NODES, 3))

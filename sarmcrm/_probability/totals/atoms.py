@@ -69,16 +69,20 @@ def atoms_of(cells: Sequence[Cell]) -> tuple[Array, Array]:
         chance = 1 + cell.at_real_point(claims[cell.claim].masses.sum(axis=1) - 1)
         all_on_atoms *= np.clip(chance, 0, 1) ** cell.copies
         none *= (1 - cell.any_claim) ** cell.copies
+    # Such atoms hold under a millionth of the positive totals' mass.
     if all_on_atoms - none < 1e-6 * (1 - none):
         return np.empty(0), np.empty(0)
 
     total = Atoms(np.zeros(1), np.ones((1, 1)))
     for cell in cells:
-        doubled, copies = _of_one_policy(cell, claims[cell.claim].merged()), cell.copies
+        # The copies are added up by repeated doubling, in about log2(copies) rounds.
+        doubled = _of_one_policy(cell, claims[cell.claim].merged())
+        copies = cell.copies
         while copies:
             if copies % 2:
                 total = total.plus(doubled)
             copies //= 2
-            doubled = doubled.plus(doubled) if copies else doubled
+            if copies:
+                doubled = doubled.plus(doubled)
     positive = total.places > 0
     return total.places[positive], total.masses[0, positive]

@@ -51,6 +51,7 @@ class PooledClaim:
         self.reach = np.sum([m.law.moment(levels, 0) * m.weights.sum() for m in members], axis=0)
 
         weights = np.polynomial.legendre.leggauss(4)[1][:, None] * widths / 2
+        # E[Y] is the integral of P(Y > x), and E[Y^2] is that of 2 x P(Y > x).
         self.mean = levels.for_claims(np.sum(survival * weights, axis=(1, 2)))
         self.square = levels.for_claims(np.sum(survival * (2 * x * weights), axis=(1, 2)))
 
@@ -64,7 +65,8 @@ class PooledClaim:
         for law in by_scale:
             knots.append(np.append(law.fixed.amounts, law.attachment) - law.retained)
         caps = np.unique(np.concatenate([member.caps for member in self.members]))
-        knots.append(caps[:: -(len(caps) // _MOST_EXACT_CAPS + 1)])
+        stride = len(caps) // _MOST_EXACT_CAPS + 1
+        knots.append(caps[::-stride])  # from the top, so that the largest cap is always a knot
         joined = np.concatenate(knots)
         last = min(caps[-1], joined[np.isfinite(joined)].max(), 1e100)
         joined = np.unique(np.clip(joined, 0, last))

@@ -33,8 +33,11 @@ _POWERS_AT_ONCE = 2**16  # stays in the processor's cache
 def _polynomials(coefficients: Array, points: Array) -> Array:
     """Each row's real polynomial at that row's complex points: matrix products in Horner's rule."""
     levels, degree = coefficients.shape
+    # Runs of sqrt(degree) coefficients balance the two Python loops: one over the powers within a
+    # run, and one over the runs.
     run = int(np.ceil(np.sqrt(degree)))
-    runs = np.hstack([coefficients, np.zeros((levels, -degree % run))]).reshape(levels, -1, run)
+    padding = np.zeros((levels, -degree % run))
+    runs = np.hstack([coefficients, padding]).reshape(levels, -1, run)
     result = np.zeros_like(points)
     for columns in slices(points.shape[1], max(_POWERS_AT_ONCE // (levels * run), 16)):
         point = points[:, columns]
@@ -42,7 +45,9 @@ def _polynomials(coefficients: Array, points: Array) -> Array:
         powers[:, 0] = 1
         for k in range(1, run):
             np.multiply(powers[:, k - 1], point, out=powers[:, k])
-        parts, stride = (runs @ powers.view(float)).view(complex), powers[:, -1] * point
+        # The coefficients are real, so one real product serves the real and imaginary parts.
+        parts = (runs @ powers.view(float)).view(complex)
+        stride = powers[:, -1] * point
         value = parts[:, -1]
         for j in range(parts.shape[1] - 2, -1, -1):
             value = value * stride + parts[:, j]
@@ -57,9 +62,11 @@ class Cell:
         self.claim, self.copies = claim, copies
         self.mean_count = float(count.mean())
         n = count.support_range()
+        # A large count is all but never small, so its table leaves out the counts up to `least`.
         self.least = max(int(count.isf(1 - 1e-15)) - 1, 0) if self.mean_count > 50 else 0
         self.joint = count.table(claim.levels, among, n[self.least + 1 :]).joint
         self.tails = np.cumsum(self.joint[:, ::-1], axis=1)[:, ::-1]
+        # At z = 0, E[z^S] is P(S = 0), and a claim's transform less one is minus its `reach`.
         self.any_claim = float(np.clip(-self.at_real_point(-claim.reach), 0, 1))
 
     def moments(self) -> tuple[float, float]:
@@ -67,6 +74,7 @@ class Cell:
         n = self.least + 1.0 + np.arange(self.joint.shape[1])
         claims, pairs = self.joint @ n, self.joint @ (n * (n - 1))
         mean = claims @ self.claim.mean
+        # Claims are independent given the level, so a pair's mean product is the squared mean.
         square = claims @ self.claim.square + pairs @ self.claim.mean**2
         return float(self.copies * mean), float(self.copies * (square - mean**2))
 
@@ -76,6 +84,8 @@ class Cell:
     def _less_one(self, claim_less_one: Array) -> Array:
         """One policy's E[z^S] - 1, from each level's E[z^X] - 1. Ones would cost accuracy."""
         point = claim_less_one + 1
+        # |phi^n| <= exp(-n decay), which tells how many terms count. The clip keeps the decay
+        # positive and finite.
         decay = -np.log(np.clip(np.abs(point).max(axis=1), 1e-16, 1 - 1e-12))
         # At a level where even the least count's power has died out, only the -1 is left.
         alive = self.least * decay <= _NEGLIGIBLE
@@ -85,20 +95,25 @@ class Cell:
         point, claim_less_one = point[alive], claim_less_one[alive]
         if self._stride > 1:
             log_point = special.log1p(claim_less_one)
+            # Over one stride, a claim's transform may turn by a quarter of a circle at most.
             stride = int(min(self._stride, np.pi / 2 / np.abs(log_point).max()))
             if stride > 1:
                 return self._by_strides(alive, log_point, stride) - 1
         tails = self.tails[alive, : int(_NEGLIGIBLE / decay.min()) + 1]
         terms = claim_less_one * _polynomials(tails, point)
         if self.least:  # up to the least count, the tail is a constant and the series geometric
-            log_power = self.least * special.log1p(np.where(point == 0, -1 + 1e-16, claim_less_one))
+            off_zero = np.where(point == 0, -1 + 1e-16, claim_less_one)  # keeps the log finite
+            log_power = self.least * special.log1p(off_zero)
             terms = terms * np.exp(log_power) + tails[:, :1] * special.expm1(log_power)
         return terms.sum(axis=0) + dead
 
     @cached_property
     def _stride(self) -> int:
         """A large count's pmf is so smooth that a sum over every few counts is the whole sum."""
-        for stride in (64, 32, 16, 8, 4) if self.least > 500 else ():
+        if self.least <= 500:
+            return 1
+        for stride in (64, 32, 16, 8, 4):
+            # For a margin, twice the stride must still give each level's whole chance.
             sparser = 2 * stride * self.joint[:, :: 2 * stride].sum(axis=1)
             if np.abs(sparser - self.tails[:, 0]).sum() < 1e-10:
                 return stride
@@ -113,6 +128,7 @@ class Cell:
 
     def log_transform(self, claim_less_one: Array) -> Array:
         total = self._less_one(claim_less_one)
+        # A transform of zero has no log, so it gets a finite one that is far below rounding.
         vanished = total == -1
         logs = special.log1p(np.where(vanished, 0, total))
         return self.copies * np.where(vanished, -10 * _NEGLIGIBLE, logs)
@@ -143,6 +159,7 @@ def compute_window(cells: Sequence[Cell], start: float, end: float, size: int) -
         step = cap / np.floor(cap / step)  # puts the atoms on the lattice
     shift = np.floor(start / step)
     damping = np.exp(-_DAMPING / (2 * size) * np.arange(size))
+    # The FFT's points, on a circle just inside the unit one: that radius is the damping.
     log_z = -(_DAMPING + 2j * np.pi * np.arange(size + 1)) / (2 * size)
     z_less_one = special.expm1(log_z)
 
@@ -154,15 +171,18 @@ def compute_window(cells: Sequence[Cell], start: float, end: float, size: int) -
         if high > kept:  # keeping every claim's whole spectrum could take gigabytes
             kept = max(16_384, 8 * high)
             for claim in dict.fromkeys(cell.claim for cell in cells):
+                # E[z^X] - 1 is (z - 1) times the transform of the survival function.
                 spectra[claim] = claim.transform(step, damping)[:, :kept] * z_less_one[:kept]
         block = slice(low, high)
-        log_total[block] = -shift * log_z[block]
+        log_total[block] = -shift * log_z[block]  # moves the window's start to zero
         at_levels = {claim: claim.levels.for_claims(s[:, block]) for claim, s in spectra.items()}
         for cell in cells:
             log_total[block] += cell.log_transform(at_levels[cell.claim])
         low, high = high, high + min(high, _WIDEST_BLOCK)
-        high += high == size
+        if high == size:  # the last frequency joins this block, and needs none of its own
+            high += 1
     log_total[:low] = special.expm1(log_total[:low])
     log_total[low:] = -1
+    # The array now holds E[z^S] - 1, which over z - 1 is the survival function's transform.
     survival = fft.irfft(log_total / z_less_one)[:size] / damping
     return Window(shift * step, step, survival[: int(_USABLE * size) + 1])

@@ -52,11 +52,12 @@ def total_of(policies: PolicyLaws, copies: Numeric = 1) -> Aggregate:
         policies = policies.as_a_book()
     with slow_progress("the total's law") as progress:
         book = _Book(policies, copies)
-        table, misfit = book.table(
-            _FOR_RARE_CLAIMS if book.has_rare_claims else Fineness(), progress
-        )
+        fineness = _FOR_RARE_CLAIMS if book.has_rare_claims else Fineness()
+        table, misfit = book.table(fineness, progress)
+        # The check costs a second table, so it is run only if pooling visibly moved the moments.
         if misfit > _ACCURACY / 5:
             # Most of the error is in the coarser pooling, so the gap overstates the finer one's.
+            # The tails shrink with P(S > 0), since a quantile within the atom at zero is 0.
             tails = np.array([0.05, 0.01, 0.005, 0.001]) * min(20 * table.any_claim, 1)
             rough = book.table(_COARSE, progress)[0].quantile(tails)
             error = np.max(np.abs(rough / table.quantile(tails) - 1))
@@ -79,6 +80,8 @@ class _Book:
         if np.isfinite(self.var):
             self.risk, self.claim_size = variances, means / self.mu
         else:
+            # Infinite variances cannot rank the policies, so a Poisson E[N^2] times the squared
+            # scale stands in for them.
             self.claim_size = np.broadcast_to(policies.perils.laws[0].scale, self.mu.shape)
             self.risk = self.mu * (1 + self.mu) * self.claim_size**2
 
@@ -97,11 +100,14 @@ class _Book:
         # The cells' moments stop at a hazard of 45, which cuts a heavy tail's short.
         law = self.policies.perils.laws[0]
         growth = 0 if np.all(np.isfinite(law.limit)) else law.unit.far_tail.growth
+        # The r-th moment loses a share of about exp(-45 (1 - r growth)). It is matched only while r
+        # growth < 0.8, where that is about 1e-4 at most.
         mean_ratio = self.mean / pooled_mean if growth < 0.8 else 1.0
         spread_ratio = np.sqrt(self.var / pooled_var) if growth < 0.4 else mean_ratio
         misfit = max(abs(mean_ratio - 1), abs(spread_ratio - 1))
         # A shift would move the atom at zero, so only a book too large to have one gets it.
         if table.any_claim > 1 - 1e-12:
+            # The stretch sets the standard deviation, and the shift then sets the mean.
             table = table.moved((mean_ratio - spread_ratio) * pooled_mean, spread_ratio)
         elif abs(mean_ratio - 1) > 1e-6:
             table = table.moved(0.0, mean_ratio)
@@ -145,7 +151,8 @@ class _Book:
         means = np.bincount(cell, (self.copies * self.mu)[rest]) / copies
         owner = np.zeros(len(copies), np.intp)
         owner[cell] = mixture
-        return cells + [self._cell(m, claims[k], c) for m, k, c in zip(means, owner, copies)]
+        pooled = [self._cell(mu, claims[k], number) for mu, k, number in zip(means, owner, copies)]
+        return cells + pooled
 
     def _cell(self, mu: float, claim: PooledClaim, copies: float) -> Cell:
         count = replace(self.policies.count, mu=float(mu))
@@ -172,9 +179,8 @@ class _Book:
             label = _classes(list(varying.values()), most // len(perils.laws), mixture)
             total = np.bincount(label, weights)
             averages = {n: np.bincount(label, t * weights) / total for n, t in varying.items()}
-            for j, (caps, cap_weights, owner) in enumerate(
-                _by_label(label, law.limit - law.retained, weights, mixture)
-            ):
+            caps_by_label = _by_label(label, law.limit - law.retained, weights, mixture)
+            for j, (caps, cap_weights, owner) in enumerate(caps_by_label):
                 typical: dict[str, Numeric] = {
                     name: float(average[j]) for name, average in averages.items()
                 }
@@ -201,6 +207,7 @@ def _by_label(
 def _classes(columns: list[Array], most: int, within: Array | None = None) -> Array:
     """Label rows by bins of the log columns, as fine as about `most` labels allow."""
     with np.errstate(divide="ignore"):
+        # No positive float has a log beyond 750, so this only gives 0 and inf a finite bin.
         logs = [np.clip(np.log(column), -750, 750) for column in columns]
     start = np.zeros(len(columns[0]), np.intp) if within is None else within
     most = max(most, 2 * (start.max() + 1))
@@ -212,6 +219,8 @@ def _classes(columns: list[Array], most: int, within: Array | None = None) -> Ar
             labels, _ = pd.factorize(labels * len(distinct) + bins)
         return labels
 
+    # Each width is tried on at most 20,000 rows first. The whole book can show more labels than
+    # that sample, so it is allowed twice as many. The first width pools only all but equal values.
     sample = slice(None, None, len(start) // 20_000 + 1)
     for width in (1e-9, *(_FINEST_BIN * 1.3 ** np.arange(45))):
         if labelled(width, sample).max() < most:

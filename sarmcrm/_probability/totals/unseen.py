@@ -66,6 +66,7 @@ class UnseenLosses:
         tails = np.maximum(tails, 1e-300)
         loss = np.exp(np.interp(-np.log(tails), -np.log(rates + 1e-300), np.log(amounts)))
         if measure == "TVaR":
+            # A TVaR adds the expected excess over that loss, divided by the tail probability.
             below = integrate.cumulative_trapezoid(rates * amounts, np.log(amounts), initial=0)
             loss = loss + np.interp(loss, amounts, below[-1] - below) / tails
         margin = values - self._limited_mean

@@ -22,10 +22,14 @@ def tabulate(cells: Sequence[Cell], progress: Callable[[], object]) -> TotalTabl
         log_none = sum(cell.copies * np.log1p(-cell.any_claim) for cell in cells)
     any_claim = float(-np.expm1(log_none))
     single = len(cells) == 1 and cells[0].copies == 1 and not cells[0].least
+    # The windows reach down to this tail probability. It is relative to P(S > 0), so that a policy
+    # with rare claims is followed as far into its tail as any other.
     floor = (1e-10 if single else 1e-7) * any_claim
     windows = _cover(cells, any_claim, floor, progress)
     x, survival, edges, limited_means = _join(windows, any_claim, *atoms_of(cells))
     finest = windows[-1]
+    # If over 0.1% of the positive totals lie in the first few steps, the lattice cannot show their
+    # shape. `Aggregate` then warns of totals below `least`.
     unresolved = finest.start == 0 and finest.survival[_ZOOM] < any_claim * (1 - 1e-3)
     least = _ZOOM * finest.step if unresolved else 0.0
     return TotalTable(any_claim, x, survival, edges, limited_means, 10 * floor, least)
@@ -44,11 +48,15 @@ def _cover(
     mean, variance = np.sum([cell.moments() for cell in cells], axis=0)
     spread = np.sqrt(claims * variance) / mean if len(cells) > 1 else 1.0
     needed = max(needed, 60 * largest / max(spread / 4, 1))
-    size = 2 ** min(int(np.ceil(np.log2(needed))), 21)
+    exponent = int(np.ceil(np.log2(needed)))
+    size = 2 ** min(exponent, 21)
     rough = min(size, _ROUGH_SIZE)
 
-    end = (claims + 10) * max(np.quantile(cell.claim.knots, 0.4) for cell in cells)
-    end = np.clip(mean + 6 * np.sqrt(abs(variance)), end, _ZOOM**4 * end)
+    # The first guess at the upper end is six standard deviations above the mean. A heavy tail
+    # inflates those, so the guess is kept within four zooms of a scale that needs no moments.
+    claim_scale = max(np.quantile(cell.claim.knots, 0.4) for cell in cells)
+    total_scale = (claims + 10) * claim_scale
+    end = np.clip(mean + 6 * np.sqrt(abs(variance)), total_scale, _ZOOM**4 * total_scale)
     window = compute_window(cells, 0.0, end, rough)
     for _ in range(_MAX_WINDOWS):
         if window.survival[-1] < floor:
@@ -70,13 +78,18 @@ def _cover(
         inner_end = start + (end - start) / _ZOOM
         # So far out, only a single huge claim counts, and a rough lattice serves.
         far_out = np.interp(inner_end / 2, edges[1:], survival) < 1e-3 * any_claim
-        if fits and (far_out or len(survival) > 0.8 * size):
+        # A window keeps about 0.9 of its lattice, so this tells a full-sized one from a rough one.
+        is_full_size = len(survival) > 0.8 * size
+        if fits and (far_out or is_full_size):
             windows.append(window)
             end = inner_end
+            # A finer window would hold under 0.2% of the positive totals.
             if np.interp(end, edges[1:], survival) > any_claim * (1 - 2e-3):
                 break
+        # This is the next window's `far_out`, as 16 is 2 * _ZOOM.
         next_far_out = np.interp(start + (end - start) / 16, edges[1:], survival) < 1e-3 * any_claim
-        window = compute_window(cells, start, end, min(size, 8192) if next_far_out else size)
+        next_size = min(size, 8192) if next_far_out else size
+        window = compute_window(cells, start, end, next_size)
     return windows or [window]
 
 
@@ -92,20 +105,25 @@ def _join(
         return np.append(np.cumsum(masses[::-1])[::-1], 0.0)[np.searchsorted(atoms, x, "right")]
 
     start = np.array([windows[-1].start])
-    x, smooth, edges, means = [start], [any_claim - atoms_above(start)], [start], [start]
+    x, smooth = [start], [any_claim - atoms_above(start)]
+    # The total all but surely exceeds the start, so E[min(S, start)] is the start itself.
+    edges, means = [start], [start]
     for window in reversed(windows):
         new = window.edges[:-1] >= edges[-1][-1]
         middles = window.edges[:-1] + window.step / 2
         if new.any():
             reach = _SMEAR * window.step
+            # The lattice blurs a jump, so steps near an atom that matters give no knot.
             smeared = atoms_above(middles - reach) - atoms_above(middles + reach)
             clean = new & (smeared <= 1e-4 * np.abs(window.survival))
             x.append(middles[clean])
             smooth.append((window.survival - atoms_above(middles))[clean])
             edges.append(window.edges[1:][new])
+            # E[min(S, x)] is the integral of the survival function up to x.
             means.append((window.start + window.step * np.cumsum(window.survival))[new])
     reached = atoms[atoms < edges[-1][-1]]
     grid, values = _with_kinks(np.concatenate(x), np.concatenate(smooth), reached)
+    # A second knot just below each atom lets linear interpolation show the jump.
     knots = np.unique(np.concatenate([grid, reached * (1 - 1e-12), reached]))
     survival = np.interp(knots, grid, values) + atoms_above(knots)
     survival = np.minimum.accumulate(np.clip(survival, 0, any_claim))
