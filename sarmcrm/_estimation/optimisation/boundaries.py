@@ -77,10 +77,9 @@ def judge(search: Search, allow_flat: bool = False) -> Ending:
         reasons |= _diverging(search)
 
     of_dependence = edges[:, layout.indices(layout.dependence)].any(axis=1)
+    on_boundary = [n for n in layout.names if n in reasons and n not in search.options.fixed]
     return Ending(
-        boundary={
-            n: reasons[n] for n in layout.names if n in reasons and n not in search.options.fixed
-        },
+        boundary={name: reasons[name] for name in on_boundary},
         failures=tuple(failures),
         held=np.vstack([constraints.held, edges[~of_dependence], *(d for d, _ in undetermined)]),
         dependence_edges=edges[of_dependence],
@@ -113,14 +112,15 @@ def _loose_directions(
 ) -> list[tuple[Array, bool]]:
     """Directions that the objective does not pin down, and whether it still rises along each."""
     layout, own = search.layout, search.layout.indices(step.estimated)
-    drift, at = np.zeros(len(search.params)), layout.slices[SEVERITY]
+    at = layout.slices[SEVERITY]
+    drift = np.zeros(len(search.params))
     drift[own] = solution.step
+    # Only the severity coefficients that have no prior are judged for a drift.
     drift[: at.start] = drift[at.stop :] = drift[layout.penalised] = 0
-    if (
-        drift.any()
-        and np.abs(search.equations.portfolio.severity_design.times(drift[at])).max() > _LONG_STEP
-    ):
-        return [(drift, True)]
+    if drift.any():
+        shifts = search.equations.portfolio.severity_design.times(drift[at])
+        if np.abs(shifts).max() > _LONG_STEP:
+            return [(drift, True)]
     held = search.constraints.holding(edges).on(own).held
     hessian = solution.objective.hessian.ready_to_eliminate(held)
     reduced = Eliminated(hessian)
@@ -155,6 +155,7 @@ def _diverging(search: Search) -> dict[str, Boundary]:
         if contrast is None or others or not set(names) <= set(reasons) or labels[0] not in reasons:
             continue
         levels = formula.factors[block.factors[0]].levels or ()
+        # The base level is the one whose row of the contrast is empty.
         for base in np.flatnonzero(np.diff(contrast.indptr) == 0):
             reason = (
                 f"The base level {levels[base]!r} of {block.term} has no claims, so the intercept "
@@ -172,6 +173,8 @@ def _moved_by(search: Search, directions: Array, share: float = 1e-6) -> list[st
     sizes = np.ones(directions.shape[1])
     for side, design in ((COUNT, data.count_design), (SEVERITY, data.severity_design)):
         sizes[layout.slices[side]] = np.maximum(design.squares(), 1e-300) / len(design)
-    effects = np.abs(layout.basis @ directions.T).T / np.sqrt(layout.basis.power(2) @ (1 / sizes))
+    changes = np.abs(layout.basis @ directions.T).T
+    units = np.sqrt(layout.basis.power(2) @ (1 / sizes))
+    effects = changes / units
     moved = (effects > share * effects.max(axis=1, keepdims=True)).any(axis=0)
     return [layout.names[j] for j in np.flatnonzero(moved)]

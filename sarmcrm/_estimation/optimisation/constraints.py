@@ -48,7 +48,8 @@ class Constraints:
 
     def on(self, indices: Array) -> Constraints:
         """The constraints that involve the given coordinates, in those coordinates."""
-        used, held, curved = self.rows[:, indices].any(axis=1), self.held[:, indices], self.curved
+        used = self.rows[:, indices].any(axis=1)
+        held, curved = self.held[:, indices], self.curved
         if curved:
             curved = curved._replace(positions=np.searchsorted(indices, curved.positions))
         rows = self.rows[np.ix_(used, indices)]

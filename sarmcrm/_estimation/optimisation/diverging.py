@@ -27,7 +27,8 @@ def diverging_counts(data: Portfolio, free: Array) -> tuple[Array, Array]:
     if not unseen.size:
         return nothing
     # Policies that one generic direction moves alike are moved alike by all.
-    generic = design.times(unseen @ np.sqrt(np.arange(2.0, unseen.shape[1] + 2) + np.pi))
+    mix = np.sqrt(np.arange(2.0, unseen.shape[1] + 2) + np.pi)
+    generic = design.times(unseen @ mix)
     largest = np.abs(generic).max() + 1e-300
     _, first, place = np.unique(
         np.round(generic / largest, 9), return_index=True, return_inverse=True
@@ -37,6 +38,7 @@ def diverging_counts(data: Portfolio, free: Array) -> tuple[Array, Array]:
     if not vanishing.any():
         return nothing
     move = unseen @ move
+    # The move is scaled so that even the least affected of those rates vanishes.
     move *= _VANISHING / -np.max(design.take(first[vanishing]).times(move))
     return _null_space(design.take(np.flatnonzero(~vanishing[place])), free).T, move
 
@@ -56,6 +58,9 @@ def _separable(effects: Array) -> tuple[Array, Array]:
     while True:
         cost = effects[~lowered].sum(axis=0)
         found = optimize.linprog(cost, effects, np.zeros(len(effects)), bounds=(-1, 1))
-        if not found.success or not (new := ~lowered & (effects @ found.x < -1e-5)).any():
+        if not found.success:
+            return lowered, move
+        new = ~lowered & (effects @ found.x < -1e-5)
+        if not new.any():
             return lowered, move
         lowered, move = lowered | new, move + found.x

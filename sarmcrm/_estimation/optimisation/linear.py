@@ -68,6 +68,7 @@ class Curvature:
             values, axes = np.linalg.eigh(matrix)
             self.root = axes / np.sqrt(np.maximum(np.abs(values), _LEAST_PIVOT))
         else:
+            # With A = L L', the inverse of L' is a root of the inverse of A.
             self.root = linalg.lapack.dtrtri(factor, lower=True)[0].T if len(factor) else factor
 
     def whitened(self, vectors: Array) -> Array:
@@ -80,6 +81,7 @@ class Curvature:
 
 def flat_directions(matrix: Array) -> Array:
     """As columns, the directions in which a matrix with a diagonal near one is not positive."""
+    # Cholesky's pivots clear a well-determined matrix without the cost of its eigenvectors.
     if Curvature(matrix).least > 1e-9:
         return np.empty((len(matrix), 0))
     values, axes = np.linalg.eigh(matrix)

@@ -26,7 +26,9 @@ def lognormal_parts(residuals: Array, weights: Array, number: int, widest: float
     mass = np.bincount(bins, weights)
     x = np.bincount(bins, weights * residuals) / mass
     mass = mass / mass.sum()
-    parts = _em(x, mass, np.array([[[1.0], [mass @ x], [1.0]]]), widest, steps=1)
+    # A single part owns every claim, so one EM step gives its mean and spread.
+    one_part = np.array([[[1.0], [mass @ x], [1.0]]])
+    parts = _em(x, mass, one_part, widest, steps=1)
     for _ in range(1, number):
         starts = [*_split(parts), _even_slices(parts, x, mass), *_with_rare_part(parts, x, mass)]
         parts = _em(x, mass, np.array(starts), widest, _EM_STEPS)
@@ -77,6 +79,7 @@ def _em(x: Array, mass: Array, starts: Array, widest: float, steps: int) -> Arra
     """Run EM from all starts at once, and return the likeliest end."""
     shares, means, spreads = (starts[:, j, :, None] for j in range(3))
     for _ in range(steps):
+        # The floor keeps the divisions below defined where a density underflows.
         densities = shares * _bell(x, means, spreads) + 1e-200
         total = densities.sum(axis=1, keepdims=True)
         owned = densities * (mass / total)

@@ -44,12 +44,12 @@ def trace(
 
 def _along_ridge(search: Search, step: Step, solution: Solution, value: float) -> Array:
     """The parameters at another value of the first, with the others' first-order response."""
-    own, at, guess = search.layout.indices(step.estimated), solution.objective, solution.x.copy()
+    own = search.layout.indices(step.estimated)
+    at, guess = solution.objective, solution.x.copy()
     if np.isfinite(at.value):
         constraints = search.own_constraints(step, hold_first=True).at(guess[own])
-        pull = at.gradient + (value - guess[search.first]) * at.hessian.row(
-            _own_place(search, step)
-        )
+        shift = value - guess[search.first]
+        pull = at.gradient + shift * at.hessian.row(_own_place(search, step))
         move, _ = newton.ascent(at._replace(gradient=pull), guess[own], constraints)
         guess[own] += move * min(1.0, constraints.reach(guess[own], move))
     guess[search.first] = value
@@ -69,6 +69,7 @@ def peak_starts(search: Search, term: ClaimTerm) -> list[Array]:
 
     small, small_term, moves = _sketch(search, term, start)
     starts = []
+    # The sketch's heights are those of the whole book, so its margin grows with the thinning.
     for peak in _peaks(small, small_term, small.params, _RIVAL * thinning):
         starts.append(layout.carried_over(small.layout, peak))
         shifts = peak[small.layout.slices[SEVERITY]]
@@ -78,7 +79,8 @@ def peak_starts(search: Search, term: ClaimTerm) -> list[Array]:
 
 def _peaks(search: Search, term: ClaimTerm, start: Array, rival: float) -> list[Array]:
     step = Step((term,), (*search.layout.side(SEVERITY), search.layout.dependence[0]))
-    first, place, centre = search.first, _own_place(search, step), start[search.first]
+    first, place = search.first, _own_place(search, step)
+    centre = start[first]
     middle = search.climb(step, start, _ROUGH, hold_first=True)
     left, right = (
         trace(search, step, middle, centre + _GRID * (end - centre), _ROUGH)
@@ -88,6 +90,7 @@ def _peaks(search: Search, term: ClaimTerm, start: Array, rival: float) -> list[
     if len(profile) < 2:
         return [start]
     values = np.array([s.x[first] for s in profile])
+    # The climbs were rough, so heights and slopes are forecast for one more Newton step.
     heights = np.array([s.objective.value + s.gain for s in profile])
     slopes = np.array(
         [s.objective.gradient[place] + s.objective.hessian.row(place) @ s.step for s in profile]
@@ -98,12 +101,14 @@ def _peaks(search: Search, term: ClaimTerm, start: Array, rival: float) -> list[
         peaks.append(values[0])
     if slopes[-1] > 0:
         peaks.append(values[-1])
-    peaks = [t for t in peaks if curve(t) > max(curve(peaks)) - rival] or [values[heights.argmax()]]
+    peaks = [t for t in peaks if curve(t) > max(curve(peaks)) - rival]
+    if not peaks:
+        peaks = [values[heights.argmax()]]
     found = {}
     for peak in peaks:
         guess = _along_ridge(search, step, profile[np.abs(values - peak).argmin()], peak)
         top = search.climb(step, guess, 1e-3).x
-        found[round(top[first], 2)] = top
+        found[round(top[first], 2)] = top  # climbs that end on the same peak count once
     return list(found.values())
 
 

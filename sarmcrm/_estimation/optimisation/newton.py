@@ -52,10 +52,10 @@ def ascent(at: Objective, x: Array, constraints: Constraints) -> tuple[Array, fl
     if len(pull) and np.any(normals @ step < -1e-12):
         pushes = curvature.whitened(space.basis.T @ normals.T)
         sizes = np.maximum(np.linalg.norm(pushes, axis=0), 1e-300)
-        binding = (
-            optimize.lsq_linear(pushes / sizes, -curvature.whitened(pull), (0, np.inf), "bvls").x
-            > 0
-        )
+        multipliers = optimize.lsq_linear(
+            pushes / sizes, -curvature.whitened(pull), (0, np.inf), "bvls"
+        ).x
+        binding = multipliers > 0
         # The face has its own curvature, which is often definite where the whole is not.
         while True:
             space, curvature, pull = on_face(normals[binding])
@@ -65,6 +65,7 @@ def ascent(at: Objective, x: Array, constraints: Constraints) -> tuple[Array, fl
                 break
             binding |= blocked
     step = reduced.whole_move(step, at.gradient)
+    # On a quadratic, the full Newton step gains half of what its first slope suggests.
     return step, float(at.gradient @ step / 2)
 
 
@@ -106,6 +107,7 @@ def _line_search(
 ) -> tuple[Array, Objective] | None:
     step, gain, height = start.step, start.gain, start.objective.value
     reach = constraints.reach(start.x, step)
+    # A step is not refused for a loss that is within the objective's rounding.
     noise = 1e-13 * abs(height) + 1e-10
 
     def moved(length: float) -> tuple[Array, Objective]:
@@ -115,6 +117,7 @@ def _line_search(
     length = min(1.0, reach)
     for _ in range(30):
         x, trial = moved(length)
+        # Armijo's rule: the step must bring a small share of the gain that it promised.
         if _is_finite(trial) and trial.value - height >= 1e-3 * gain * length - noise:
             break
         length /= 3

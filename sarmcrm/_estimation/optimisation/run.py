@@ -111,8 +111,10 @@ def solve(search: Search, step: Step, tolerance: float = TOLERANCE, warm: bool =
             search.params = search.climb(pooled, search.params, 1.0).x  # it needs no ranks
         shrinkage.tune(search, step, is_near=warm)
         solution = search.climb(step, search.params, tolerance)
-    if moves_severity and (ordered := _parts_in_order(search, solution.x)) is not None:
-        return search.climb(step, ordered, tolerance)
+    if moves_severity:
+        ordered = _parts_in_order(search, solution.x)
+        if ordered is not None:
+            return search.climb(step, ordered, tolerance)
     return solution
 
 
@@ -177,6 +179,7 @@ def with_parts_reordered(search: Search, params: Array, order: Sequence[int]) ->
     parts = form.split(list(params[at]))
     shift, shapes = form.join([parts[k] for k in order])
     (constant,) = least_squares(design, layout.severity.free_columns, 1.0)
+    # A design that spans no constant cannot take up the shift.
     if shift and np.abs(design.times(constant) - 1).max() > 1e-6:
         return None
     ordered = params.copy()

@@ -61,7 +61,8 @@ class Search:
             name: s.link.unbounded(np.array([s.lower, s.upper]))
             for name, s in layout.shapes.items()
         }
-        ranges = {n: ends for n, ends in {**ranges, first: self.interval}.items() if n not in fixed}
+        ranges = {**ranges, first: self.interval}
+        ranges = {name: ends for name, ends in ranges.items() if name not in fixed}
         lower, upper = np.reshape(list(ranges.values()), (-1, 2)).T
         bounded = layout.indices(ranges)
         self.constraints = Constraints.none(len(params)).holding(layout.rows_of(fixed))
@@ -118,17 +119,17 @@ class Search:
             return moved
 
         def objective(x: Array) -> Objective:
-            self.progress(
-                ", ".join(dict.fromkeys(self.layout.blocks[n].side for n in step.estimated))
-            )
+            sides = dict.fromkeys(self.layout.blocks[name].side for name in step.estimated)
+            self.progress(", ".join(sides))
             value, gradient, hessian = assembly.objective(
                 step.terms, Point(self.layout, whole(x), moving)
             )
             if len(inner) < len(own):
-                padded = np.zeros(len(own)), Bordered(self.layout.partition(step.estimated))
-                padded[0][inner] = gradient
-                padded[1].add_rows_of(hessian, inner)
-                gradient, hessian = padded
+                padded_gradient = np.zeros(len(own))
+                padded_hessian = Bordered(self.layout.partition(step.estimated))
+                padded_gradient[inner] = gradient
+                padded_hessian.add_rows_of(hessian, inner)
+                gradient, hessian = padded_gradient, padded_hessian
             log_prior, slope, precision = self.layout.log_prior(whole(x), self.precisions)
             hessian.add_diagonal(-precision[own])
             return Objective(value + log_prior[own].sum(), gradient + slope[own], hessian)

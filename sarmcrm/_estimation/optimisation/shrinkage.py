@@ -42,21 +42,21 @@ def tune(search: Search, step: Step, is_near: bool = False) -> None:
         if solution.failure:
             return
         search.params, change = solution.x, 0.0
-        variances, curvatures = (
-            _variances(search, step, solution),
-            -solution.objective.hessian.diagonal(),
-        )
+        variances = _variances(search, step, solution)
+        curvatures = -solution.objective.hessian.diagonal()
         scores = search.equations.score_parts(search.params, [step])
         for term in terms:
             at, old = np.searchsorted(own, term.columns), search.precisions[term.name]
+            # The curvatures include the prior's precision, which is no information from the data.
             information = np.sum(curvatures[at] - old)
             dispersion = max(_squared_scores(search, scores, term) / information, 1.0)
             new = _fixed_point(search.params[term.columns], variances[at], old, dispersion)
             move = np.log(new / old)
-            if (jump := _sum_of_moves(moves[term.name], move)) is not None:
+            jump = _sum_of_moves(moves[term.name], move)
+            if jump is not None:
                 new = float(np.clip(old * np.exp(jump), _LEAST_PRECISION, LARGEST_PRECISION))
             # Only many thin levels crawl. A first move, or a jump, says nothing of the next.
-            is_guide = len(term.columns) > LARGE_FACTOR and number and jump is None
+            is_guide = len(term.columns) > LARGE_FACTOR and number > 0 and jump is None
             moves[term.name] = move if is_guide else np.inf
             search.precisions[term.name], search.dispersions[term.name] = new, dispersion
             change = max(change, abs(move))

@@ -38,10 +38,11 @@ def count_start(layout: ParameterLayout, data: Portfolio) -> Array:
     exposure = np.broadcast_to(np.exp(data.count_offset), len(data.counts))
     rate = np.sum(data.counts * data.weights) / np.sum(exposure * data.weights)
     (constant,) = least_squares(data.count_design, free, 1.0)
-    shapes = form.start(
-        data.counts, rate * exposure, data.weights if np.ndim(data.weights) else None
-    )
-    return np.array([*(constant * np.log(rate / form.mean(1.0, *shapes))), *form.unbounded(shapes)])
+    weights = data.weights if np.ndim(data.weights) else None
+    shapes = form.start(data.counts, rate * exposure, weights)
+    # A zero-inflated law's mean is below its mu, so the rate is divided by the mean at mu = 1.
+    coefficients = constant * np.log(rate / form.mean(1.0, *shapes))
+    return np.array([*coefficients, *form.unbounded(shapes)])
 
 
 class LogRegression(NamedTuple):
@@ -72,6 +73,7 @@ def severity_start(layout: ParameterLayout, data: Portfolio) -> Array:
         shift, shapes = _mixture_start(form, residuals, weights[weights > 0])
     else:
         shift, shapes = _family_start(form, residuals)
+    # Half a claim keeps the log finite for a fixed amount that no claim is on.
     log_odds = [np.log(max(frequency @ (data.amounts == a), 0.5) / weights.sum()) for a in fixed]
     return np.array([*(slopes + shift * constant), *shapes, *log_odds])
 
@@ -86,7 +88,8 @@ def start_values(layout: ParameterLayout, data: Portfolio) -> Array:
 def _family_start(form: SeverityForm, residuals: Array) -> tuple[float, Array]:
     """The log scale and the shapes of one family."""
     shapes = np.array(form.unbounded(form.start(np.exp(residuals - residuals.mean()))))
-    sample = np.sort(residuals)[:: -(len(residuals) // 2000 + 1)]
+    stride = len(residuals) // 2000 + 1
+    sample = np.sort(residuals)[::-stride]  # from the top, so that the largest claim is kept
 
     def misfit(shift: float) -> float:
         with np.errstate(all="ignore"):

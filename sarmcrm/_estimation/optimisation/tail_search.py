@@ -43,6 +43,7 @@ def _start(equations: Equations, params: Array) -> tuple[Array, float]:
         entries = np.minimum(np.log(np.maximum(data.deductible, 1e-100)) - log_scales, threshold)
         shapes = Point(layout, params).scalars(layout.severity_shapes)
         log_seen = layout.spec.severity_form.log_survival(Jet(entries), shapes).value
+    # Half a loss keeps the log finite for an empty tail, and the cap does so for the logit.
     log_share = np.log(losses[in_tail].sum() + 0.5) - special.logsumexp(-log_seen, b=losses)
     logit_share = log_share - np.log1p(-min(np.exp(log_share), 0.99))
 
