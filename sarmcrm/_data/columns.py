@@ -77,6 +77,7 @@ def plain(series: pd.Series, *, exact: bool = False) -> pd.Series:
         if series.dtype.kind == "f" and series.dtype.itemsize < 8 and not exact:
             floats = as_written(floats, np.dtype(f"f{series.dtype.itemsize}"))
         return pd.Series(floats, name=series.name, copy=False)
+    # Such integers do not fit in an int64.
     if kind in "iu" and len(series) and int(series.max()) >= 2**63:
         return series.astype(object)
     values = series.to_numpy(bool if kind == "b" else np.int64)
@@ -89,6 +90,7 @@ def as_written(values: Array, narrow: np.dtype[Any]) -> Array:
     with np.errstate(all="ignore"):
         leading = np.floor(np.log10(np.abs(values))) + 1
         for kept in (digits + 1, digits):  # the shorter decimal wins
+            # 1e22 is the largest power of ten that a float holds exactly.
             scale = 10.0 ** np.clip(kept - leading, 0, 22)
             rounded = np.round(values * scale) / scale
             written = np.where(rounded.astype(narrow) == values, rounded, written)

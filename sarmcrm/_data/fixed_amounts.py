@@ -41,7 +41,8 @@ def choose_fixed_amounts(given: str | Sequence[float] | None, data: Portfolio) -
                 f"fixed_amounts must be up to {_MOST_AMOUNTS} positive, finite amounts."
             )
     amounts = on_fixed_amounts(data, fixed.tolist()).amounts[~data.censored]
-    if len(unheld := fixed[~np.isin(fixed, amounts)]):
+    unheld = fixed[~np.isin(fixed, amounts)]
+    if len(unheld):
         raise DataError(
             f"No claim below its limit has the fixed amount {listed(unheld)}. Correct it, or pass "
             "fixed_amounts='auto'."

@@ -36,7 +36,9 @@ class NewRows:
     count_design: Design | None = None
 
     def one(self, position: int, given: Mapping[str, Any]) -> NewRows:
-        design = self.count_design and self.count_design.take(np.array([position]))
+        design = self.count_design
+        if design:
+            design = design.take(np.array([position]))
         return with_inputs(self.reader, self.rows.frame.iloc[[position]].copy(), given, design)
 
     @property
@@ -155,7 +157,8 @@ def read_new_rows(
 def with_inputs(
     reader: RowReader, frame: pd.DataFrame, given: Mapping[str, Any], design: Design | None = None
 ) -> NewRows:
-    if unknown := [keyword for keyword in given if keyword not in _KEYWORDS]:
+    unknown = [keyword for keyword in given if keyword not in _KEYWORDS]
+    if unknown:
         raise TypeError(f"Unknown keyword {listed(unknown)}. The known ones are {_KEYWORDS}.")
     rows, columns = Rows(frame, "row"), dict(reader.inputs.columns)
     for keyword, number in reader.inputs.constants.items():

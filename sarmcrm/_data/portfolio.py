@@ -35,7 +35,8 @@ class Portfolio:
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            if isinstance(value := getattr(self, field.name), np.ndarray):
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
     @cached_property

@@ -101,6 +101,7 @@ def refuse_oversize_factors(levels: int, others: dict[str, dict[str, int]]) -> N
     """`levels` are the largest factor's, and `others` each formula's other terms' widths."""
     by_side = [sum(widths.values()) for widths in others.values()]
     rest, budget = sum(by_side), memory_budget()
+    # Eight bytes an entry. The largest factor's own square is never counted, only its border.
     needed = 8 * (10 * rest**2 + 6 * levels * rest)
     if max(by_side) <= MAX_COLUMNS and needed <= budget:
         return
@@ -147,7 +148,8 @@ def _left_over(gram: Array) -> tuple[Array, Array, Array]:
     norms = np.where(norms > 0, norms, 1.0)
     factor, stopped = linalg.lapack.dpotrf(gram / norms / norms[:, None])
     shares = np.diag(factor) ** 2
-    shares[stopped - 1 if stopped else len(shares) :] = 0
+    if stopped:  # LAPACK gives the column at which it failed, counting from 1
+        shares[stopped - 1 :] = 0
     return shares, factor, norms
 
 
@@ -170,10 +172,8 @@ def conditioning(design: Design, free: Array, names: Sequence[str], side: str) -
             _refuse_collinear(names, coded[j], coded[:j][np.abs(weights) > 1e-6], side)
         for k in np.repeat(np.arange(len(numeric)), 2):  # the second pass removes rounding
             move = np.zeros(design.width)
-            move[coded] = (
-                linalg.cho_solve((factor, False), design.sums(residuals[:, k])[coded] / norms)
-                / norms
-            )
+            moments = design.sums(residuals[:, k])[coded] / norms
+            move[coded] = linalg.cho_solve((factor, False), moments) / norms
             matrix[:, k] -= move
             residuals[:, k] -= design.times(move)
     if not len(numeric):
@@ -184,6 +184,8 @@ def conditioning(design: Design, free: Array, names: Sequence[str], side: str) -
         triangle = np.linalg.qr(np.vstack([triangle, residuals[rows]]), mode="r")
     sizes = np.sqrt(design.squares())
     spreads = design.dense.std(axis=0) * np.sqrt(len(design))
+    # A column is judged against its spread, so that a large mean does not condemn it. The bound
+    # from its size catches what is only rounding, as in a constant column.
     redundant = np.abs(np.diag(triangle)) <= np.maximum(1e-7 * spreads, 1e-13 * sizes[numeric])
     if redundant.any():
         j = int(np.argmax(redundant))

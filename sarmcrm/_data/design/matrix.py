@@ -129,7 +129,8 @@ class Design:
         """The same design, with zeros in the given columns."""
         kept, parts = ~np.isin(self.dense_columns, columns), []
         for part in self.parts:
-            if len(own := np.flatnonzero(~np.isin(part.columns, columns))):
+            own = np.flatnonzero(~np.isin(part.columns, columns))
+            if len(own):
                 parts.append(replace(part, columns=part.columns[own], coding=part.coding[:, own]))
         dense = self.dense if kept.all() else np.asfortranarray(self.dense[:, kept])
         return Design(self.width, dense, self.dense_columns[kept], tuple(parts))
@@ -154,7 +155,9 @@ class Design:
 
     def cross_blocks(self, weights: Numeric, other: Design | None = None) -> Iterator[CrossBlock]:
         """The blocks of X' diag(w) Y, where Y is by default X."""
-        same, other = other is None or other is self, self if other is None else other
+        if other is None:
+            other = self
+        same = other is self
         weights = np.broadcast_to(weights, len(self))
         dense = np.zeros((len(self.dense_columns), len(other.dense_columns)))
         for rows in slices(len(self) if dense.size else 0, _ROWS_AT_ONCE):
@@ -219,7 +222,8 @@ class Design:
         """The columns in which two selections of one design's rows differ."""
         found = [self.dense_columns[(self.dense != other.dense).any(axis=0)]]
         for ours, theirs in zip(self.parts, other.parts):
-            pairs = np.unique((ours.codes * ours.levels + theirs.codes)[ours.codes != theirs.codes])
+            pair_codes = ours.codes * ours.levels + theirs.codes
+            pairs = np.unique(pair_codes[ours.codes != theirs.codes])
             change = abs(ours.coding[pairs // ours.levels] - ours.coding[pairs % ours.levels])
             rescaled = ours.scale is not None and np.any(ours.scale != theirs.scale)
             found.append(ours.columns[(np.ravel(change.sum(axis=0)) > 0) | rescaled])

@@ -36,11 +36,13 @@ class Block:
 
     def parts(self, values: Mapping[str, Array], columns: Array, size: int) -> Iterator[Coded]:
         """One part for each combination of the numeric factors' columns."""
-        codes, stride, choices = np.zeros(size, np.intp), 1, []
+        codes = np.zeros(size, np.intp)
+        stride, choices = 1, []
         for code, contrast in zip(self.factors, self.contrasts):  # the first varies fastest
             if contrast is None:
                 choices.append(range(values[code].shape[1]))
             else:
+                # The remainder sends an unseen level's code of -1 to the contrast's last row.
                 codes += stride * (values[code] % contrast.shape[0])
                 stride *= contrast.shape[0]
                 choices.append(range(1))

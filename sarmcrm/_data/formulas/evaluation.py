@@ -45,7 +45,8 @@ def follows_rows(value: Any, size: int) -> bool:
         return any(follows_rows(part, size) for part in value.values())
     if isinstance(value, list | tuple | range):
         return len(value) == size or any(follows_rows(part, size) for part in value)
-    if isinstance(shape := getattr(value, "shape", None), tuple):
+    shape = getattr(value, "shape", None)
+    if isinstance(shape, tuple):
         return size in (shape if isinstance(value, np.ndarray) else shape[:1])
     return hasattr(type(value), "to_pandas") and hasattr(value, "__len__") and len(value) == size
 
@@ -72,7 +73,8 @@ class _Instrument(ast.NodeTransformer):
         )
 
     def visit(self, node: ast.AST) -> Any:
-        if (name := getattr(node, "id", quoted_name(node))) in self.columns:
+        name = getattr(node, "id", quoted_name(node))
+        if name in self.columns:
             return _call("__column", ast.Constant(name))
         if isinstance(node, _OWN_SCOPE):
             self.depth += 1
@@ -115,8 +117,10 @@ def evaluate(
 
     `retyped` gives a column its own type back once its gaps are filled.
     """
-    learning, size = learnt is None, len(next(iter(columns.values())))
-    transforms, summaries = learnt = learnt or Learnt({}, {})
+    learning = learnt is None
+    size = len(next(iter(columns.values())))
+    learnt = learnt or Learnt({}, {})
+    transforms, summaries = learnt
 
     def summary(source: str, compute: Callable[[], Any]) -> Any:
         if source in summaries:

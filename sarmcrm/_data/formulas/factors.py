@@ -128,7 +128,9 @@ class Factor:
         if factor._would_keep_rows(needed, learnt):
             factor, learnt = replace(factor, by_row=False), Learnt(learnt.transforms, {})
         elif weights is not None and any(learnt):
-            repeats = np.ceil(weights / max(weights.sum() / _MOST_REPEATED_ROWS, 1)).astype(np.intp)
+            # Summaries must honour the weights, so they are learnt again from repeated rows.
+            thinning = max(weights.sum() / _MOST_REPEATED_ROWS, 1)
+            repeats = np.ceil(weights / thinning).astype(np.intp)
             _, learnt = factor._run(needed.take(np.repeat(np.arange(len(rows)), repeats)))
             value, _ = replace(factor, learnt=learnt)._run(rows)
         factor = replace(factor, learnt=learnt)
@@ -193,7 +195,8 @@ class Factor:
         trials: list[Any] = [some[::-1], [key.argmin()], [key.argmax()], many]
         for source in self.columns.values():  # what fills a gap may come from the other rows
             gaps = np.flatnonzero(is_missing(column(rows, source)))
-            trials += [gaps[:1], gaps[-1:]] if len(gaps) else []
+            if len(gaps):
+                trials += [gaps[:1], gaps[-1:]]
 
         # Categories can be names or keys, so they are kept only if the term needs them.
         bare = {
@@ -320,7 +323,8 @@ class Factor:
             return series
         kind = self.types[name]
         series = kind.conform(series)
-        if self._ranks(kind) and (new := series.cat.categories[len(kind.categories) :].tolist()):
+        new = series.cat.categories[len(kind.categories) :].tolist() if self._ranks(kind) else []
+        if new:
             rows.refuse(
                 series.isin(new).to_numpy(),
                 f"{label} has the level {listed(new)}, which the fit never saw,",
@@ -334,7 +338,8 @@ class Factor:
         kind = self.types.get(name)
         if kind is None or kind.kind not in "ib" or filled.hasnans:
             return filled
-        return (kind.conform(filled) if kind.kind == "i" else plain(filled)).set_axis(filled.index)
+        retyped = kind.conform(filled) if kind.kind == "i" else plain(filled)
+        return retyped.set_axis(filled.index)
 
     def _series(self, value: Any, rows: Rows) -> pd.Series:
         series = pd.Series(value)
@@ -372,7 +377,8 @@ class Factor:
         places = places_of(found, self.levels or ())
         given, codes = codes, places[codes]
         new = [level for level, place in zip(found, places) if place < 0]
-        if new and (near := near_misses(new, self.levels or ())):
+        near = near_misses(new, self.levels or ()) if new else {}
+        if near:
             where = rows.describe(np.array([level in near for level in found])[given])
             raise DataError(
                 f"{self.code!r} has the level {listed(near)} in {where}, which differs from the "

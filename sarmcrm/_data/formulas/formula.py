@@ -229,12 +229,12 @@ class ParsedFormula:
     ) -> Formula:
         # Two levels are enough to show which factors patsy codes in full. A shrunk factor passes
         # as a number, since it must not stand in for the intercept.
-        samples = {
-            code: np.zeros(1)
-            if f.levels is None or f.shrunk
-            else patsy.builtins.C([0], levels=[0, 1])
-            for code, f in factors.items()
-        }
+        samples = {}
+        for code, factor in factors.items():
+            if factor.levels is None or factor.shrunk:
+                samples[code] = np.zeros(1)
+            else:
+                samples[code] = patsy.builtins.C([0], levels=[0, 1])
         terms = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in self.terms]
         (info,) = patsy.design_matrix_builders([terms], lambda: iter([samples]), 0)
         blocks: list[Block] = []
@@ -278,7 +278,9 @@ def _coding(
     factor: Factor, values: Array, contrast: Any, full_rank: bool
 ) -> tuple[sparse.csr_array | None, list[str]]:
     if factor.levels is None:
-        return None, [f"[{j}]" for j in range(values.shape[1])] if values.shape[1] > 1 else [""]
+        width = values.shape[1]
+        suffixes = [f"[{j}]" for j in range(width)] if width > 1 else [""]
+        return None, suffixes
     matrix, suffixes = coding(factor.levels, contrast, full_rank)
     if matrix.shape[0] != len(factor.levels):
         raise patsy.PatsyError(f"the contrast of {factor.code!r} needs one row per level")

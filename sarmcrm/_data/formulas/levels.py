@@ -74,8 +74,13 @@ def near_misses(new: Sequence[Level], known: Sequence[Level]) -> dict[Level, Lev
         return whole[1] if whole else text
 
     by_text = {loosely(level): level for level in known}
-    near = {level: by_text[text] for level in new if (text := loosely(level)) in by_text}
-    if numbers := {level for level in known if not isinstance(level, str)}:
+    near = {}
+    for level in new:
+        text = loosely(level)
+        if text in by_text:
+            near[level] = by_text[text]
+    numbers = {level for level in known if not isinstance(level, str)}
+    if numbers:
         values = pd.to_numeric(pd.Series(new, dtype=object), errors="coerce").tolist()
         near = {level: value for level, value in zip(new, values) if value in numbers} | near
     return near
@@ -121,7 +126,8 @@ def coding(
 
     kept, mark = np.arange(len(levels)), ""
     if not full_rank:
-        kept, mark = np.delete(kept, _reference(levels, getattr(contrast, "reference", None))), "T."
+        base = _reference(levels, getattr(contrast, "reference", None))
+        kept, mark = np.delete(kept, base), "T."
     ones = np.ones(len(kept)), (kept, np.arange(len(kept)))
     suffixes = [f"[{mark}{levels[i]}]" for i in kept.tolist()]
     return sparse.csr_array(ones, (len(levels), len(kept))), suffixes

@@ -38,7 +38,8 @@ class OutsideData(ast.NodeTransformer):
         self.computed: dict[str, Any] = {}
 
     def visit(self, node: ast.AST) -> Any:
-        if (name := self._own_column(node)) is not None:
+        name = self._own_column(node)
+        if name is not None:
             return ast.Call(ast.Name("Q", ast.Load()), [ast.Constant(name)], [])
         if not isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
             return self.generic_visit(node)

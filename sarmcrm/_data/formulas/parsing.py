@@ -46,7 +46,8 @@ def parse_formula(text: str, tables: Sequence[Rows], caller: Mapping[str, Any]) 
         raise TypeError(f"A formula must be a string such as 'n ~ age', not {text!r}.")
     try:
         # The count is generous, as it takes repeated terms for different ones.
-        if (terms := most_terms(text)) > 4 * MAX_COLUMNS:
+        terms = most_terms(text)
+        if terms > 4 * MAX_COLUMNS:
             raise DataError(
                 f"The formula {text!r} expands to as many as {terms:,} terms. The limit is "
                 f"{MAX_COLUMNS:,} columns. Use a lower power, or name the interactions."
@@ -103,13 +104,15 @@ def _parse_factor(code: str, tables: Sequence[Rows], caller: Mapping[str, Any]) 
     columns: dict[str, ColumnName] = {}
     scope = {}
     for node in nodes:
-        if (name := quoted_name(node)) is not None:
+        name = quoted_name(node)
+        if name is not None:
             if name not in table:
                 raise no_such_column(name, where, available)
             columns[name] = table[name]
         if not isinstance(node, ast.Name) or node.id in local:
             continue
-        name, defined = node.id, node.id in caller or node.id in modules
+        name = node.id
+        defined = name in caller or name in modules
         own = caller.get(name, modules.get(name))
         if name in outside.computed:
             scope[name] = _kept(outside.computed[name])

@@ -113,4 +113,5 @@ def _bends(knots: Array, x: Array, shares: Array) -> Array:
     # Nor does a rotation change it. Bends that no row can see are left out.
     _, sizes, rotation = np.linalg.svd(on_data, full_matrices=False)
     bends = bends @ rotation[sizes > 1e-7 * sizes[0]].T
+    # An SVD leaves each sign open, so it is set by the bend's first coefficient.
     return bends * np.sign(bends[0]) * _FIRST_BEND / sizes[0]

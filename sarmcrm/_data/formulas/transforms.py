@@ -122,7 +122,8 @@ class _BSpline(_Transform):
         lower_bound: float | None = None,
         upper_bound: float | None = None,
     ) -> None:
-        x, inner = _floats(x), (df or 0) - degree - include_intercept
+        x = _floats(x)
+        inner = (df or 0) - degree - include_intercept
         refuse_wide_basis(len(x), df or np.size(knots) + degree)
         if knots is None and inner < 0:
             raise ValueError(f"bs needs knots, or a df of at least {degree + include_intercept}")
@@ -139,7 +140,8 @@ class _BSpline(_Transform):
 
     def transform(self, x: Numeric, *args: object, **kwargs: object) -> Array:
         inside = np.clip(_floats(x), self.lower_bound, self.upper_bound)
-        if outside := np.count_nonzero(inside != _floats(x)):
+        outside = np.count_nonzero(inside != _floats(x))
+        if outside:
             where = f" in {FORMULA.get()!r}" if FORMULA.get() else ""
             warn(
                 f"{outside:,} values of {getattr(x, 'name', 'a column')!r} lie outside the "

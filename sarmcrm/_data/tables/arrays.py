@@ -21,10 +21,8 @@ KEY = "policy_id"
 
 
 def from_arrays(endog: Any, exog: Any, amounts: Any, policy_index: Any, exog_sev: Any) -> RawTables:
-    policies, claims = (
-        _table(endog, "endog", "policy", "n"),
-        _table(amounts, "amounts", "claim", "amount"),
-    )
+    policies = _table(endog, "endog", "policy", "n")
+    claims = _table(amounts, "amounts", "claim", "amount")
     policies.frame[KEY] = np.arange(len(policies))
     position = numbers(
         one_value_a_row(policy_index, claims, "policy_index"), claims, "policy_index"
@@ -34,7 +32,8 @@ def from_arrays(endog: Any, exog: Any, amounts: Any, policy_index: Any, exog_sev
         "policy_index is missing or fractional",
         "It must give each claim's row in endog, counting from 0.",
     )
-    claims.frame[KEY] = position = position.astype(np.int64)
+    position = position.astype(np.int64)
+    claims.frame[KEY] = position
 
     freq = _design(exog, policies, "exog")
     freq_columns = {f"freq_{name}": values for name, values in freq.items()}
@@ -93,9 +92,14 @@ def _design(given: Any, rows: Rows, keyword: str) -> dict[str, Array]:
     columns: dict[str, Array] = {}
     for label, series in frame.items():
         values = numbers(series, rows, f"Column {label!r} of {keyword}")
-        constant = "const" not in columns and np.all(values[~np.isnan(values)] == 1)
-        number = len(columns) + 1 - ("const" in columns)
-        columns[str(label) if named else "const" if constant else f"x{number}"] = values
+        if named:
+            name = str(label)
+        elif "const" not in columns and np.all(values[~np.isnan(values)] == 1):
+            name = "const"
+        else:
+            number = len(columns) + 1 - ("const" in columns)
+            name = f"x{number}"
+        columns[name] = values
     return columns
 
 

@@ -26,8 +26,9 @@ def refuse_conflicts(
         if name in policies.keys or name not in policies.frame or name not in claims.frame:
             continue
         ours, theirs = column(policies, name).iloc[policy], column(claims, name)
-        absent = is_missing(ours), is_missing(theirs)
-        differs, both = absent[0] != absent[1], ~(absent[0] | absent[1])
+        ours_absent, theirs_absent = is_missing(ours), is_missing(theirs)
+        differs = ours_absent != theirs_absent
+        both = ~(ours_absent | theirs_absent)
         left, right = (plain(series[both], exact=True).to_numpy() for series in (ours, theirs))
         if left.dtype.kind in "bif" and right.dtype.kind in "bif":
             differs[both] = ~np.isclose(left, right, rtol=1e-12, atol=0)

@@ -32,7 +32,8 @@ class Treatments:
 
     def __post_init__(self) -> None:
         for keyword, choices in _CHOICES.items():
-            if (value := getattr(self, keyword)) not in choices:
+            value = getattr(self, keyword)
+            if value not in choices:
                 raise ValueError(f"{keyword} must be one of {listed(choices)}, not {value!r}.")
 
 
@@ -101,9 +102,8 @@ class Cleaning:
             if self.treatments.missing == "raise":
                 remedy = "Fill the values in, or pass missing='drop'."
                 rows.refuse(absent, f"Column {name!r} is missing", remedy)
-            (self._drop_policies if of_policies else self._drop_claims)(
-                absent, f"{name!r} is missing"
-            )
+            drop = self._drop_policies if of_policies else self._drop_claims
+            drop(absent, f"{name!r} is missing")
             warn(
                 f"Dropped {rows.describe(absent)}, where {name!r} is missing. See data_report, or "
                 "pass missing='raise' to refuse such rows.",

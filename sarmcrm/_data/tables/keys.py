@@ -69,6 +69,7 @@ def _comparable(policies: Rows, claims: Rows, keys: tuple[Any, Any]) -> list[pd.
         )
     for rows, key, series in zip((policies, claims), keys, pair):
         if series.dtype.kind == "f":
+            # From these sizes on, a float32 and a float64 no longer hold every integer.
             exact = 2.0**24 if str(rows.frame[key].dtype).lower() == "float32" else 2.0**53
             rows.refuse(
                 np.abs(series.to_numpy()) >= exact,
@@ -104,12 +105,15 @@ def _refuse_near_misses(pairs: list[list[pd.Series]], unmatched: Array, claims: 
     known = _index([ours.map(_tidied) for ours, _ in pairs])
     wanted = _index([theirs[unmatched].map(_tidied) for _, theirs in pairs])
     near = unmatched.copy()
-    near[unmatched] = found = wanted.isin(known)
+    found = wanted.isin(known)
+    near[unmatched] = found
     if not near.any():
         return
     firsts = np.flatnonzero(~known.duplicated())
     partners = firsts[known[firsts].get_indexer(wanted[found][:1000])]
-    couples = [c for ours, theirs in pairs for c in zip(ours.iloc[partners], theirs[near])]
+    couples: list[tuple[Any, Any]] = []
+    for ours, theirs in pairs:
+        couples.extend(zip(ours.iloc[partners], theirs[near]))
     causes = [
         slip for slip in _SLIPS if any(_tidied(a, slip) != _tidied(b, slip) for a, b in couples)
     ]

@@ -94,7 +94,8 @@ def repeated_averages(reader: RowReader, tables: FittedTables) -> Iterator[Entry
         return
     # A tariff of a few fixed sums makes claims equal too, but across policies as well.
     _, shares = np.unique(amounts, return_counts=True)
-    if np.sum((shares / len(amounts)) ** 2) < 0.25:
+    chance_of_a_tie = np.sum((shares / len(amounts)) ** 2)
+    if chance_of_a_tie < 0.25:
         reason = (
             f"{reader.amount_name!r} is the same on all the claims of a policy, as if it were the "
             "policy's average or total. That poses as dependence, and misprices every deductible "
@@ -109,6 +110,7 @@ def _unlogged_offsets(reader: RowReader, tables: FittedTables) -> Iterator[Entry
         "sev_offset": (tables.portfolio.severity_offset, "claim", "take its log first"),
     }
     for keyword, (values, unit, remedy) in offsets.items():
+        # Quantiles keep a few stray rows from raising the alarm.
         spread = np.ptp(np.quantile(values, [0.02, 0.98]))
         reason = (
             f"{keyword} runs from {np.min(values):g} to {np.max(values):g}, but an offset is on "

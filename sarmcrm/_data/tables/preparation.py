@@ -46,7 +46,8 @@ class _CleanTables:
     def with_designs(self, count: Design, severity: Design, amount_name: str) -> FittedTables:
         offset, deductible, limit = self.inputs.severity_terms(self.joined)
         amounts = checks.on_their_terms(self.amounts, deductible, limit)
-        if moved := int(np.sum(amounts != self.amounts)):
+        moved = int(np.sum(amounts != self.amounts))
+        if moved:
             reason = f"{amount_name!r} is within rounding of its limit or deductible, and put on it"
             self.entries.append(Entry("rounded", "claim", moved, reason))
         portfolio = Portfolio(
@@ -111,6 +112,7 @@ def _clean(
 
     kept, positions = cleaning.keep_policy, np.flatnonzero(cleaning.keep_claim)
     positions = positions[np.argsort(policy[positions], kind="stable")]
+    # Each claim's policy is numbered afresh, among the policies that are kept.
     policy = (np.cumsum(kept) - 1)[policy[positions]]
     policies, claims = policies.where(kept), claims.take(positions)
     return _CleanTables(
