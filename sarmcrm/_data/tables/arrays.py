@@ -83,7 +83,7 @@ def _design(given: Any, rows: Rows, keyword: str) -> dict[str, Array]:
     if len(frame) != len(rows):
         raise DataError(
             f"{keyword} has {counted(len(frame), 'row')}, but there are "
-            f"{counted(len(rows), rows.noun)}. It needs one row a {rows.noun}."
+            f"{counted(len(rows), rows.noun)}. It needs one row per {rows.noun}."
         )
     if not frame.columns.is_unique:
         raise DataError(f"{keyword} has columns of the same name. Rename them.")
@@ -133,7 +133,7 @@ def new_table(reader: RowReader, exog: Any, exog_sev: Any) -> pd.DataFrame:
         frame = pd.DataFrame(given)
         if frame.shape[1] != width or (parts and len(frame) != len(parts[0])):
             raise DataError(
-                f"{keyword} has the shape {frame.shape}, but needs one row a new policy and the "
+                f"{keyword} has the shape {frame.shape}, but needs one row per new policy and the "
                 f"columns {list(formula.names)}."
             )
         parts.append(frame.set_axis(formula.columns or ["Intercept"], axis=1))
