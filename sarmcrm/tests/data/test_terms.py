@@ -18,6 +18,8 @@ from sarmcrm._data.design import conditioning
 
 POLICIES, CLAIMS = sarmcrm.datasets.simulated_motor(900, rng=0)
 GAPS = POLICIES.index % 50 == 7
+# pandas 2.0 itself cannot read every system's zone files through dateutil.
+PARIS = "Europe/Paris" if pd.__version__.startswith("2.0.") else "dateutil/Europe/Paris"
 HOURS = pd.Series(pd.date_range("2020", periods=900, freq="h", tz="UTC"))
 POLICIES = POLICIES.assign(
     x=np.random.default_rng(0).normal(size=900),
@@ -31,7 +33,7 @@ POLICIES = POLICIES.assign(
     town=np.resize(["Orléans", "Nîmes", "Metz"], 900),
     end=np.resize(np.array(["9999-12-31", "2021-06-30"], "M8[s]"), 900),
     start=HOURS.dt.tz_localize(None).dt.as_unit("s"),
-    paris=HOURS.dt.tz_convert("dateutil/Europe/Paris"),
+    paris=HOURS.dt.tz_convert(PARIS),
     fixed=HOURS.dt.tz_convert(datetime.timezone(datetime.timedelta(hours=-5), "East")),
 )
 RATES = np.array([1, 2, 4, 3.0])
@@ -59,7 +61,7 @@ def saved(results, remove_data=True):
         "size.fillna(size.dropna().median())",
         "I(x - x[age > 30].mean())",
         "C(zip.fillna(0).astype(str).str.zfill(5).str[:2])",
-        "C(zip.astype('string').fillna('0').str.zfill(5).str[:2])",
+        "C(zip.astype('string').fillna('0').str.zfill(5).str[:2].astype(object))",
         "I((~flag.fillna(False)).astype(float))",
         "I((~flag).fillna(False).astype(float))",
         "I(end.dt.year > 3000)",
