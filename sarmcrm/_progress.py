@@ -59,3 +59,7 @@ def slow_progress(label: str, at_once: bool = False) -> Iterator[Callable[..., N
             yield advance
         finally:
             _OUTER.reset(token)
+
+
+def no_progress(stage: str = "") -> None:
+    """For work that reports to nobody."""

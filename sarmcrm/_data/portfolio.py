@@ -60,8 +60,8 @@ class Portfolio:
         return group_starts(self.claim_rows[self.claimants])
 
     @cached_property
-    def claim_weights(self) -> Numeric:
-        return at_rows(self.weights, self.policy)
+    def claim_weights(self) -> Array:
+        return np.broadcast_to(at_rows(self.weights, self.policy), self.policy.shape)
 
     @cached_property
     def policy_total(self) -> int:

@@ -26,6 +26,7 @@ from sarmcrm._estimation.optimisation.shrinkage import expected_variance
 from sarmcrm._estimation.optimisation.tail_search import claims_in_tail
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
+from sarmcrm._progress import no_progress
 from sarmcrm._typing import Array, Numeric
 
 
@@ -109,7 +110,7 @@ def fit(
     portfolio: Portfolio,
     options: Options,
     clustering: Clustering,
-    progress: Progress = str,
+    progress: Progress = no_progress,
 ) -> Estimates:
     equations, estimator = Equations(layout, portfolio), layout.spec.estimator
     search = run(equations, options, progress)

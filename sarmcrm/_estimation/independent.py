@@ -22,6 +22,7 @@ from sarmcrm._probability.copulas.sarmanov import Sarmanov
 from sarmcrm._probability.copulas.sarmanov_kernels import FGM
 from sarmcrm._probability.families.count import Poisson
 from sarmcrm._probability.families.severity import Gamma
+from sarmcrm._progress import no_progress
 from sarmcrm._typing import Array
 
 # Near a family's limit the last iterations crawl along a ridge. With this little left to gain,
@@ -55,7 +56,10 @@ def _climb_all(search: Search, steps: list[Step]) -> str:
 
 @np.errstate(all="ignore")
 def fit_independent(
-    estimates: Estimates, portfolio: Portfolio, clustering: Clustering, progress: Progress = str
+    estimates: Estimates,
+    portfolio: Portfolio,
+    clustering: Clustering,
+    progress: Progress = no_progress,
 ) -> IndependentFit:
     layout = own = estimates.layout
     if not isinstance(own.spec.copula, Sarmanov):  # the test is on ranks, whatever the copula

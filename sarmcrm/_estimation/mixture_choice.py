@@ -16,6 +16,7 @@ from sarmcrm._probability.copulas.copula import INDEPENDENT
 from sarmcrm._probability.families.severity import Lognormal, Mixture, bounded_mixture
 from sarmcrm._probability.laws.severity_law import SeverityLaw
 from sarmcrm._probability.laws.unit_severity import FamilySeverity
+from sarmcrm._progress import no_progress
 from sarmcrm._typing import Array
 
 MOST_PARTS = 6
@@ -53,7 +54,9 @@ def pooled_bic(layout: ParameterLayout, data: Portfolio) -> float:
     return _bic(equations, _pooled_fit(equations, str))
 
 
-def widest_spread(layout: ParameterLayout, data: Portfolio, progress: Progress = str) -> float:
+def widest_spread(
+    layout: ParameterLayout, data: Portfolio, progress: Progress = no_progress
+) -> float:
     """The largest sigma of a part that the larger claims support.
 
     A lognormal part is symmetric in logs, so one that is wide enough for a claim of a cent also
@@ -112,7 +115,9 @@ def _pooled_balance(layout: ParameterLayout, params: Array, data: Portfolio) -> 
     return float(weights @ law.moment(INDEPENDENT, 1)[0] / (weights @ data.amounts))
 
 
-def choose_mixture(layout: ParameterLayout, data: Portfolio, progress: Progress = str) -> Mixture:
+def choose_mixture(
+    layout: ParameterLayout, data: Portfolio, progress: Progress = no_progress
+) -> Mixture:
     """The bounded lognormal mixture with the least BIC on the pooled claims.
 
     BIC judges the body of the law. If its choice expects far more than was claimed, the bound is

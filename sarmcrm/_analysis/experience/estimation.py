@@ -18,7 +18,6 @@ from sarmcrm._analysis.laws import (
     open_claims,
     ultimate_amounts,
 )
-from sarmcrm._arrays import at_rows
 from sarmcrm._data.columns import no_such_column
 from sarmcrm._data.rows import listed
 from sarmcrm._exceptions import DataError
@@ -170,7 +169,7 @@ def _elasticity(
     data, past, v = fitted.tables.portfolio, counts.at.past, counts.x[0]
     cell, weights = (
         panel.cell[data.policy],
-        at_rows(data.weights, data.policy) * np.ones(len(data.policy)),
+        data.claim_weights,
     )
     claims, expected, claims_slope, expected_slope = (sums[cell] for sums in past)
     residuals = _log_residuals(fitted)

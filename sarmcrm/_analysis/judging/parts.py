@@ -26,7 +26,7 @@ def average_claim(fitted: FittedModel) -> Array:
 
     def compute() -> Array:
         data = fitted.tables.portfolio
-        weights = np.broadcast_to(data.claim_weights, data.amounts.shape) / data.claim_total
+        weights = data.claim_weights / data.claim_total
         return np.append(data.severity_design.sums(weights), np.sum(weights * data.severity_offset))
 
     return fitted.remembered("average claim", compute)

@@ -27,7 +27,7 @@ def second_claim_effect(fitted: FittedModel) -> float:
         data = fitted.tables.portfolio
         laws = laws_by_claim(fitted.layout, fitted.estimates.params, data)
         order = np.argsort(laws.count.mu, kind="stable")
-        running = np.cumsum(np.broadcast_to(data.claim_weights, len(order))[order])
+        running = np.cumsum(data.claim_weights[order])
         median = order[np.searchsorted(running, running[-1] / 2)]
         # Capped at the largest claim, the mean is finite and rests on no unseen losses.
         typical = limited_to(laws.take(np.array([median, median])), data.amounts.max())

@@ -104,7 +104,7 @@ def by_threshold(fitted: FittedModel) -> pd.DataFrame:
     def cost_above(params: Array) -> tuple[float, float]:
         laws = laws_by_claim(layout, params, data)
         order = np.argsort(laws.perils.laws[0].scale, kind="stable")
-        shares = np.cumsum(np.broadcast_to(data.claim_weights, order.shape)[order])
+        shares = np.cumsum(data.claim_weights[order])
         middles = (np.arange(_SAMPLE) + 0.5) * shares[-1] / _SAMPLE
         laws = laws.take(order[np.searchsorted(shares, middles)])
         below, limited, whole = (

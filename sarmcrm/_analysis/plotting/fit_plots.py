@@ -78,7 +78,7 @@ def _mixed(laws: PolicyLaws, what: str, basis: str, x: Array) -> Array:
 
 def densities(fitted: FittedModel, ax: Any) -> Any:
     data, ax = fitted.tables.portfolio, style.axes(ax)
-    pooled = np.broadcast_to(data.claim_weights, data.amounts.shape)
+    pooled = data.claim_weights
     by_claimant = pooled / data.claim_rows[data.policy]
     loose = ~np.isin(data.amounts, fitted.layout.spec.fixed_amounts) & ~data.censored
     low, high = np.quantile(data.amounts[loose], [0.001, 0.9995])
@@ -126,7 +126,7 @@ def densities(fitted: FittedModel, ax: Any) -> Any:
 
 def survival(fitted: FittedModel, ax: Any) -> Any:
     data, ax = fitted.tables.portfolio, style.axes(ax)
-    weights = np.broadcast_to(data.claim_weights, data.amounts.shape)
+    weights = data.claim_weights
     amounts, which = np.unique(data.amounts, return_inverse=True)
     at_least = np.cumsum(np.bincount(which, weights)[::-1])[::-1] / weights.sum()
     # The largest claims one by one, and the body thinned.
@@ -204,7 +204,7 @@ def severity_by_count(fitted: FittedModel, ax: Any) -> Any:
         "model": _expected_logs(fitted)[0],
         "apart": _expected_logs(apart)[1],
     }
-    weight = np.broadcast_to(data.claim_weights, n.shape)
+    weight = data.claim_weights
     claims = pd.DataFrame({**columns, "n": n, "policy": data.policy, "weight": weight})
     claims["group"] = np.where(n <= 4, n, np.ceil(np.log2(n)) + 2)
     groups = claims.groupby("group")

@@ -91,7 +91,7 @@ def _commonest_claimant(reader: RowReader, tables: FittedTables) -> int:
         return int(data.policy[0])
     profiles = tables.policies.frame[names].iloc[data.policy]
     codes, _ = pd.factorize(pd.util.hash_pandas_object(profiles, index=False), sort=True)
-    commonest = np.bincount(codes, np.broadcast_to(data.claim_weights, len(codes))).argmax()
+    commonest = np.bincount(codes, data.claim_weights).argmax()
     return int(data.policy[np.argmax(codes == commonest)])
 
 

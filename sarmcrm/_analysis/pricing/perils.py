@@ -144,7 +144,7 @@ def fit_mix(
 ) -> PerilMix:
     data = tables.portfolio
     kinds = find_kinds(reader, tables, params[layout.slices[SEVERITY]])
-    claims = kinds.members.T @ np.broadcast_to(data.claim_weights, data.amounts.shape)
+    claims = kinds.members.T @ data.claim_weights
     mix = PerilMix(kinds.values, claims / claims.sum(), kinds.offsets, kinds.log_sizes)
     if not follows_the_policy or np.ptp(kinds.log_sizes) < _SAME_SIZE:
         return mix

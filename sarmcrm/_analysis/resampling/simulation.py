@@ -69,7 +69,7 @@ class Lenders:
     @classmethod
     def of(cls, fitted: FittedModel) -> Lenders:
         reader, tables, data = fitted.reader, fitted.tables, fitted.tables.portfolio
-        weights = np.broadcast_to(data.claim_weights, data.amounts.shape)[:, None]
+        weights = data.claim_weights[:, None]
         claims = tables.claims.frame[list(reader.claim_columns)]
         if not reader.peril_columns:
             return cls(claims, (1.0,), sparse.csc_array(weights))

@@ -148,7 +148,7 @@ def _claimless_levels(factor: Factor, codes: Array, data: Portfolio) -> Iterator
 
 
 def _thin_levels(factor: Factor, codes: Array, data: Portfolio) -> Iterator[Entry]:
-    claims = np.bincount(codes, np.broadcast_to(data.claim_weights, len(codes)))
+    claims = np.bincount(codes, data.claim_weights)
     thin = (claims > 0) & (claims <= 2)
     if thin.any() and not factor.shrunk:
         reason = (
@@ -162,7 +162,7 @@ def _thin_levels(factor: Factor, codes: Array, data: Portfolio) -> Iterator[Entr
 def repeated_amounts(data: Portfolio, least: float, least_share: float) -> tuple[Array, Array]:
     """The uncensored amounts that so many claims hold, the commonest first, and their shares."""
     exact = ~data.censored
-    weights = np.broadcast_to(data.claim_weights, exact.shape)[exact]
+    weights = data.claim_weights[exact]
     codes, values = pd.factorize(data.amounts[exact], sort=True)
     repeats = np.bincount(codes, weights)
     heaps = np.flatnonzero((repeats >= least) & (repeats > least_share * weights.sum()))

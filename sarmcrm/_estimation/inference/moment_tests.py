@@ -70,7 +70,7 @@ class MomentTest:
         """
         if np.ptp(self.data.counts[self.data.claimants]) == 0:
             return np.nan
-        weights = np.broadcast_to(self.data.claim_weights, self.data.policy.shape)
+        weights = self.data.claim_weights
         contrast, slope = (
             x - np.average(x.value, weights=weights) for x in (self._contrast(), self.slope)
         )

@@ -127,7 +127,7 @@ def _sketch(search: Search, term: ClaimTerm, params: Array) -> tuple[Search, Cla
     residuals = data.log_amounts - predictor
     cuts = np.quantile(tilt[:: len(tilt) // _SKETCH], np.linspace(0, 1, _TILT_CLASSES + 1)[1:-1])
     classes = np.searchsorted(cuts, tilt)
-    frequency = np.broadcast_to(data.claim_weights, tilt.shape)
+    frequency = data.claim_weights
     chosen, weights = [], []
     for members in (np.flatnonzero(classes == c) for c in np.unique(classes)):
         members = members[np.argsort(residuals[members])]

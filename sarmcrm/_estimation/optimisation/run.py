@@ -18,6 +18,7 @@ from sarmcrm._estimation.optimisation.start import count_start, least_squares, s
 from sarmcrm._estimation.optimisation.tail_search import solve_tail
 from sarmcrm._estimation.parameters import COUNT, SEVERITY
 from sarmcrm._probability.families.mixture import MixtureForm
+from sarmcrm._progress import no_progress
 from sarmcrm._typing import Array
 
 _WARM_UP_TOLERANCE = 0.1
@@ -27,7 +28,7 @@ _SAME_MODE = 0.05
 _LARGE_BOOK, _THINNING, _ENOUGH_CLAIMS = 200_000, 12, 20
 
 
-def begin(equations: Equations, options: Options, progress: Progress = str) -> Search:
+def begin(equations: Equations, options: Options, progress: Progress = no_progress) -> Search:
     """A search at a start that respects the fixed values, and holds what would diverge."""
     layout, data = equations.layout, equations.portfolio
     start = start_values(layout, data) if options.start is None else options.start
@@ -65,7 +66,7 @@ def _least_change(equations: Equations, rows: Array, change: Array) -> Array:
     return pulled @ np.linalg.solve(rows @ pulled, change)
 
 
-def run(equations: Equations, options: Options, progress: Progress = str) -> Search:
+def run(equations: Equations, options: Options, progress: Progress = no_progress) -> Search:
     search = begin(equations, options, progress)
     _warm_counts(search)
     constraints = search.constraints

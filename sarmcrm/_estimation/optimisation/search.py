@@ -16,6 +16,7 @@ from sarmcrm._estimation.optimisation.constraints import CoherentSet, Constraint
 from sarmcrm._estimation.optimisation.newton import Solution
 from sarmcrm._estimation.parameters import Point
 from sarmcrm._probability.copulas.copula import LinearSet
+from sarmcrm._progress import no_progress
 from sarmcrm._typing import Array
 
 Progress = Callable[[str], object]
@@ -36,7 +37,11 @@ class Search:
     """The `constraints` are on the whole vector, and grow as each step's set becomes known."""
 
     def __init__(
-        self, equations: Equations, options: Options, params: Array, progress: Progress = str
+        self,
+        equations: Equations,
+        options: Options,
+        params: Array,
+        progress: Progress = no_progress,
     ) -> None:
         self.equations, self.layout = equations, equations.layout
         self.options, self.progress = options, progress

@@ -66,7 +66,7 @@ def regression_on_logs(layout: ParameterLayout, data: Portfolio) -> LogRegressio
 
 def severity_start(layout: ParameterLayout, data: Portfolio) -> Array:
     form, fixed = layout.spec.severity_form, layout.spec.fixed_amounts
-    frequency = np.broadcast_to(data.claim_weights, data.amounts.shape)
+    frequency = data.claim_weights
     slopes, constant, residuals, weights = regression_on_logs(layout, data)
     residuals = residuals[weights > 0]
     if isinstance(form, MixtureForm):
