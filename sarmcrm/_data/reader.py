@@ -49,6 +49,13 @@ class RowReader:
         needed = self.severity.columns + self.inputs.columns_of(("sev_offset", "deductible"))
         return [name for name in self.claim_columns if name in needed]
 
+    def factors_reading(self, name: ColumnName) -> list[Factor]:
+        factors = [*self.count.factors.values(), *self.severity.factors.values()]
+        return [factor for factor in factors if name in factor.columns.values()]
+
+    def takes_as_labels(self, name: ColumnName) -> bool:
+        return self.count.takes_as_labels(name) or self.severity.takes_as_labels(name)
+
     @property
     def count_columns(self) -> list[ColumnName]:
         return list(dict.fromkeys(self.count.columns + self.inputs.columns_of(COUNT_INPUTS)))

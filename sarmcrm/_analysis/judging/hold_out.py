@@ -30,20 +30,7 @@ from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
 from sarmcrm._estimation.support import Feature
 from sarmcrm._exceptions import silenced
 from sarmcrm._probability.laws.policies import limited_mean
-from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array, Numeric
-
-
-@slow_progress("validating")
-def validate(
-    fitted: FittedModel,
-    policies: Any,
-    claims: Any,
-    limit: float | None,
-    unseen: str,
-    options: Mapping[str, Any],
-) -> Validation:
-    return HoldOut(fitted, policies, claims, limit, unseen, options).validation()
 
 
 class HoldOut:

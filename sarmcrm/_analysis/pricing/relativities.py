@@ -49,11 +49,10 @@ def _variable(fitted: FittedModel, name: ColumnName, exposure: Array) -> Variabl
     tables, reader, data = fitted.tables, fitted.reader, fitted.tables.portfolio
     of_claims = name in reader.claim_columns
     values = plain(column(tables.claims if of_claims else tables.policies, name))
-    factors = [*reader.count.factors.values(), *reader.severity.factors.values()]
-    as_labels = reader.count.takes_as_labels(name) or reader.severity.takes_as_labels(name)
+    as_labels = reader.takes_as_labels(name)
     codes, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
     labels = None
-    readers = {f.expression: f for f in factors if name in f.columns.values()}
+    readers = {f.expression: f for f in reader.factors_reading(name)}
     if len(levels) > _MOST_TEXTS and values.dtype.kind == "O" and len(readers) == 1:
         # A term such as postcode.str[:3] has far fewer levels than its column has values.
         (factor,) = readers.values()

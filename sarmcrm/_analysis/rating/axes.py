@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -88,12 +89,9 @@ def axis_of_bands(
         _default_edges(name, distinct, shares, readers) if given is None else _checked(name, given)
     )
     # A band is typified by its median, and an empty one by its edge.
-    starts, ends = (
-        np.append(0, np.searchsorted(distinct, edges)),
-        np.append(np.searchsorted(distinct, edges), len(distinct)),
-    )
+    bounds = [0, *np.searchsorted(distinct, edges), len(distinct)]
     typical = []
-    for band, (start, end) in enumerate(zip(starts, ends)):
+    for band, (start, end) in enumerate(pairwise(bounds)):
         if start < end:
             middle = (shares[start] + shares[end - 1]) / 2
             typical.append(distinct[np.clip(np.searchsorted(shares, middle), start, end - 1)])

@@ -89,16 +89,14 @@ def rating_table(
 
 
 def _count_and_premium(fitted: FittedModel, priced: PricedRows) -> Array:
-    params = fitted.estimates.params
-    values = priced.policies(params).mean_count(), priced.values(params)
+    policies = priced.policies(fitted.estimates.params)
+    values = policies.mean_count(), policies.mean()
     return np.array([priced.labelled(part).to_numpy() for part in values])
 
 
 def _is_a_number(reader: RowReader, variable: Variable) -> bool:
     """Whether it is numeric, and no formula takes its values as labels."""
-    formulas = reader.count, reader.severity
-    as_labels = any(formula.takes_as_labels(variable.name) for formula in formulas)
-    return variable.values.dtype.kind in "if" and not as_labels
+    return variable.values.dtype.kind in "if" and not reader.takes_as_labels(variable.name)
 
 
 def _axis(
@@ -107,11 +105,7 @@ def _axis(
     exposure: Array,
     bands: Mapping[ColumnName, Sequence[float]],
 ) -> Axis:
-    name, factors = (
-        variable.name,
-        [*reader.count.factors.values(), *reader.severity.factors.values()],
-    )
-    readers = [factor for factor in factors if name in factor.columns.values()]
+    name, readers = variable.name, reader.factors_reading(variable.name)
     # A deductible or a limit from a short list is quoted at those values only.
     is_listed_term = not readers and name not in bands and variable.values.nunique() <= _MOST_TERMS
     if _is_a_number(reader, variable) and not is_listed_term:

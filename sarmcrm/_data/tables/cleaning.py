@@ -20,7 +20,7 @@ _CHOICES = {
     "nonpositive": ("raise", "drop"),
     "missing": ("drop", "raise"),
 }
-_MAX_COUNT = 10_000_000
+MAX_COUNT = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ class Cleaning:
         label, remedy = f"The count {name!r}", "It must be the whole number of a policy's claims."
         self.policies.refuse(stated < 0, f"{label} is negative", remedy)
         self.policies.refuse(stated != np.floor(stated), f"{label} is fractional", remedy)
-        self.policies.refuse(stated > _MAX_COUNT, f"{label} is above {_MAX_COUNT:,}", remedy)
+        self.policies.refuse(stated > MAX_COUNT, f"{label} is above {MAX_COUNT:,}", remedy)
         differs, reason = stated != rows, f"{name!r} differs from the number of claim rows"
         hint = _likely_cause(stated, rows)
         if hint and self.treatments.mismatch != "raise":

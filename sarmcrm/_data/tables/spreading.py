@@ -17,11 +17,11 @@ from sarmcrm._data.columns import numbers
 from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.parsing import parse_formula
 from sarmcrm._data.rows import Rows
+from sarmcrm._data.tables.cleaning import MAX_COUNT
 from sarmcrm._data.tables.raw import RawTables, keyed_rows
 from sarmcrm._exceptions import DataError
 
 KEY = "<row>"
-_MOST_CLAIMS = 10_000_000  # on one policy
 
 
 def from_totals(
@@ -65,7 +65,7 @@ def spread_totals(rows: Rows, count: Factor, total: Factor, nonpositive: str) ->
         rows.refuse((counts > 0) & (totals == 0), problem, remedy)
 
     # A count that is no count gets no rows here, and its own message from the later checks.
-    is_count = (counts >= 0) & (counts <= _MOST_CLAIMS) & (counts == np.floor(counts))
+    is_count = (counts >= 0) & (counts <= MAX_COUNT) & (counts == np.floor(counts))
     policy = np.repeat(np.arange(len(rows)), np.where(is_count, counts, 0).astype(np.intp))
     if not len(policy) and is_count.all():
         raise DataError("No policy has a claim, so there is no severity to fit.")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sarmcrm._analysis import contrasts
 from sarmcrm._analysis.judging import diagnostics
-from sarmcrm._analysis.judging.hold_out import validate
+from sarmcrm._analysis.judging.hold_out import HoldOut
 from sarmcrm._analysis.judging.profile import profile
 from sarmcrm._analysis.judging.residuals import labelled_residuals
 from sarmcrm._analysis.judging.tail_checks import by_threshold
@@ -22,6 +22,7 @@ from sarmcrm._analysis.resampling import bootstrap
 from sarmcrm._analysis.resampling.parallel import ReplicationPlan
 from sarmcrm._analysis.resampling.simulation import Simulator
 from sarmcrm._models.results.wald import WaldResults
+from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Seed
 
 if TYPE_CHECKING:
@@ -76,7 +77,8 @@ class CheckingResults(WaldResults):
         >>> results.validate(*next_year).table.loc["gini", ["fitted", "glm"]].round(2).to_dict()
         {'fitted': 0.05, 'glm': 0.05}
         """
-        return validate(self._fitted, policies, claims, limit, unseen, options)
+        with slow_progress("validating"):
+            return HoldOut(self._fitted, policies, claims, limit, unseen, options).validation()
 
     def compare_lr_test(self, restricted: WaldResults) -> tuple[float, float, int]:
         """The likelihood ratio test of a smaller fit of `FullLikelihoodCRM` against this one.
