@@ -26,7 +26,7 @@ from sarmcrm._exceptions import (
     silenced,
     warn,
 )
-from sarmcrm._probability.laws.collective import CollectiveLaw, public_law
+from sarmcrm._probability.collective import CollectiveLaw, public_law
 from sarmcrm._probability.laws.policies import PolicyLaws
 from sarmcrm._probability.totals.aggregate import (
     MIXING_NODES,

@@ -25,7 +25,7 @@ from sarmcrm._analysis.rating.table import RatingTable
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._models.results.attributes import conditional
 from sarmcrm._models.results.wald import WaldResults
-from sarmcrm._probability.laws.collective import CollectiveLaw
+from sarmcrm._probability.collective import CollectiveLaw
 from sarmcrm._probability.totals.aggregate import Aggregate
 from sarmcrm._typing import ColumnName
 
