@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from typing import Any, TypeVar
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -22,6 +23,24 @@ from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array
 
 Value = TypeVar("Value")
+
+
+class Known(Enum):
+    """What a fit can remember. Each value is a key in saved files, and must never change."""
+
+    AVERAGE_CLAIM = "average claim"
+    BALANCE = "balance"
+    BASELINE = "baseline"
+    INDEPENDENT_FIT = "independent"
+    LARGEST_CLAIM = "largest"
+    PERIL_MIX = "perils"
+    SECOND_CLAIM_EFFECT = "second claim"
+    SPARE_PART = "spare part"
+    UNSUPPORTED_PART = "unsupported part"
+    # The last two are flags. The dependence was held at 0, as all claimants have the same count:
+    COUNTS_ARE_EQUAL = "no comparison of counts"
+    # The results come from a version that gave every policy the same mix of perils:
+    ONE_MIX = "one mix"
 
 
 class NoDataError(ValueError):
@@ -67,7 +86,7 @@ class FittedModel:
     rows: FittedTables | None
     clustering: Clustering
     options: Options
-    known: dict[str, Any] = field(default_factory=dict)
+    known: dict[Known, Any] = field(default_factory=dict)
 
     @property
     def layout(self) -> ParameterLayout:
@@ -91,7 +110,7 @@ class FittedModel:
     def with_params(self, params: Array) -> FittedModel:
         return replace(self, estimates=replace(self.estimates, params=params), known={})
 
-    def remembered(self, name: str, compute: Callable[[], Value]) -> Value:
+    def remembered(self, name: Known, compute: Callable[[], Value]) -> Value:
         if name not in self.known:
             self.known[name] = compute()
         return self.known[name]
@@ -103,4 +122,4 @@ class FittedModel:
                     self.estimates, self.tables.portfolio, self.clustering, progress
                 )
 
-        return self.remembered("independent", compute)
+        return self.remembered(Known.INDEPENDENT_FIT, compute)

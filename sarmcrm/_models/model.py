@@ -14,8 +14,8 @@ import patsy
 from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
-from sarmcrm._analysis.fitted import DataSummary, FittedModel, require_tables
-from sarmcrm._analysis.judging.findings import UNCOMPARED, findings, lacks_a_comparison
+from sarmcrm._analysis.fitted import DataSummary, FittedModel, Known, require_tables
+from sarmcrm._analysis.judging.findings import findings, lacks_a_comparison
 from sarmcrm._analysis.pricing.perils import PerilMix, fit_mix
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import Pricer
@@ -374,11 +374,13 @@ class CRMModel(GenericLikelihoodModel):
                 "The tail's share and threshold follow from the number of claims in it, and cannot "
                 "be fixed. Choose that number with tail=ParetoTail(share=...)."
             )
-        known: dict[str, Any] = {"spare part": ""} if self._parts_were_chosen else {}
+        known: dict[Known, Any] = {}
+        if self._parts_were_chosen:  # by BIC, so none of them is spare
+            known[Known.SPARE_PART] = ""
         first = layout.dependence[0]
         if first not in options.fixed and lacks_a_comparison(layout, tables.portfolio):
             options = replace(options, fixed={**options.fixed, first: 0.0})
-            known[UNCOMPARED] = True
+            known[Known.COUNTS_ARE_EQUAL] = True
         start = None if start_params is None else self._working(start_params)
         with slow_progress("fitting", at_once=bool(disp)) as progress:
             estimates = fit(

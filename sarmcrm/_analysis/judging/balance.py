@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sarmcrm._analysis.annotated import annotated
-from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.fitted import FittedModel, Known
 from sarmcrm._analysis.laws import laws_by_claim, open_claims, ultimate_amounts
 from sarmcrm._analysis.pricing.prediction import beyond_the_data
 from sarmcrm._analysis.pricing.priced_rows import Question
@@ -84,7 +84,7 @@ def balance(fitted: FittedModel) -> Balance:
         ratio = np.inf if np.isinf(expected) else expected / actual
         return Balance(float(ratio), float(error / actual), costs.tail_note)
 
-    return fitted.remembered("balance", compute)
+    return fitted.remembered(Known.BALANCE, compute)
 
 
 def _round_edges(amounts: Array) -> list[float]:

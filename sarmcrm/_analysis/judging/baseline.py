@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.fitted import FittedModel, Known
 from sarmcrm._analysis.laws import laws_by_claim, open_claims, ultimate_amounts
 from sarmcrm._analysis.pricing.priced_rows import PricedRows
 from sarmcrm._estimation.independent import fit_apart, glm_specification
@@ -51,7 +51,7 @@ def baseline(fitted: FittedModel) -> Baseline:
             params = fit_apart(glm_layout(fitted.layout), data, progress)
         return Baseline(params, float(data.amounts.max()), {})
 
-    return fitted.remembered("baseline", compute)
+    return fitted.remembered(Known.BASELINE, compute)
 
 
 def _fit_capped(fitted: FittedModel, limit: float) -> Array:

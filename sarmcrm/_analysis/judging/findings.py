@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from sarmcrm._analysis.fitted import FittedModel, NoDataError
+from sarmcrm._analysis.fitted import FittedModel, Known, NoDataError
 from sarmcrm._analysis.judging.balance import balance
 from sarmcrm._analysis.judging.parts import spare_part, unsupported_part
 from sarmcrm._analysis.judging.tail_checks import too_heavy_for_the_prior
@@ -33,8 +33,6 @@ _MISFIT_Z = 3.2
 _NEARLY_AS_HIGH = 2.0  # in log-likelihood
 _MOST_NAMES = 8
 _CLEARLY_SIGNIFICANT = 0.001  # a p-value; low, as only estimates that reached an edge are tested
-# The key, among a fit's known figures, that says that `lacks_a_comparison` held the dependence.
-UNCOMPARED = "no comparison of counts"
 
 
 class Finding(NamedTuple):
@@ -61,7 +59,7 @@ def findings(fitted: FittedModel) -> Iterator[Finding]:
     if note := estimator_of(spec).note(spec):
         yield Finding(note)
     yield from _covariance(fitted)
-    if fitted.known.get(UNCOMPARED):
+    if fitted.known.get(Known.COUNTS_ARE_EQUAL):
         yield Finding(
             f"{fitted.layout.dependence[0]} is held at 0: among claims it comes from comparing "
             "policies with few and many claims, and here all policies with amounts have the same "

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.fitted import FittedModel, Known
 from sarmcrm._estimation.estimators import Equations
 from sarmcrm._estimation.mixture_choice import pooled_bic, widest_spread
 from sarmcrm._estimation.optimisation.mixtures import outlines
@@ -29,7 +29,7 @@ def average_claim(fitted: FittedModel) -> Array:
         weights = data.claim_weights / data.claim_total
         return np.append(data.severity_design.sums(weights), np.sum(weights * data.severity_offset))
 
-    return fitted.remembered("average claim", compute)
+    return fitted.remembered(Known.AVERAGE_CLAIM, compute)
 
 
 def describe_parts(layout: ParameterLayout, params: Array, average: Array) -> Array:
@@ -79,7 +79,7 @@ def unsupported_part(fitted: FittedModel) -> str:
     is_bounded = not isinstance(form, MixtureForm) or form.widest < np.inf or fitted.layout.tail
     if is_bounded or fitted.estimates.failures:
         return ""
-    return fitted.remembered("unsupported part", compute)
+    return fitted.remembered(Known.UNSUPPORTED_PART, compute)
 
 
 def spare_part(fitted: FittedModel) -> str:
@@ -107,4 +107,4 @@ def spare_part(fitted: FittedModel) -> str:
                 )
         return ""
 
-    return fitted.remembered("spare part", compute)
+    return fitted.remembered(Known.SPARE_PART, compute)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from sarmcrm._analysis.contrasts import covariance_between
-from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.fitted import FittedModel, Known
 from sarmcrm._analysis.laws import laws_by_claim
 from sarmcrm._estimation.parameters import PREFIXES
 from sarmcrm._probability.laws.policies import limited_to
@@ -36,7 +36,7 @@ def second_claim_effect(fitted: FittedModel) -> float:
         with_one, with_two = typical.perils.mean_at(levels, weights)
         return float(with_two / with_one)
 
-    return fitted.remembered("second claim", compute)
+    return fitted.remembered(Known.SECOND_CLAIM_EFFECT, compute)
 
 
 def meaning_of_the_dependence(fitted: FittedModel) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sarmcrm._analysis.fitted import FittedModel, NoDataError
+from sarmcrm._analysis.fitted import FittedModel, Known, NoDataError
 from sarmcrm._analysis.laws import boundary_caveat
 from sarmcrm._analysis.pricing.errors import errors_of
 from sarmcrm._analysis.pricing.priced_rows import (
@@ -33,7 +33,7 @@ def largest_seen(fitted: FittedModel) -> tuple[float, float]:
         log_scales = data.severity_design.times(fitted.estimates.params[at]) + data.severity_offset
         return float(data.amounts.max()), float(np.exp(log_scales.max()))
 
-    return fitted.remembered("largest", compute)
+    return fitted.remembered(Known.LARGEST_CLAIM, compute)
 
 
 def unseen_losses(fitted: FittedModel, priced: PricedRows, params: Array) -> UnseenLosses | None:

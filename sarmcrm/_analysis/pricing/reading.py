@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.fitted import FittedModel, Known
 from sarmcrm._analysis.laws import Predictor, severity_law
 from sarmcrm._analysis.pricing.kinds import with_values
 from sarmcrm._analysis.pricing.perils import PerilMix, fit_mix, tilted_shares
@@ -29,9 +29,6 @@ from sarmcrm._estimation.support import Feature
 from sarmcrm._exceptions import DataError, DataWarning, ExtrapolationWarning, silenced, warn
 from sarmcrm._typing import Array, Numeric
 
-# In `FittedModel.known`, it marks results from a version that gave every policy one mix of perils.
-ONE_MIX = "one mix"
-
 
 def fitted_mix(fitted: FittedModel) -> PerilMix:
     def compute() -> PerilMix:
@@ -41,17 +38,17 @@ def fitted_mix(fitted: FittedModel) -> PerilMix:
             fitted.reader,
             fitted.tables,
             fitted.clustering,
-            follows_the_policy=ONE_MIX not in fitted.known,
+            follows_the_policy=Known.ONE_MIX not in fitted.known,
         )
 
-    if ONE_MIX in fitted.known:
+    if Known.ONE_MIX in fitted.known:
         warn(
             f"These results were saved by a version that gave every policy the same mix of "
             f"{listed(fitted.reader.peril_columns)}, and they still do. Refit the model, so that "
             "the mix follows the rating variables and the deductible.",
             DataWarning,
         )
-    return fitted.remembered("perils", compute)
+    return fitted.remembered(Known.PERIL_MIX, compute)
 
 
 def price(fitted: FittedModel, new: NewRows, question: Question) -> PricedRows:

@@ -4,25 +4,25 @@ from __future__ import annotations
 
 import numpy as np
 
-from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.fitted import FittedModel, Known
 from sarmcrm._analysis.judging.baseline import Baseline, glm_layout, has_terms
-from sarmcrm._analysis.pricing.reading import ONE_MIX
 from sarmcrm._estimation.parameters import SEVERITY
+from sarmcrm._typing import Array
 
 
-def update_known(fitted: FittedModel) -> None:
+def update_known(fitted: FittedModel, glm_params: Array | None) -> None:
+    """`glm_params` are those of the two GLMs, if the file kept them."""
     known = fitted.known
     # A saved tariff keeps its prices, and says that a refit would give better ones.
     if fitted.reader.peril_columns:
-        known[ONE_MIX] = True
+        known[Known.ONE_MIX] = True
     # These GLMs knew of no terms and no limit, so they are a fair baseline only without them.
-    params = known.pop("glms", None)
-    if params is not None and fitted.rows is None and not has_terms(fitted):
-        coefficients = params[glm_layout(fitted.layout).slices[SEVERITY]]
-        known["baseline"] = Baseline(params, np.inf, {np.inf: coefficients})
+    if glm_params is not None and fitted.rows is None and not has_terms(fitted):
+        coefficients = glm_params[glm_layout(fitted.layout).slices[SEVERITY]]
+        known[Known.BASELINE] = Baseline(glm_params, np.inf, {np.inf: coefficients})
     # The balance ignored clusters and open claims.
     if fitted.rows is not None:
-        known.pop("balance", None)
+        known.pop(Known.BALANCE, None)
 
 
 def causes_of(reasons: dict[str, str]) -> dict[str, str]:

@@ -12,8 +12,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from sarmcrm._analysis.fitted import DataSummary, FittedModel
+from sarmcrm._analysis.fitted import DataSummary, FittedModel, Known
 from sarmcrm._analysis.judging.balance import Balance
 from sarmcrm._analysis.judging.baseline import Baseline
 from sarmcrm._analysis.pricing.perils import PerilMix, regression_layout
@@ -42,6 +43,7 @@ from sarmcrm._probability.families.severity import (
 )
 from sarmcrm._probability.families.tail import ParetoTail
 from sarmcrm._references import Reference
+from sarmcrm._typing import Array
 from sarmcrm._version import __version__
 
 FORMAT = 3
@@ -84,7 +86,7 @@ def reduce(fitted: FittedModel, use_t: bool, durable: bool) -> tuple[Any, ...]:
             *clustering.columns,
         ],
         "options": [options.method, options.maxiter],
-        "known": {name: _known_state(value) for name, value in fitted.known.items()},
+        "known": {name.value: _known_state(value) for name, value in fitted.known.items()},
         "use_t": use_t,
         "tables": tables and tables_state.tables_state(tables),
     }
@@ -112,6 +114,8 @@ def read(file_format: int, version: str, encoded: Any) -> tuple[FittedModel, boo
     kind, codes, use_correction, groups, *columns = state["clustering"]
     method, maxiter = state["options"]
     fixed = {n: v for n, v in estimates.fixed.items() if n not in estimates.layout.tail[:1]}
+    glm_params = state["known"].pop("glms", None)  # in formats 1 and 2 alone
+    known = {Known(key): _known_from(Known(key), kept) for key, kept in state["known"].items()}
     fitted = FittedModel(
         estimates=estimates,
         reader=reader,
@@ -119,10 +123,10 @@ def read(file_format: int, version: str, encoded: Any) -> tuple[FittedModel, boo
         rows=state["tables"] and tables_state.tables_from(state["tables"], reader),
         clustering=Clustering(kind, codes, use_correction, groups, tuple(columns)),
         options=Options(fixed, None, method, maxiter),
-        known={name: _known_from(name, value) for name, value in state["known"].items()},
+        known=known,
     )
     if file_format < 3:
-        format2.update_known(fitted)
+        format2.update_known(fitted, glm_params)
     return fitted, state["use_t"]
 
 
@@ -144,22 +148,27 @@ def _known_state(value: Any) -> Any:
     return value
 
 
-def _known_from(name: str, state: Any) -> Any:
-    if name == "perils":
-        kinds, shares, *later = state
-        offsets, log_sizes, regression = later or (0 * shares, 0 * shares, None)
-        if regression:
-            formula, estimates = regression
-            regression = _estimates_from(
-                estimates, regression_layout(tables_state.formula_from(formula))
-            )
-        return PerilMix(kinds, shares, offsets, log_sizes, regression)
-    classes: dict[str, Any] = {
-        "independent": IndependentFit,
-        "balance": Balance,
-        "baseline": Baseline,
-    }
-    return classes[name](*state) if name in classes else state
+def _known_from(name: Known, state: Any) -> Any:
+    if name is Known.INDEPENDENT_FIT:
+        return IndependentFit(*state)
+    if name is Known.BALANCE:
+        return Balance(*state)
+    if name is Known.BASELINE:
+        return Baseline(*state)
+    if name is Known.PERIL_MIX:
+        return _mix_from(*state)
+    return state
+
+
+def _mix_from(kinds: pd.DataFrame, shares: Array, *later: Any) -> PerilMix:
+    if not later:  # formats 1 and 2 kept one mix for all policies
+        return PerilMix(kinds, shares, np.zeros(len(shares)), np.zeros(len(shares)))
+    offsets, log_sizes, regression = later
+    if regression:
+        formula, estimates = regression
+        layout = regression_layout(tables_state.formula_from(formula))
+        regression = _estimates_from(estimates, layout)
+    return PerilMix(kinds, shares, offsets, log_sizes, regression)
 
 
 def _model_state(spec: Specification) -> State:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sarmcrm
+from sarmcrm._analysis.fitted import Known
 from sarmcrm.tests.helpers import assert_mean, plain_model, reopened
 
 GROUPS = pd.DataFrame({"group": ["a", "b"]})
@@ -89,7 +90,7 @@ def test_a_numeric_claim_column_is_averaged_over_all_claims_and_is_not_saved():
     for terms in ({}, {"deductible": 15_000, "payment": True}):
         by_claim = results.predict(claims[["delay"]], **terms).mean()
         assert results.predict(GROUPS, **terms)[0] == pytest.approx(by_claim, rel=0.01)
-    content = pickle.dumps(reopened(results, remove_data=True)._fitted.known["perils"].kinds)
+    content = pickle.dumps(reopened(results, remove_data=True)._fitted.known[Known.PERIL_MIX].kinds)
     assert not any(value.tobytes() in content for value in claims.delay.to_numpy())
 
 
