@@ -75,7 +75,7 @@ class DataSummary:
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    """`rows` is None once the data are removed. `options` are those to refit with.
+    """`kept_tables` is None once the data are removed. `options` are those to refit with.
 
     `known` holds figures that need the rows and take time, so are computed when first asked for.
     """
@@ -83,7 +83,7 @@ class FittedModel:
     estimates: Estimates
     reader: RowReader
     summary: DataSummary
-    rows: FittedTables | None
+    kept_tables: FittedTables | None
     clustering: Clustering
     options: Options
     known: dict[Known, Any] = field(default_factory=dict)
@@ -94,7 +94,7 @@ class FittedModel:
 
     @property
     def tables(self) -> FittedTables:
-        return require_tables(self.rows)
+        return require_tables(self.kept_tables)
 
     def with_single_claims(self) -> FittedModel:
         """The same fit, for a check that needs each claim's own amount."""

@@ -99,7 +99,7 @@ def _require_comparable(full: FittedModel, restricted: FittedModel) -> None:
     )
     if not nested:
         raise ValueError(_NOT_NESTED)
-    if full.rows is None or restricted.rows is None:
+    if full.kept_tables is None or restricted.kept_tables is None:
         _require_same_keywords(full, restricted)
     else:
         _require_nested_predictors(full, restricted)

@@ -162,7 +162,7 @@ class CRMModel(GenericLikelihoodModel):
     @classmethod
     def _of_fit(cls: type[Model], fitted: FittedModel) -> Model:
         model = cls.__new__(cls)
-        model._attach(fitted.layout, fitted.reader, fitted.summary, fitted.rows)
+        model._attach(fitted.layout, fitted.reader, fitted.summary, fitted.kept_tables)
         return model
 
     def _attach(

@@ -72,7 +72,7 @@ def _fit_capped(fitted: FittedModel, limit: float) -> Array:
 def keep_round_limits(fitted: FittedModel) -> None:
     """Fit the GLM at round limits among the larger claims, for results that lose their data."""
     glms = baseline(fitted)
-    if fitted.rows is None or np.isnan(glms.params).any():
+    if fitted.kept_tables is None or np.isnan(glms.params).any():
         return
     steps = _ROUND_LIMITS if len(fitted.layout.severity.names) <= _WIDE else (1,)
     limits = np.array([float(f"{step}e{power}") for power in range(-12, 16) for step in steps])
@@ -87,7 +87,7 @@ def _coefficients(fitted: FittedModel, limit: float) -> tuple[Array | None, str]
     """Those of the GLM of the amounts up to a limit, and a note if they are not exact."""
     glms = baseline(fitted)
     limit = np.inf if limit >= glms.largest else limit
-    if limit not in glms.capped and fitted.rows is not None:
+    if limit not in glms.capped and fitted.kept_tables is not None:
         return _fit_capped(fitted, limit), ""
     if limit in glms.capped:
         return glms.capped[limit], ""

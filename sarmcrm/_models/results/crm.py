@@ -258,7 +258,7 @@ def _without_data(fitted: FittedModel) -> FittedModel:
             fitted_mix(fitted)
     return replace(
         fitted,
-        rows=None,
+        kept_tables=None,
         summary=fitted.summary.without_examples(),
         clustering=replace(fitted.clustering, codes=None),
         known=dict(fitted.known),

@@ -39,7 +39,9 @@ class PricingResults(WaldResults):
 
     def _priced(self, exog: Any, question: Question, inputs: Mapping[str, Any]) -> PricedRows:
         fitted = self._fitted
-        return price(fitted, read_new_rows(fitted.reader, fitted.rows, exog, inputs), question)
+        return price(
+            fitted, read_new_rows(fitted.reader, fitted.kept_tables, exog, inputs), question
+        )
 
     @conditional
     def balance(self) -> float:
@@ -301,7 +303,7 @@ class PricingResults(WaldResults):
         ):
             new = read_new_rows(replace(reader, from_arrays=False), None, {}, inputs)
         else:
-            new = read_new_rows(reader, fitted.rows, row, inputs)
+            new = read_new_rows(reader, fitted.kept_tables, row, inputs)
         return capital.policy_law(fitted, price(fitted, new, Question("mean", payment, unseen)))
 
     def aggregate(

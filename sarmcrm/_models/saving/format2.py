@@ -17,11 +17,11 @@ def update_known(fitted: FittedModel, glm_params: Array | None) -> None:
     if fitted.reader.peril_columns:
         known[Known.ONE_MIX] = True
     # These GLMs knew of no terms and no limit, so they are a fair baseline only without them.
-    if glm_params is not None and fitted.rows is None and not has_terms(fitted):
+    if glm_params is not None and fitted.kept_tables is None and not has_terms(fitted):
         coefficients = glm_params[glm_layout(fitted.layout).slices[SEVERITY]]
         known[Known.BASELINE] = Baseline(glm_params, np.inf, {np.inf: coefficients})
     # The balance ignored clusters and open claims.
-    if fitted.rows is not None:
+    if fitted.kept_tables is not None:
         known.pop(Known.BALANCE, None)
 
 

@@ -68,7 +68,7 @@ def reduce(fitted: FittedModel, use_t: bool, durable: bool) -> tuple[Any, ...]:
         fitted.summary,
         fitted.clustering,
         fitted.options,
-        fitted.rows,
+        fitted.kept_tables,
     )
     if tables and durable:
         tables = tables.slim(fitted.reader)
@@ -120,7 +120,7 @@ def read(file_format: int, version: str, encoded: Any) -> tuple[FittedModel, boo
         estimates=estimates,
         reader=reader,
         summary=DataSummary(policies, claims, fingerprint, requested_order, report),
-        rows=state["tables"] and tables_state.tables_from(state["tables"], reader),
+        kept_tables=state["tables"] and tables_state.tables_from(state["tables"], reader),
         clustering=Clustering(kind, codes, use_correction, groups, tuple(columns)),
         options=Options(fixed, None, method, maxiter),
         known=known,
