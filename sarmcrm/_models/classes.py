@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._data.tables.raw import RawTables
 from sarmcrm._estimation.estimators import Composite, FullLikelihood, MarginFirst, Stepwise
 from sarmcrm._models.keywords import PARAMETERS
 from sarmcrm._models.model import CRMModel
@@ -48,7 +49,7 @@ class StepwiseCRM(CRMModel):
 
     def __init__(
         self,
-        endog: ArrayLike | None,
+        endog: ArrayLike | RawTables | None,
         exog: ArrayLike | None = None,
         *,
         pairs: str = "all",

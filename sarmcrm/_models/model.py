@@ -75,7 +75,7 @@ class CRMModel(GenericLikelihoodModel):
 
     def __init__(
         self,
-        endog: ArrayLike | None,
+        endog: ArrayLike | RawTables | None,
         exog: ArrayLike | None = None,
         *,
         amounts: ArrayLike | None = None,
@@ -101,7 +101,6 @@ class CRMModel(GenericLikelihoodModel):
         missing: str = "drop",
         **others: Any,
     ) -> None:
-        raw: RawTables | None = others.pop("_raw_tables", None)  # how from_formula calls
         if reason := self._estimator.support.lacks.get(support.Feature.LATER_STEPS):
             for name in filter(others.__contains__, support.LATER_STEP_KEYWORDS):
                 raise TypeError(
@@ -126,9 +125,11 @@ class CRMModel(GenericLikelihoodModel):
                 f"order={spec.copula.max_order}."
             )
         treatments = Treatments(orphans, mismatch, nonpositive, missing)
-        if raw is None:
-            if amounts is None or policy_index is None:
-                raise TypeError("Pass amounts= and policy_index=, or use from_formula.")
+        if isinstance(endog, RawTables):  # from_formula has read the tables already
+            raw = endog
+        elif amounts is None or policy_index is None:
+            raise TypeError("Pass amounts= and policy_index=, or use from_formula.")
+        else:
             raw = from_arrays(endog, exog, amounts, policy_index, exog_sev)
         given = {"exposure": exposure, "offset": offset, "sev_offset": sev_offset}
         given |= {"deductible": deductible, "limit": limit, "freq_weights": freq_weights}
@@ -301,11 +302,7 @@ class CRMModel(GenericLikelihoodModel):
             if value is not defaults[name].default:
                 options[name] = value
         caller = keywords.caller_namespace(eval_env)
-        return cls(
-            None,
-            _raw_tables=from_formulas(formula, data, sev_formula, claims, on, caller),
-            **options,
-        )
+        return cls(from_formulas(formula, data, sev_formula, claims, on, caller), **options)
 
     def fit(
         self,

@@ -9,6 +9,7 @@ import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
 
+from sarmcrm._data.tables.raw import RawTables
 from sarmcrm._data.tables.spreading import from_totals
 from sarmcrm._estimation.estimators import Totals
 from sarmcrm._models.keywords import caller_namespace
@@ -38,9 +39,9 @@ class TotalsCRM(CRMModel):
     _estimator = Totals()
 
     def __init__(
-        self, endog: ArrayLike | None, exog: ArrayLike | None = None, **options: Any
+        self, endog: ArrayLike | RawTables | None, exog: ArrayLike | None = None, **options: Any
     ) -> None:
-        if "_raw_tables" not in options:
+        if not isinstance(endog, RawTables):
             raise TypeError("TotalsCRM is built from a table. Use TotalsCRM.from_formula.")
         self._later_steps = {"order": 1}
         super().__init__(endog, exog, **{"among": "claims"} | options)
@@ -90,4 +91,4 @@ class TotalsCRM(CRMModel):
                 "use StepwiseCRM."
             )
         raw = from_totals(formula, data, sev_formula, nonpositive, caller_namespace(eval_env))
-        return cls(None, _raw_tables=raw, nonpositive=nonpositive, **options)
+        return cls(raw, nonpositive=nonpositive, **options)
