@@ -3,10 +3,10 @@
 from sarmcrm import datasets, families, kernels
 from sarmcrm._analysis.contrasts import HypothesisTest
 from sarmcrm._analysis.judging.diagnostics import Diagnostics
-from sarmcrm._analysis.judging.validation import Validation
 from sarmcrm._analysis.pricing.prediction import Prediction
 from sarmcrm._analysis.rating.table import RatingTable
 from sarmcrm._analysis.resampling.bootstrap import BootstrapResult
+from sarmcrm._analysis.validating.validation import Validation
 from sarmcrm._data.report import DataReport
 from sarmcrm._exceptions import (
     AccuracyWarning,

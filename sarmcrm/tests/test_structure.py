@@ -1,6 +1,7 @@
 """Imports go one way and reach no private module of a library; public names are documented."""
 
 import ast
+import graphlib
 import inspect
 from pathlib import Path
 
@@ -38,6 +39,16 @@ def test_imports_go_one_way():
             else:
                 assert not any(part.startswith("_") for part in inner), f"{path}: private import"
                 assert library != "statsmodels" or DEPTH[layer] >= DEPTH["_analysis"], path
+
+
+def test_no_two_folders_import_each_other():
+    folders = {path.parts[:2] for path in SOURCES if len(path.parts) > 2}
+    needs = {folder: set() for folder in folders}
+    for path in SOURCES:
+        own = path.parts[:2]
+        if own in folders:
+            needs[own] |= {tuple(names[1:3]) for names in imports(path)} & (folders - {own})
+    graphlib.TopologicalSorter(needs).prepare()  # its error names the circle
 
 
 def public_members():

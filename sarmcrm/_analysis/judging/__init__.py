@@ -1,1 +1,1 @@
-"""Judging a fit: its findings, residuals, balance and validation."""
+"""Judging a fit on its own data: its findings, residuals and balance."""

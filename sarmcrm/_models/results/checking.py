@@ -10,17 +10,17 @@ import pandas as pd
 
 from sarmcrm._analysis import contrasts
 from sarmcrm._analysis.judging import diagnostics
-from sarmcrm._analysis.judging.hold_out import HoldOut
 from sarmcrm._analysis.judging.profile import profile
 from sarmcrm._analysis.judging.residuals import labelled_residuals
 from sarmcrm._analysis.judging.tail_checks import by_threshold
-from sarmcrm._analysis.judging.validation import Validation
 from sarmcrm._analysis.laws import coherent_params
 from sarmcrm._analysis.likelihood_ratio import likelihood_ratio_test
 from sarmcrm._analysis.plotting import fit_plots as plots
 from sarmcrm._analysis.resampling import bootstrap
 from sarmcrm._analysis.resampling.parallel import ReplicationPlan
 from sarmcrm._analysis.resampling.simulation import Simulator
+from sarmcrm._analysis.validating.hold_out import HoldOut
+from sarmcrm._analysis.validating.validation import Validation
 from sarmcrm._models.results.wald import WaldResults
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Seed

@@ -17,13 +17,13 @@ from sarmcrm._analysis.experience.estimation import estimate, read_panel
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.judging import parts
 from sarmcrm._analysis.judging.balance import balance
-from sarmcrm._analysis.judging.baseline import keep_round_limits
 from sarmcrm._analysis.judging.readings import second_claim_effect
 from sarmcrm._analysis.judging.tail_checks import describe_tail
 from sarmcrm._analysis.laws import dependence, fixed_amounts
 from sarmcrm._analysis.natural import natural_params
 from sarmcrm._analysis.pricing.prediction import largest_seen
 from sarmcrm._analysis.pricing.reading import fitted_mix
+from sarmcrm._analysis.validating.baseline import keep_round_limits
 from sarmcrm._data.report import DataReport
 from sarmcrm._models.results.checking import CheckingResults
 from sarmcrm._models.results.experience import ExperienceRating

@@ -15,11 +15,11 @@ from sarmcrm._analysis.experience.credibility import Credibility
 from sarmcrm._analysis.experience.estimation import Rating
 from sarmcrm._analysis.experience.history import History, read_holders, read_periods
 from sarmcrm._analysis.fitted import FittedModel, NoDataError
-from sarmcrm._analysis.judging.hold_out import HoldOut
-from sarmcrm._analysis.judging.validation import Validation
 from sarmcrm._analysis.plotting import tariff_plots as plots
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import price
+from sarmcrm._analysis.validating.hold_out import HoldOut
+from sarmcrm._analysis.validating.validation import Validation
 from sarmcrm._data.columns import numbers
 from sarmcrm._data.inputs import given_column
 from sarmcrm._data.new_rows import read_new_rows

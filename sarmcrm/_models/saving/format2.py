@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from sarmcrm._analysis.fitted import FittedModel, Known
-from sarmcrm._analysis.judging.baseline import Baseline, glm_layout, has_terms
+from sarmcrm._analysis.validating.baseline import Baseline, glm_layout, has_terms
 from sarmcrm._estimation.parameters import SEVERITY
 from sarmcrm._typing import Array
 

@@ -16,8 +16,8 @@ import pandas as pd
 
 from sarmcrm._analysis.fitted import DataSummary, FittedModel, Known
 from sarmcrm._analysis.judging.balance import Balance
-from sarmcrm._analysis.judging.baseline import Baseline
 from sarmcrm._analysis.pricing.perils import PerilMix, regression_layout
+from sarmcrm._analysis.validating.baseline import Baseline
 from sarmcrm._data.report import Entry
 from sarmcrm._estimation.bordered import Partition
 from sarmcrm._estimation.estimators import ESTIMATORS

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sarmcrm._analysis.judging import measures
-from sarmcrm._analysis.judging.measures import Outcomes
 from sarmcrm._analysis.plotting import tariff_plots as plots
+from sarmcrm._analysis.validating import measures
+from sarmcrm._analysis.validating.measures import Outcomes
 from sarmcrm._data.columns import column, plain
 from sarmcrm._data.report import DataReport
 from sarmcrm._data.rows import Rows

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from sarmcrm._analysis.fitted import FittedModel, NoDataError
-from sarmcrm._analysis.judging.baseline import baseline, glm_layout, glm_premiums
-from sarmcrm._analysis.judging.measures import Outcomes
-from sarmcrm._analysis.judging.validation import Validation
 from sarmcrm._analysis.laws import coherent_params, open_claims, ultimate_amounts
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import price
+from sarmcrm._analysis.validating.baseline import baseline, glm_layout, glm_premiums
+from sarmcrm._analysis.validating.measures import Outcomes
+from sarmcrm._analysis.validating.validation import Validation
 from sarmcrm._arrays import at_rows
 from sarmcrm._data.fixed_amounts import on_fixed_amounts
 from sarmcrm._data.new_rows import NewRows

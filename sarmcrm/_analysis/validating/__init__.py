@@ -1,0 +1,1 @@
+"""Scoring a fit on other policies, beside the two GLMs."""
