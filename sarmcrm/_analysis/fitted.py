@@ -96,6 +96,11 @@ class FittedModel:
     def tables(self) -> FittedTables:
         return require_tables(self.kept_tables)
 
+    @property
+    def is_of_totals(self) -> bool:
+        """Whether each claim row holds its policy's average, and not a claim's own amount."""
+        return self.layout.spec.estimator.takes_totals
+
     def with_single_claims(self) -> FittedModel:
         """The same fit, for a check that needs each claim's own amount."""
         self.layout.spec.estimator.support.require(Feature.CLAIM_CHECKS)

@@ -151,7 +151,8 @@ class Composite(Estimator):
 
     key, label = "composite", "f_Y composite"
     misfit_check = "contrast"
-    mode_advice, warns_of_modes = "Try StepwiseCRM", True
+    mode_advice = "Try StepwiseCRM"
+    warns_of_modes = True
 
     def steps(self, equations: Equations) -> list[Step]:
         terms = (*equations.counts.terms, ClaimTerm(equations.margins, Margins.pooled_scores))
@@ -200,6 +201,12 @@ class Totals(Estimator):
 
     key = label = "totals"
     takes_totals = True
+    balance_advice = "Try another count family or fixed={'theta01': 0}"
+    equal_counts_advice = ""
+    edge_advice = (
+        "Check that the column holds totals and not averages, and check the balance. "
+        "fit(fixed={'theta01': 0}) gives the two GLMs."
+    )
 
     def _shape(self, equations: Equations) -> Step:
         later = (SEVERITY, *_first_dependence(equations))

@@ -19,7 +19,14 @@ class Traits:
     # Whether each claim row holds its policy's average, and not a claim's own amount.
     takes_totals = False
     # What to do about a second mode, and whether that is always worth a warning.
-    mode_advice, warns_of_modes = "Use test_independence()", False
+    mode_advice = "Use test_independence()"
+    warns_of_modes = False
+    # What to try if the premiums do not add up to the claims.
+    balance_advice = "layer_costs() shows where. Try another count or severity family"
+    # What to check if all claimants have the same count.
+    equal_counts_advice = "If the amounts are totals, use TotalsCRM."
+    # What to check if the dependence is on its edge, in place of the copula's own advice.
+    edge_advice = ""
 
     @property
     def support(self) -> Support:

@@ -173,7 +173,7 @@ def _elasticity(
     )
     claims, expected, claims_slope, expected_slope = (sums[cell] for sums in past)
     residuals = _log_residuals(fitted)
-    if fitted.layout.spec.estimator.takes_totals:
+    if fitted.is_of_totals:
         effect = mean_log_effect(1 / v, claims, expected)
         residuals = _working_residuals(np.exp(residuals), effect, weights)
     residuals -= np.average(residuals, weights=weights)

@@ -60,13 +60,12 @@ def findings(fitted: FittedModel) -> Iterator[Finding]:
         yield Finding(note)
     yield from _covariance(fitted)
     if fitted.known.get(Known.COUNTS_ARE_EQUAL):
-        yield Finding(
+        text = (
             f"{fitted.layout.dependence[0]} is held at 0: among claims it comes from comparing "
             "policies with few and many claims, and here all policies with amounts have the same "
-            "count."
-            + ("" if spec.estimator.takes_totals else " If the amounts are totals, use TotalsCRM."),
-            DataWarning,
+            f"count. {spec.estimator.equal_counts_advice}"
         )
+        yield Finding(text.rstrip(), DataWarning)
     if spec.order < fitted.summary.requested_order:
         needed = {1: "two", 2: "three"}.get(spec.order, spec.order + 1)
         absent = ", ".join(spec.copula.step_names(spec.order + 1))
@@ -97,9 +96,7 @@ def notes_on_the_claims(fitted: FittedModel) -> Iterator[Finding]:
     except NoDataError:
         return
     if abs(ratio - 1) > 2 * error:
-        advice = "layer_costs() shows where. Try another count or severity family"
-        if fitted.layout.spec.estimator.takes_totals:
-            advice = "Try another count family or fixed={'theta01': 0}"
+        advice = fitted.layout.spec.estimator.balance_advice
         yield Finding(
             f"The premiums add up to {ratio:.3g} times the claims, which is off by more than "
             f"chance (a sampling error of {error:.1%}). {advice}, or predict with balanced=True."
@@ -145,11 +142,8 @@ def _boundaries(estimates: Estimates) -> Iterator[Finding]:
         text += (
             " Test it with bootstrap_test()." if moves_premiums else " No premium depends on it."
         )
-        if layout.spec.estimator.takes_totals:
-            text += (
-                " Check that the column holds totals and not averages, and check the balance. "
-                "fit(fixed={'theta01': 0}) gives the two GLMs."
-            )
+        if layout.spec.estimator.edge_advice:
+            text += f" {layout.spec.estimator.edge_advice}"
         elif copula.stronger_choice and copula.is_at_its_strongest(estimates.dependence_values):
             text += _advice_at_the_strongest(estimates, names)
         yield Finding(text, BoundaryWarning if moves_premiums else None)

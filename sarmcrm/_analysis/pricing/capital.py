@@ -247,6 +247,6 @@ def risk_table(
         f"independent: {switched_off}",
         "naive: both margins refitted as if independent, with known parameters.",
     ]
-    if layout.spec.estimator.takes_totals:
+    if fitted.is_of_totals:
         notes.append(estimator_of(layout.spec).note(layout.spec))
     return annotated(pd.DataFrame(columns, ["mean", "var", "std", *rows]), notes)

@@ -78,7 +78,7 @@ def keep_round_limits(fitted: FittedModel) -> None:
     limits = np.array([float(f"{step}e{power}") for power in range(-12, 16) for step in steps])
     first = np.searchsorted(limits, np.quantile(fitted.tables.portfolio.amounts, 0.6)) - 1
     limits = limits[max(first, 0) : np.searchsorted(limits, glms.largest)]
-    for limit in (*([] if fitted.layout.spec.estimator.takes_totals else limits.tolist()), np.inf):
+    for limit in (*([] if fitted.is_of_totals else limits.tolist()), np.inf):
         if limit not in glms.capped:
             glms.capped[limit] = _fit_capped(fitted, limit)
 

@@ -58,7 +58,7 @@ class HoldOut:
         options = dict(options)
         groups = options.pop("groups", None)
         self.fitted, self.cap = fitted, limit or np.inf
-        if fitted.layout.spec.estimator.takes_totals:
+        if fitted.is_of_totals:
             policies, claims = _two_tables(fitted, policies, claims, limit, options)
         elif claims is None:
             raise TypeError("validate needs the table of claims too, as the fit did.")
@@ -119,7 +119,7 @@ class HoldOut:
                 f"{counted(int(np.sum(is_new * self.data.weights)), 'policy')} had a level of a "
                 "shrink() term that the fit never saw, and got the expected cost of a new level."
             )
-        if self.fitted.layout.spec.estimator.takes_totals:
+        if self.fitted.is_of_totals:
             self.notes.append("There is no log score, which would need single claims.")
         inputs = self.reader.inputs.columns
         if "offset" in inputs and "exposure" not in inputs:
@@ -179,7 +179,7 @@ class HoldOut:
 
         The last two arguments are added to each policy's predictors.
         """
-        if name not in self.models or self.fitted.layout.spec.estimator.takes_totals:
+        if name not in self.models or self.fitted.is_of_totals:
             return np.full(len(self.data.counts), np.nan)
         layout, params = self.models[name]
         data, priced = self.data, replace(self.priced, layout=layout)

@@ -57,7 +57,7 @@ def _facts(results: WaldResults, fitted: FittedModel, yname: str | None) -> Tabl
         "Covariance": fitted.clustering.description,
         "Converged": "yes" if results.converged else "NO",
     }
-    if not spec.estimator.takes_totals:
+    if not fitted.is_of_totals:
         right["Log-likelihood"] = f"{results.llf:.3f}"
     if hasattr(results, "aic"):
         right["AIC" if spec.estimator.is_likelihood else "CLIC"] = f"{results.aic:.3f}"
