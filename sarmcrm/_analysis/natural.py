@@ -3,113 +3,139 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from statsmodels.tools.numdiff import approx_fprime
 
 from sarmcrm._analysis.contrasts import Contrast
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.judging.parts import average_claim, describe_parts
 from sarmcrm._analysis.laws import fixed_amounts
 from sarmcrm._estimation.fit import Estimates
-from sarmcrm._estimation.parameters import COUNT, SEVERITY
+from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout
 from sarmcrm._probability.families.family import LINKS, Link
 from sarmcrm._probability.families.mixture import MixtureForm
 from sarmcrm._probability.families.severity import Exponential, Gamma
 from sarmcrm._typing import Array
 
-# A label, a value on the unbounded scale, its standard error there, and the link back.
-Row = tuple[str, float, float, Link]
-_STEP = 1e-5
+_LOG, _LOGIT = LINKS["log"], LINKS["logit"]
+_PART_LINKS = {"weight": _LOGIT, "median": _LOG, "spread": _LOG}
+
+
+class _Figure(NamedTuple):
+    """A figure on its unbounded scale, with its standard error there and the link back."""
+
+    label: str
+    value: float
+    error: float
+    link: Link
 
 
 def natural_params(fitted: FittedModel, critical_value: float) -> pd.DataFrame:
+    figures = [*_linear(fitted.estimates), *_parts(fitted), *_fixed_amounts(fitted.estimates)]
     table = {}
-    for label, value, error, link in (*_linear(fitted.estimates), *_derived(fitted)):
+    for label, value, error, link in figures:
         with np.errstate(over="ignore"):
             ends = link.natural(value + critical_value * np.array([-error, error]))
         table[label] = [link.natural(value), error * link.slope(value), *ends]
     return pd.DataFrame(table, ["estimate", "std_err", "ci_lower", "ci_upper"], dtype=float).T
 
 
-def _linear(estimates: Estimates) -> Iterator[Row]:
-    """Those that are a link away from a sum of the parameters."""
-    layout, family, log = estimates.layout, estimates.layout.spec.severity_family, LINKS["log"]
-    constant = {
-        side: layout.blocks[side].labels[0]
-        for side, formula in layout.formulas.items()
-        if formula.names in (("Intercept",), ("const",))
-    }
-    rows: dict[str, tuple[dict[str, int], Link]] = {}
-    if COUNT in constant:
-        rows["lambda"] = {constant[COUNT]: 1}, log
-    if SEVERITY in constant and isinstance(family, Gamma):
-        rows["alpha"] = {"sev_log_shape": 1}, log
-        rows["beta"] = {"sev_log_shape": 1, constant[SEVERITY]: -1}, log
-    elif SEVERITY in constant and isinstance(family, Exponential):
-        rows["beta"] = {constant[SEVERITY]: -1}, log
-    elif SEVERITY in constant:
-        rows["sev_scale"] = {constant[SEVERITY]: 1}, log
+def _combinations(layout: ParameterLayout) -> Iterator[tuple[str, dict[str, int], Link]]:
+    """Each figure that is a link away from a sum of parameters, with their weights in that sum."""
+    family = layout.spec.severity_family
+    intercepts = {}
+    for side, formula in layout.formulas.items():
+        if formula.names in (("Intercept",), ("const",)):
+            intercepts[side] = layout.blocks[side].labels[0]
+
+    if COUNT in intercepts:
+        yield "lambda", {intercepts[COUNT]: 1}, _LOG
+    if SEVERITY in intercepts:
+        # The paper's beta is a rate: the shape over the mean.
+        if isinstance(family, Gamma):
+            yield "alpha", {"sev_log_shape": 1}, _LOG
+            yield "beta", {"sev_log_shape": 1, intercepts[SEVERITY]: -1}, _LOG
+        elif isinstance(family, Exponential):
+            yield "beta", {intercepts[SEVERITY]: -1}, _LOG
+        else:
+            yield "sev_scale", {intercepts[SEVERITY]: 1}, _LOG
     for name, shape in layout.shapes.items():
         if name not in layout.fixed_odds:
-            rows[name.removesuffix(shape.label) + shape.name] = {name: 1}, shape.link
-    rows |= {name: ({name: 1}, LINKS["identity"]) for name in layout.dependence}
+            yield name.removesuffix(shape.label) + shape.name, {name: 1}, shape.link
+    for name in layout.dependence:
+        yield name, {name: 1}, LINKS["identity"]
 
-    for label, (weights, link) in rows.items():
+
+def _linear(estimates: Estimates) -> Iterator[_Figure]:
+    layout = estimates.layout
+    for label, weights, link in _combinations(layout):
         row = sum(weight * layout.marks([name]) for name, weight in weights.items())
         contrast = Contrast(estimates, np.atleast_2d(row).astype(float), np.zeros(1))
-        error = 0.0 if set(weights) <= set(estimates.fixed) else contrast.errors()[0]
-        yield (
-            label,
-            contrast.effect[0],
-            np.nan if contrast.touches(estimates.boundary)[0] else error,
-            link,
-        )
+        if contrast.touches(estimates.boundary)[0]:
+            error = np.nan
+        elif weights.keys() <= estimates.fixed.keys():
+            error = 0.0
+        else:
+            error = contrast.errors()[0]
+        yield _Figure(label, contrast.effect[0], error, link)
 
 
-def _derived(fitted: FittedModel) -> Iterator[Row]:
-    """A mixture's parts and the fixed amounts' probabilities, by numerical derivatives."""
-    layout, estimates, log, logit = fitted.layout, fitted.estimates, LINKS["log"], LINKS["logit"]
+def _gradient(estimates: Estimates, function: Callable[[Array], Array], at: Array) -> Array:
+    """One row for each value of a function, with its slopes in the parameters at `at`."""
 
-    def with_errors(
-        function: Callable[[Array], Array], moves: list[Array]
-    ) -> Iterator[tuple[float, float]]:
-        gradient = 0.0
-        for move in moves:
-            up, down = (
-                function(estimates.params + s * _STEP * move / (move @ move)) for s in (1, -1)
-            )
-            gradient = gradient + np.outer((up - down) / (2 * _STEP), move)
-        variances = estimates.cov.of_combinations(sparse.csr_array(gradient))
-        return zip(function(estimates.params), np.sqrt(np.maximum(variances, 0)))
+    def of_those(values: Array) -> Array:
+        params = estimates.params.copy()
+        params[at] = values
+        return function(params)
 
-    def units(names: tuple[str, ...]) -> list[Array]:
-        return [1.0 * (np.arange(len(layout.names)) == layout.position(name)) for name in names]
+    gradient = np.zeros((len(function(estimates.params)), len(estimates.params)))
+    if len(at):  # a single exponential part has no shapes
+        slopes = approx_fprime(estimates.params[at], of_those, epsilon=2e-5, centered=True)
+        gradient[:, at] = slopes.reshape(-1, len(at))
+    return gradient
 
-    form = layout.spec.severity_form
-    if isinstance(form, MixtureForm):
-        average, links = average_claim(fitted), {"weight": logit, "median": log, "spread": log}
 
-        def unbounded(params: Array) -> Array:
-            parts = describe_parts(layout, params, average)
-            parts[:, 0] = parts[:, 0].clip(1e-15, 1 - 1e-15)
-            return np.column_stack(
-                [k.unbounded(x) for k, x in zip(links.values(), parts.T)]
-            ).ravel()
+def _errors(estimates: Estimates, gradient: Array) -> Array:
+    return np.sqrt(np.maximum(estimates.cov.of_combinations(sparse.csr_array(gradient)), 0))
 
-        predictor = np.zeros(len(layout.names))
-        predictor[layout.slices[SEVERITY]] = average[:-1]
-        found = with_errors(
-            unbounded, [*units(layout.severity_shapes), *[predictor] * bool(predictor.any())]
-        )
-        for k in range(1, len(form.forms) + 1):
-            for name, link in links.items():
-                value, error = next(found)
-                yield f"sev_part_{k}_{name}", value, error if error > 1e-9 else np.nan, link
-    if layout.fixed_odds:
-        found = with_errors(
-            lambda p: logit.unbounded(fixed_amounts(layout, p).chances), units(layout.fixed_odds)
-        )
-        for amount, (value, error) in zip(layout.spec.fixed_amounts, found):
-            yield f"sev_probability[{amount:.15g}]", value, error, logit
+
+def _parts(fitted: FittedModel) -> Iterator[_Figure]:
+    """The weight, the median and the spread of each part of a mixture."""
+    layout, estimates = fitted.layout, fitted.estimates
+    if not isinstance(layout.spec.severity_form, MixtureForm):
+        return
+    average = average_claim(fitted)
+
+    def unbounded(params: Array) -> Array:
+        weights, medians, spreads = describe_parts(layout, params, average).T
+        weights = weights.clip(1e-15, 1 - 1e-15)  # a single part has a weight of 1
+        return np.column_stack(
+            [_LOGIT.unbounded(weights), np.log(medians), np.log(spreads)]
+        ).ravel()
+
+    gradient = _gradient(estimates, unbounded, layout.indices(layout.severity_shapes))
+    gradient[1::3, layout.slices[SEVERITY]] = average[:-1]  # log medians move with the predictor
+    errors = _errors(estimates, gradient)
+    errors[errors <= 1e-9] = np.nan  # such a figure is held, as at the bound of a spread
+    found = zip(unbounded(estimates.params), errors)
+    for k in range(1, len(layout.spec.severity_form.forms) + 1):
+        for name, link in _PART_LINKS.items():
+            yield _Figure(f"sev_part_{k}_{name}", *next(found), link)
+
+
+def _fixed_amounts(estimates: Estimates) -> Iterator[_Figure]:
+    """The probability of each fixed amount."""
+    layout = estimates.layout
+    if not layout.fixed_odds:
+        return
+
+    def unbounded(params: Array) -> Array:
+        return _LOGIT.unbounded(fixed_amounts(layout, params).chances)
+
+    errors = _errors(estimates, _gradient(estimates, unbounded, layout.indices(layout.fixed_odds)))
+    for amount, value, error in zip(layout.spec.fixed_amounts, unbounded(estimates.params), errors):
+        yield _Figure(f"sev_probability[{amount:.15g}]", value, error, _LOGIT)

@@ -43,15 +43,15 @@ def _predictor(layout: ParameterLayout, params: Array, data: Portfolio) -> Array
     return data.severity_design.times(params[layout.slices[SEVERITY]]) + data.severity_offset
 
 
-def _bic(equations: Equations, params: Array) -> float:
-    """Of the severity alone, up to a term that is the same for every family."""
+def pooled_bic(equations: Equations, params: Array | None = None) -> float:
+    """The BIC of the severity alone, up to a term that is the same for every family.
+
+    Without `params` the severity is fitted first.
+    """
+    if params is None:
+        params = _pooled_fit(equations, no_progress)
     penalty = len(equations.layout.severity_shapes) * np.log(equations.portfolio.claim_total)
     return float(penalty - 2 * equations.objective(equations.pooled_claims, params))
-
-
-def pooled_bic(layout: ParameterLayout, data: Portfolio) -> float:
-    equations = Equations(layout, data)
-    return _bic(equations, _pooled_fit(equations, str))
 
 
 def widest_spread(
@@ -100,7 +100,7 @@ def _least_bic(
         equations = Equations(candidate, data)
         params = _pooled_fit(equations, progress)
         fits.append((candidate, params))
-        criteria.append(_bic(equations, params))
+        criteria.append(pooled_bic(equations, params))
         if np.nanargmin(criteria) < len(criteria) - 2:  # two more parts have not helped
             break
     return fits[int(np.nanargmin(criteria))]

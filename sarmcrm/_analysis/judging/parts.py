@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import special
 
@@ -94,13 +92,11 @@ def spare_part(fitted: FittedModel) -> str:
         ):
             return ""
         data = fitted.tables.portfolio
-        height = Equations(layout, data)
-        own = -2 * height.objective(height.pooled_claims, fitted.independent().params)
-        own += len(family.shapes) * np.log(data.claim_total)
+        own_bic = pooled_bic(Equations(layout, data), fitted.independent().params)
         for name, k in {part.name: k for k, part in enumerate(family.parts)}.items():
             fewer = Mixture(*family.parts[:k], *family.parts[k + 1 :])
-            smaller = replace(layout, spec=replace(layout.spec, severity_family=fewer))
-            if (gap := own - pooled_bic(smaller, data)) > 0:
+            smaller = Equations(layout.with_spec(severity_family=fewer), data)
+            if (gap := own_bic - pooled_bic(smaller)) > 0:
                 return (
                     f"The data do not support all {len(family.parts)} parts of the mixture: with "
                     f"one {name} part fewer, the claims' BIC is lower by {gap:.1f}."

@@ -17,7 +17,7 @@ from sarmcrm._analysis.pricing.prediction import (
     checked_params,
     predict_with_errors,
 )
-from sarmcrm._analysis.pricing.priced_rows import PricedRows, Question
+from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._analysis.pricing.relativities import relativities
 from sarmcrm._analysis.rating.building import rating_table
@@ -36,12 +36,6 @@ if TYPE_CHECKING:
 
 class PricingResults(WaldResults):
     """Predictions, the tariff, layers and totals."""
-
-    def _priced(self, exog: Any, question: Question, inputs: Mapping[str, Any]) -> PricedRows:
-        fitted = self._fitted
-        return price(
-            fitted, read_new_rows(fitted.reader, fitted.kept_tables, exog, inputs), question
-        )
 
     @conditional
     def balance(self) -> float:
@@ -112,7 +106,8 @@ class PricingResults(WaldResults):
         >>> results.predict(quote, which="count").round(2).tolist()
         [0.49]
         """
-        priced = self._priced(exog, Question(which, payment, unseen, strict=False), inputs)
+        new = read_new_rows(self._fitted.reader, self._fitted.kept_tables, exog, inputs)
+        priced = price(self._fitted, new, Question(which, payment, unseen, strict=False))
         values = priced.values(checked_params(self._fitted, priced))
         return priced.labelled(values / self._divisor(which, balanced))
 
@@ -168,7 +163,8 @@ class PricingResults(WaldResults):
            predicted    se  ci_lower  ci_upper
         0     1070.0  50.0     970.0    1170.0
         """
-        priced = self._priced(exog, Question(which, payment, unseen, strict=average), inputs)
+        new = read_new_rows(self._fitted.reader, self._fitted.kept_tables, exog, inputs)
+        priced = price(self._fitted, new, Question(which, payment, unseen, strict=average))
         divisor = self._divisor(which, balanced)
         predicted, errors = predict_with_errors(self._fitted, priced, average)
         return Prediction(predicted / divisor, errors / divisor, self._reference)
@@ -334,7 +330,8 @@ class PricingResults(WaldResults):
         ExtrapolationWarning
             On the fitted policies, if their own claims are implausible under this law.
         """
-        priced = self._priced(exog, Question("mean", payment, unseen), inputs)
+        new = read_new_rows(self._fitted.reader, self._fitted.kept_tables, exog, inputs)
+        priced = price(self._fitted, new, Question("mean", payment, unseen))
         return capital.total_law(self._fitted, priced, parameter_risk, _as_fitted(exog, inputs))
 
     def risk_measures(
@@ -375,7 +372,8 @@ class PricingResults(WaldResults):
         >>> (capital["fitted"].drop("var") / 1e6).round(1).to_dict()
         {'mean': 6.8, 'std': 0.1, 'VaR 99.5%': 7.2, 'TVaR 99.5%': 7.2}
         """
-        priced = self._priced(exog, Question("mean", payment, unseen), inputs)
+        new = read_new_rows(self._fitted.reader, self._fitted.kept_tables, exog, inputs)
+        priced = price(self._fitted, new, Question("mean", payment, unseen))
         return capital.risk_table(
             self._fitted, priced, levels, parameter_risk, _as_fitted(exog, inputs)
         )
