@@ -51,8 +51,10 @@ class Equations:
 
     @cached_property
     def margins(self) -> Margins:
-        """Those in which the severity family is fitted. With a tail they leave the tail out."""
-        return body_margins(self.layout, self.portfolio) if self.layout.tail else self.whole_margins
+        """The margins in which the severity family is fitted. They leave out any Pareto tail."""
+        if self.layout.tail:
+            return body_margins(self.layout, self.portfolio)
+        return self.whole_margins
 
     @cached_property
     def pooled_claims(self) -> Step:
@@ -77,17 +79,19 @@ class Equations:
 
     def objective_by_policy(self, params: Array) -> Array:
         terms = [term for step in self.steps for term in step.terms]
-        return assembly.values_by_policy(
-            terms, Point(self.layout, params), len(self.portfolio.counts)
-        )
+        point = Point(self.layout, params)
+        return assembly.values_by_policy(terms, point, len(self.portfolio.counts))
 
     def stacked(
         self, params: Array, steps: list[Step] | None = None, earlier: tuple[str, ...] = ()
     ) -> tuple[Array, Bordered]:
         """The estimating function and its block-triangular Jacobian, in the steps' rows."""
-        layout, score = self.layout, np.zeros(len(params))
+        layout = self.layout
+        if steps is None:
+            steps = self.steps
+        score = np.zeros(len(params))
         jacobian = Bordered(layout.partition(layout.blocks), symmetric=False)
-        for step in self.steps if steps is None else steps:
+        for step in steps:
             point = Point(layout, params, step.estimated, earlier + step.later)
             result = assembly.objective(step.terms, point)
             own = layout.indices(step.estimated)
@@ -98,15 +102,17 @@ class Equations:
         return score, jacobian
 
     def score_parts(self, params: Array, steps: list[Step] | None = None) -> list[scores.ScorePart]:
+        if steps is None:
+            steps = self.steps
         parts = []
-        for step in self.steps if steps is None else steps:
+        for step in steps:
             for term in step.terms:
                 parts += scores.score_parts(term, Point(self.layout, params, step.estimated))
         return parts
 
 
 class Estimator(Traits, ABC):
-    """Its `note` goes into every summary."""
+    """A list of steps. An estimator's `note` goes into each of its summaries."""
 
     @abstractmethod
     def steps(self, equations: Equations) -> list[Step]: ...
@@ -140,9 +146,10 @@ class Stepwise(Estimator):
             order=1,
             has_modes=spec.among == "policies",
         )
-        orders = range(2, spec.order + 1)
-        whole = equations.whole_margins
-        tuples = [Step((TupleTerm(whole, k),), spec.copula.step_names(k), k) for k in orders]
+        tuples = []
+        for order in range(2, spec.order + 1):
+            term = TupleTerm(equations.whole_margins, order)
+            tuples.append(Step((term,), spec.copula.step_names(order), order))
         return [equations.counts, claims, *equations.tail_steps, *tuples]
 
 
@@ -231,7 +238,8 @@ class Totals(Estimator):
 
 
 ESTIMATORS = {
-    e.key: e for e in (Stepwise(), Composite(), MarginFirst(), FullLikelihood(), Totals())
+    estimator.key: estimator
+    for estimator in (Stepwise(), Composite(), MarginFirst(), FullLikelihood(), Totals())
 }
 
 
@@ -240,9 +248,13 @@ def estimator_of(spec: Specification) -> Estimator:
 
 
 def check_support(spec: Specification, has_terms: bool) -> None:
-    """Refuse a model that its estimator cannot fit. Its terms are those of `SINGLE_CLAIM`."""
+    """Refuse a model that its estimator cannot fit.
+
+    `has_terms` says whether it has a deductible, a limit or fixed amounts.
+    """
     kernels = [getattr(spec.copula, name, None) for name in ("count_kernel", "claim_kernel")]
-    are_plain = type(spec.severity_family) is Gamma and all(type(k) is FGM for k in kernels)
+    are_fgm = all(type(kernel) is FGM for kernel in kernels)
+    are_plain = are_fgm and type(spec.severity_family) is Gamma
     used = {
         Feature.TAIL: spec.tail is not None,
         Feature.SINGLE_CLAIM: has_terms or isinstance(spec.severity_family, Mixture),
@@ -251,8 +263,9 @@ def check_support(spec: Specification, has_terms: bool) -> None:
         Feature.GAUSSIAN: spec.copula.name == "gaussian",
         Feature.OTHER_LAWS: not are_plain,
     }
-    for feature in filter(used.get, used):
-        spec.estimator.support.require(feature)
+    for feature, is_used in used.items():
+        if is_used:
+            spec.estimator.support.require(feature)
     if spec.tail and spec.among == "policies":
         raise ValueError(
             "A tail needs among='claims'. It is fitted to the largest pooled claims, and among "

@@ -40,13 +40,24 @@ class Shrinkage(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Everything is in working parameters.
+    """The outcome of a fit, in the working parameters.
 
-    `cov` holds the estimates that are on a boundary there; `released_cov` lets the dependence go,
-    as tests on it need. `effective_parameters` is the penalty of an information criterion. `modes`
-    are the (first dependence parameter, objective) of the local maxima found, the highest first.
-    `contrast_share` is the part of that parameter's precision that rests on no severity family.
-    A tail's share counts as `fixed`, and `tail_claims` is the number of claims above its threshold.
+    Attributes
+    ----------
+    cov, released_cov
+        The first treats an estimate on a boundary as known. The second lets the dependence vary
+        even there, as tests of it need.
+    fixed
+        The parameters that were held. A tail's share counts as one.
+    effective_parameters
+        The penalty of an information criterion.
+    modes
+        The first dependence parameter and the objective at each local maximum, the highest first.
+    misfit_z, contrast_share
+        Whether the severity's shape disagrees with the contrast between counts on that parameter,
+        and the share of its precision that the contrast gives. Both are NaN if they do not apply.
+    tail_claims
+        The number of claims above a tail's threshold.
     """
 
     layout: ParameterLayout
@@ -89,16 +100,14 @@ class Estimates:
         return {name: term.precision for name, term in self.shrinkage.items()}
 
 
-def _prior_precisions(search: Search) -> Array:
-    return search.layout.log_prior(search.params, search.precisions)[2]
-
-
 def penalised_jacobian(search: Search) -> Bordered:
     """The first step plugs nothing in, so the optimiser's last Hessian is its block."""
     (first, solution), *later = search.outcomes
-    _, jacobian = search.equations.stacked(search.params, [s for s, _ in later], first.estimated)
-    own, precisions = search.layout.indices(first.estimated), _prior_precisions(search)
-    precisions[own] = 0
+    later_steps = [step for step, _ in later]
+    _, jacobian = search.equations.stacked(search.params, later_steps, first.estimated)
+    own = search.layout.indices(first.estimated)
+    _, _, precisions = search.layout.log_prior(search.params, search.precisions)
+    precisions[own] = 0  # that Hessian already has its own priors
     jacobian.add_diagonal(-precisions)
     jacobian.add_rows_of(solution.objective.hessian, own)
     return jacobian
@@ -112,21 +121,30 @@ def fit(
     clustering: Clustering,
     progress: Progress = no_progress,
 ) -> Estimates:
-    equations, estimator = Equations(layout, portfolio), layout.spec.estimator
+    estimator = layout.spec.estimator
+    equations = Equations(layout, portfolio)
     search = run(equations, options, progress)
+    params = search.params
     progress("standard errors")
-    params, ending = search.params, judge(search)
+    ending = judge(search)
+    fixed = dict(options.fixed)
+    if layout.tail:  # its share follows from the chosen number of claims
+        share = layout.tail[0]
+        fixed[share] = float(params[layout.position(share)])
+    free = len(params) - len(fixed) - len(layout.penalised)
+
+    # The covariance is the sandwich H^-1 J H^-T. Its bread H is the Jacobian of the equations.
     jacobian = penalised_jacobian(search)
     curvatures = jacobian.diagonal()
     released = Bread(jacobian, ending.held)
-    scores = equations.score_parts(params)
     # On an edge the objective need not be concave across it, so the released bread can be wild.
     bread = released.holding(ending.dependence_edges)
     bread_diagonal = bread.diagonal()
     shrinkage = _shrinkage(search, bread_diagonal)
+
+    # Its meat J is the variance of the scores: those of the clusters, and those of the priors.
+    scores = equations.score_parts(params)
     meat = sum_of_squares(scores, layout, portfolio, clustering)
-    fixed = dict(options.fixed) | {n: float(params[layout.position(n)]) for n in layout.tail[:1]}
-    free = len(params) - len(fixed) - len(layout.penalised)
     meat.scale(clustering.correction(portfolio.policy_total, free))
     priors = _prior_variances(search, curvatures, bread_diagonal, clustering)
     meat.add_diagonal(priors)
@@ -135,9 +153,11 @@ def fit(
     covariance = Bread.as_covariance if clustering.kind == "nonrobust" else sandwich.covariance
     released_cov = covariance(released)
     cov = released_cov if bread is released else covariance(bread)
-    effective = float(sandwich.trace(bread) - bread_diagonal @ priors)  # without the priors
+
     if estimator.is_likelihood:
         effective = free + sum(term.effective_levels for term in shrinkage.values())
+    else:  # the trace of H^-1 J, without the priors' part of J
+        effective = float(sandwich.trace(bread) - bread_diagonal @ priors)
     failures = ending.failures
     if not failures and bread.is_singular:
         failures = ("the Jacobian is singular, so there are no standard errors",)
@@ -170,14 +190,19 @@ def fit(
 
 
 def _objectives(search: Search) -> tuple[float, ...]:
-    """Without the priors, and with the parts of a tuple's density that its own step leaves out."""
+    """Each step's objective, without the priors.
+
+    The optimiser's own value is reused where it can be. It cannot where it includes a prior, or
+    where a step of pairs has left out the parts of their density that it does not move.
+    """
+    layout = search.layout
+    later_blocks = (*layout.dependence[1:], *layout.tail)
     values = []
     for step, solution in search.outcomes:
-        is_whole = step.estimated[0] not in (*search.layout.dependence[1:], *search.layout.tail)
-        whole = is_whole and not search.layout.penalised_terms
-        values.append(
-            solution.objective.value if whole else search.equations.objective(step, search.params)
-        )
+        if layout.penalised_terms or step.estimated[0] in later_blocks:
+            values.append(search.equations.objective(step, search.params))
+        else:
+            values.append(solution.objective.value)
     return tuple(values)
 
 
@@ -193,6 +218,7 @@ def _shrinkage(search: Search, bread_diagonal: Array) -> dict[str, Shrinkage]:
     found = {}
     for term in search.layout.penalised_terms:
         precision = search.precisions[term.name]
+        # A level counts for the share of its precision that comes from the data, not the prior.
         effective = max(float(np.sum(1 - precision * bread_diagonal[term.columns])), 0.0)
         spread = float(np.sqrt(search.dispersions[term.name] / precision))
         found[term.name] = Shrinkage(precision, spread, effective)
@@ -210,30 +236,34 @@ def _independent_units(design: Design, weights: Numeric, clusters: Array | None)
     values = np.abs(values) * at_rows(weights, rows)
     # The conversion adds up the entries of one cluster and column.
     table = sparse.coo_array((values, (clusters[rows], columns))).tocsr()
-    sums, squares = (np.bincount(table.indices, table.data**k, design.width) for k in (1, 2))
+    sums = np.bincount(table.indices, table.data, design.width)
+    squares = np.bincount(table.indices, table.data**2, design.width)
     return sums**2 / np.where(squares > 0, squares, 1)
 
 
 def _prior_variances(
     search: Search, curvatures: Array, bread_diagonal: Array, clustering: Clustering
 ) -> Array:
-    """A level's true value has the variance s^2, so its penalty's score has p^2 s^2.
+    """The variance of each prior's score, which is added to the meat.
 
-    The residuals of a level that is fitted on m independent units are also too small, by its e / m.
+    If the true levels of a term have the variance s^2, and its penalty is p, that is p^2 s^2. A
+    level that is fitted to m independent units also makes their residuals too small, by the share
+    e / m, where e is its effective number of parameters. That loss is added back.
     """
     layout, data = search.layout, search.equations.portfolio
     # Under any other prior, the variance of its score is its precision. Where the data pull far
     # from that prior, the square of the score is larger, and is the better guide to the bias.
     _, slopes, precisions = layout.log_prior(search.params, search.precisions)
-    variances, members = np.maximum(precisions, slopes**2), np.zeros(len(curvatures))
+    variances = np.maximum(precisions, slopes**2)
     if not layout.penalised_terms:
         return variances
-    codes = clustering.codes
-    members[layout.slices[COUNT]] = _independent_units(data.count_design, data.weights, codes)
+    clusters = clustering.codes
+    clusters_of_claims = None if clusters is None else clusters[data.policy]
+    shares_of_policy = data.claim_weights / data.claim_rows[data.policy]
+    members = np.zeros(len(curvatures))
+    members[layout.slices[COUNT]] = _independent_units(data.count_design, data.weights, clusters)
     members[layout.slices[SEVERITY]] = _independent_units(
-        data.severity_design,
-        data.claim_weights / data.claim_rows[data.policy],
-        None if codes is None else codes[data.policy],
+        data.severity_design, shares_of_policy, clusters_of_claims
     )
     for term in layout.penalised_terms:
         at, precision = term.columns, search.precisions[term.name]

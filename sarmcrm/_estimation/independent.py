@@ -43,6 +43,7 @@ class IndependentFit:
 
 
 def _climb_all(search: Search, steps: list[Step]) -> str:
+    """Solve the steps in turn. The result is the first reason for a failure, or nothing."""
     for step in steps:
         if step in search.equations.tail_steps:
             solution = solve_tail(search, step)
@@ -51,7 +52,10 @@ def _climb_all(search: Search, steps: list[Step]) -> str:
         if solution.gain < _CRAWLING and np.isfinite(solution.objective.value):
             solution = replace(solution, failure="")
         search.finish(step, solution)
-    return next((solution.failure for _, solution in search.outcomes if solution.failure), "")
+    for _, solution in search.outcomes:
+        if solution.failure:
+            return solution.failure
+    return ""
 
 
 @np.errstate(all="ignore")
@@ -64,10 +68,11 @@ def fit_independent(
     layout = own = estimates.layout
     if not isinstance(own.spec.copula, Sarmanov):  # the test is on ranks, whatever the copula
         layout = own.with_spec(copula=Sarmanov(FGM(), FGM()))
-    equations, dependence = Equations(layout, portfolio), layout.indices(layout.dependence)
+    equations = Equations(layout, portfolio)
     steps = equations.estimator.steps_if_independent(equations)
     near = layout.carried_over(own, estimates.params)
-    near[dependence] = 0
+    near[layout.indices(layout.dependence)] = 0
+    # The fit's own margins are the quickest start. If that fails, a fresh one gets more patience.
     for options in (Options(start=near), Options(maxiter=2000)):
         search = begin(equations, options, progress)
         search.precisions = estimates.precisions
@@ -95,12 +100,13 @@ def fit_apart(
     """The parameters of the two margins, or of the severity alone. NaN if a fit fails."""
     equations = Equations(layout, data)
     if with_counts:
-        search, steps = begin(equations, Options(), progress), [equations.counts]
+        search = begin(equations, Options(), progress)
+        search.finish(equations.counts, solve(search, equations.counts))
     else:
         start = np.zeros(len(layout.names))
         start[layout.indices(layout.side(SEVERITY))] = severity_start(layout, data)
-        search, steps = Search(equations, Options(), start, progress), []
-    for step in [*steps, equations.pooled_claims]:
-        search.finish(step, solve(search, step))
-    failed = any(solution.failure for _, solution in search.outcomes)
-    return search.params * (np.nan if failed else 1.0)
+        search = Search(equations, Options(), start, progress)
+    search.finish(equations.pooled_claims, solve(search, equations.pooled_claims))
+    if any(solution.failure for _, solution in search.outcomes):
+        return np.full(len(layout.names), np.nan)
+    return search.params

@@ -26,12 +26,13 @@ _ROOM = 1.25
 _LEAST_BOUND = 0.15  # leaves room above the least spread of a part
 # Under a heavy tail a sample's total is often short of its expectation, but seldom by more.
 _MOST_BALANCE = 1.3
-_TIGHTENING, _MOST_ROUNDS = 0.85, 6
+_TIGHTENING = 0.85  # of the widest part, in each round; six rounds can more than halve it
+_MOST_ROUNDS = 6
 
 
 @np.errstate(all="ignore")
 def _pooled_fit(equations: Equations, progress: Progress) -> Array:
-    """A rough fit of the severity alone."""
+    """A rough fit of the severity alone. A BIC needs its height only to about 0.01."""
     layout = equations.layout
     params = np.zeros(len(layout.names))
     params[layout.indices(layout.side(SEVERITY))] = severity_start(layout, equations.portfolio)
@@ -77,16 +78,19 @@ def widest_spread(
     raised_by = -sigma * special.ndtri_exp(special.log_ndtr(-entries / sigma) - np.log(2))
     median = weighted_median(residuals - raised_by, weights)
     upper = (residuals > median) & (weights > 0)
-    distances, starts = residuals[upper] - median, np.maximum(entries[upper] - median, 0)
+    distances = residuals[upper] - median
+    starts = np.maximum(entries[upper] - median, 0)
     censored = data.censored[upper]
     if censored.all():  # nothing shows how far the larger claims spread
         return max(_ROOM * sigma, _LEAST_BOUND)
 
     def misfit(log_spread: float) -> float:
+        """Minus the half-normal log-likelihood, with truncation at `starts` and censoring."""
         z = distances / np.exp(log_spread)
         logs = np.where(censored, special.log_ndtr(-z), -z * z / 2 - log_spread)
         return -weights[upper] @ (logs - special.log_ndtr(-starts / np.exp(log_spread)))
 
+    # Spreads from 0.05 to 12 reach below the least bound, and above that of any real claims.
     found = optimize.minimize_scalar(misfit, bounds=(-3, 2.5), options={"xatol": 1e-8})
     return max(_ROOM * float(np.exp(found.x)), _LEAST_BOUND)
 
@@ -123,12 +127,13 @@ def choose_mixture(
     BIC judges the body of the law. If its choice expects far more than was claimed, the bound is
     tightened and the choice made again. A Pareto tail replaces the part of the law that does that.
     """
-    widest, tried = widest_spread(layout, data, progress), []
+    widest = widest_spread(layout, data, progress)
+    tried = []
     for _ in range(_MOST_ROUNDS):
         chosen, params = _least_bic(layout, data, widest, progress)
         balance = 1.0 if layout.tail else _pooled_balance(chosen, params, data)
         tried.append((balance, chosen.spec.severity_family))
-        if not balance > _MOST_BALANCE:
+        if not balance > _MOST_BALANCE:  # NaN ends the search too
             break
         shapes = params[chosen.indices(chosen.severity_shapes)]
         sigmas = np.exp(shapes[::3])  # a later part also has its odds and its scale

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse, special
 
-from sarmcrm._data.design.conditioning import Rotation, refuse_oversize_factors
+from sarmcrm._data.design.conditioning import refuse_oversize_factors
 from sarmcrm._data.formulas.formula import Formula, PenalisedTerm
 from sarmcrm._data.rows import listed
 from sarmcrm._estimation.bordered import Partition
@@ -83,9 +83,14 @@ class ParameterBlock:
 def _side_blocks(
     side: str, formula: Formula, shapes: Sequence[ShapeParameter]
 ) -> Iterator[ParameterBlock]:
-    prefix, taken = PREFIXES[side], {shape.label for shape in shapes}
-    names = (f'Q("{name}")' if name in taken else name for name in formula.names)
-    yield ParameterBlock(side, side, tuple(prefix + name for name in names), formula)
+    prefix = PREFIXES[side]
+    shape_labels = {shape.label for shape in shapes}
+    labels = []
+    for name in formula.names:
+        if name in shape_labels:  # a column called log_shape must not share that parameter's name
+            name = f'Q("{name}")'
+        labels.append(prefix + name)
+    yield ParameterBlock(side, side, tuple(labels), formula)
     yield from _shape_blocks(side, prefix, shapes)
 
 
@@ -113,15 +118,18 @@ class ParameterLayout:
         spec = self.spec
         # A fixed amount's odds are against the continuous family.
         ends = "a law without that fixed amount", "a law with fixed amounts alone"
-        odds = [ShapeParameter(f"odds[{a:.15g}]", 1e-10, 1e10, *ends) for a in spec.fixed_amounts]
+        odds = [
+            ShapeParameter(f"odds[{amount:.15g}]", 1e-10, 1e10, *ends)
+            for amount in spec.fixed_amounts
+        ]
         blocks = [
             *_side_blocks(COUNT, self.count, spec.count_form.parameters),
             *_side_blocks(SEVERITY, self.severity, [*spec.severity_form.parameters, *odds]),
-            *_shape_blocks(
-                TAIL, PREFIXES[SEVERITY], tail_parameters(spec.tail) if spec.tail else ()
-            ),
-            *(ParameterBlock(name, DEPENDENCE, (name,)) for name in spec.copula.names(spec.order)),
         ]
+        if spec.tail:
+            blocks += _shape_blocks(TAIL, PREFIXES[SEVERITY], tail_parameters(spec.tail))
+        for name in spec.copula.names(spec.order):
+            blocks.append(ParameterBlock(name, DEPENDENCE, (name,)))
         return {block.name: block for block in blocks}
 
     def side(self, side: str) -> tuple[str, ...]:
@@ -174,6 +182,12 @@ class ParameterLayout:
         marked[[self._positions[name] for name in names]] = True
         return marked
 
+    def unit_rows(self, positions: Sequence[int] | Array) -> Array:
+        """The rows of the identity matrix at those positions."""
+        rows = np.zeros((len(positions), len(self.names)))
+        rows[np.arange(len(positions)), positions] = 1.0
+        return rows
+
     @cached_property
     def _positions(self) -> dict[str, int]:
         return {name: j for j, name in enumerate(self.names)}
@@ -183,7 +197,7 @@ class ParameterLayout:
 
     @cached_property
     def penalised_terms(self) -> list[PenalisedTerm]:
-        """Each with its prefix, and its positions in the whole vector."""
+        """The terms that have a prior, with their prefixes and their places in the whole vector."""
         terms = []
         for side, formula in self.formulas.items():
             for name, columns, block in formula.penalised_terms:
@@ -194,9 +208,8 @@ class ParameterLayout:
     @cached_property
     def penalised(self) -> Array:
         """The positions of the coefficients that have a prior."""
-        return np.concatenate(
-            [np.empty(0, np.intp), *(term.columns for term in self.penalised_terms)]
-        )
+        runs = [term.columns for term in self.penalised_terms]
+        return np.concatenate([np.empty(0, np.intp), *runs])
 
     @cached_property
     def _is_level(self) -> Array:
@@ -215,7 +228,9 @@ class ParameterLayout:
                     key = tuple(factor.columns.values()) if factor.is_plain else factor.code
                     by_factor.setdefault(key, []).append(self.slices[side].start + columns)
         is_level = np.zeros(len(self.names), bool)
-        is_level[max(map(np.concatenate, by_factor.values()), key=len, default=[])] = True
+        if by_factor:
+            candidates = [np.concatenate(runs) for runs in by_factor.values()]
+            is_level[max(candidates, key=len)] = True
         return is_level
 
     def require_room(self) -> None:
@@ -227,7 +242,7 @@ class ParameterLayout:
         refuse_oversize_factors(int(self._is_level.sum()), others)
 
     def partition(self, blocks: Collection[str]) -> Partition:
-        """Of the coordinates of those blocks."""
+        """Which of those blocks' parameters are levels of the large factor, and which are not."""
         key = tuple(blocks)
         if key not in self._partitions:
             self._partitions[key] = Partition(self._is_level[self.indices(key)])
@@ -247,33 +262,39 @@ class ParameterLayout:
     def log_prior(self, params: Array, by_term: Mapping[str, float]) -> tuple[Array, Array, Array]:
         """Each parameter's log prior density up to a constant, its slope, and its precision."""
         precision = self.precisions(by_term)
-        value, slope = -precision * params**2 / 2, -precision * params
+        value = -precision * params**2 / 2
+        slope = -precision * params
         for name, shape in self.shapes.items():
             if shape.beta_prior:
                 # A Beta(a, b) law gives the logit of x the density x^a (1 - x)^b.
-                (a, b), at = shape.beta_prior, self.position(name)
+                a, b = shape.beta_prior
+                at = self.position(name)
                 x = special.expit(params[at])
                 value[at] = a * special.log_expit(params[at]) + b * special.log_expit(-params[at])
-                slope[at], precision[at] = a - (a + b) * x, (a + b) * x * (1 - x)
+                slope[at] = a - (a + b) * x
+                precision[at] = (a + b) * x * (1 - x)
         return value, slope, precision
 
     @cached_property
     def basis(self) -> sparse.csr_array:
         """The matrix that maps working parameters to the user's."""
-        return self._block_diagonal(lambda rotation: rotation)
+        return self._rotations(inverse=False)
 
     @cached_property
     def from_user(self) -> sparse.csr_array:
         """The inverse of `basis`."""
-        return self._block_diagonal(lambda rotation: rotation.inverse())
+        return self._rotations(inverse=True)
 
-    def _block_diagonal(self, choose: Callable[[Rotation], Rotation]) -> sparse.csr_array:
+    def _rotations(self, inverse: bool) -> sparse.csr_array:
         parts = []
         for block in self.blocks.values():
             rotation = block.formula and block.formula.rotation
-            parts.append(
-                choose(rotation).basis() if rotation else sparse.identity(len(block.labels))
-            )
+            if not rotation:
+                parts.append(sparse.identity(len(block.labels)))
+            elif inverse:
+                parts.append(rotation.inverse().basis())
+            else:
+                parts.append(rotation.basis())
         return sparse.csr_array(sparse.block_diag(parts))
 
     def rows_of(self, names: Collection[str]) -> Array:
@@ -282,6 +303,7 @@ class ParameterLayout:
         return self.basis[positions].toarray()
 
     def described(self) -> str:
+        """The names for a message: all of them, unless they would fill a screen."""
         return str(self.names) if len(self.names) <= 60 else f"[{listed(self.names)}]"
 
     def checked(self, values: Mapping[str, float], keyword: str) -> dict[str, float]:
@@ -307,8 +329,12 @@ class ParameterLayout:
 
 
 def _consecutive(blocks: Collection[ParameterBlock]) -> dict[str, slice]:
-    ends = np.cumsum([len(block.labels) for block in blocks], dtype=int).tolist()
-    return {block.name: slice(end - len(block.labels), end) for block, end in zip(blocks, ends)}
+    slices = {}
+    start = 0
+    for block in blocks:
+        slices[block.name] = slice(start, start + len(block.labels))
+        start += len(block.labels)
+    return slices
 
 
 @dataclass(frozen=True, eq=False)

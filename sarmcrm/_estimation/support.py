@@ -142,16 +142,22 @@ SUPPORT = {
 
 def as_rst() -> str:
     """The table for the manual. Each missing cell has its reason in a footnote."""
-    reasons: dict[str, int] = {}
+    footnotes: dict[str, int] = {}
     rows = [["Feature", *(f"``{support.model}``" for support in SUPPORT.values())]]
     for feature in Feature:
-        rows.append([feature.value])
+        row = [feature.value]
         for support in SUPPORT.values():
             if reason := support.lacks.get(feature):
-                rows[-1].append(f"no [#lacks{reasons.setdefault(reason, len(reasons))}]_")
+                number = footnotes.setdefault(reason, len(footnotes))
+                row.append(f"no [#lacks{number}]_")
             else:
-                rows[-1].append("yes")
+                row.append("yes")
+        rows.append(row)
+
     lines = [".. list-table::", "   :header-rows: 1", ""]
-    lines += ["   * - " + "\n     - ".join(row) for row in rows]
-    lines += ["", *(f".. [#lacks{number}] {reason}" for reason, number in reasons.items())]
+    for row in rows:
+        lines.append("   * - " + "\n     - ".join(row))
+    lines.append("")
+    for reason, number in footnotes.items():
+        lines.append(f".. [#lacks{number}] {reason}")
     return "\n".join(lines)

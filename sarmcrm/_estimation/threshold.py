@@ -30,6 +30,8 @@ def tail_size(layout: ParameterLayout, data: Portfolio) -> int:
     assert layout.spec.tail is not None
     n, share = data.claim_total, layout.spec.tail.share
     if share is None:
+        # A share of 5% gives way to 3 sqrt(n) from 3,600 claims on, so that a larger book has both
+        # more claims in its tail and a higher threshold.
         return round(max(20, min(0.05 * n, 3 * np.sqrt(n))))
     return round(share * n)
 
@@ -41,21 +43,25 @@ def log_threshold(residuals: Array, weights: Array, size: int) -> float:
         largest = np.argpartition(-residuals, size)[: size + 1]
         residuals, weights = residuals[largest], weights[largest]
     order = np.argsort(-residuals)
-    falling, running = residuals[order], np.cumsum(weights[order])
+    falling = residuals[order]
+    running = np.cumsum(weights[order])
     number_above = int(np.searchsorted(running, size, "right"))
     highest_below = falling[min(number_above, len(falling) - 1)]
     above = falling[falling > highest_below + _SAME_RESIDUAL]
-    return float((highest_below + above.min(initial=highest_below + 1)) / 2)
+    lowest_above = above.min(initial=highest_below + 1)
+    return float((highest_below + lowest_above) / 2)
 
 
 def _pilot(layout: ParameterLayout, data: Portfolio) -> tuple[Array, float]:
     """Log residuals from a lognormal regression, and their threshold."""
     residuals = regression_on_logs(layout, data).residuals
-    return residuals, log_threshold(residuals, exact_weights(layout, data), tail_size(layout, data))
+    weights = exact_weights(layout, data)
+    return residuals, log_threshold(residuals, weights, tail_size(layout, data))
 
 
 def require_enough_claims(layout: ParameterLayout, data: Portfolio) -> None:
-    weights, size = exact_weights(layout, data), tail_size(layout, data)
+    weights = exact_weights(layout, data)
+    size = tail_size(layout, data)
     exact = int(weights.sum())
     if exact < LEAST_CLAIMS:
         raise DataError(
@@ -70,6 +76,7 @@ def require_enough_claims(layout: ParameterLayout, data: Portfolio) -> None:
         )
     residuals, threshold = _pilot(layout, data)
     on_largest = (weights > 0) & (data.amounts == data.amounts[weights > 0].max())
+    # One or two ties can be chance. Five that are also a twentieth of the tail suggest a limit.
     looks_capped = on_largest.sum() >= 5 and weights[on_largest].sum() >= 0.05 * size
     if looks_capped or np.sum(weights[residuals > threshold]) < LEAST_IN_TAIL:
         raise DataError(
@@ -89,7 +96,9 @@ def body_margins(layout: ParameterLayout, data: Portfolio) -> Margins:
         return Margins(layout, data, capped=np.zeros(len(data.amounts), bool))
     residuals, threshold = _pilot(layout, data)
     capped = (residuals > threshold) & ~np.isin(data.amounts, layout.spec.fixed_amounts)
-    caps = np.maximum(data.amounts * np.exp(np.minimum(threshold - residuals, 0)), data.deductible)
+    # The threshold in money is the amount times exp(threshold - residual).
+    caps = data.amounts * np.exp(np.minimum(threshold - residuals, 0))
+    caps = np.maximum(caps, data.deductible)
     censored = replace(
         data, amounts=np.where(capped, caps, data.amounts), limit=np.where(capped, caps, data.limit)
     )

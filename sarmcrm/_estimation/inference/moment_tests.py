@@ -46,7 +46,9 @@ class MomentTest:
         scores: Sequence[ScorePart],
         clustering: Clustering,
     ) -> None:
-        self.equations, self.data, layout = equations, equations.portfolio, equations.layout
+        layout = equations.layout
+        self.equations = equations
+        self.data = equations.portfolio
         self.bread, self.scores, self.clustering = bread, scores, clustering
         plugged = (*layout.side(COUNT), *layout.side(SEVERITY), layout.dependence[0])
         self.point = Point(layout, params, plugged=plugged)
@@ -63,7 +65,7 @@ class MomentTest:
         return self.tilt - kappa
 
     def independence(self) -> float:
-        """Of (A - kappa)(g' - mean g'), which has mean zero under independence for any severity.
+        """The z of (A - kappa)(g' - mean g'), whose mean is 0 under independence for any severity.
 
         The contrast is centred too. That leaves the sum as it is, and accounts for the mean of
         g' being estimated.
@@ -71,24 +73,27 @@ class MomentTest:
         if np.ptp(self.data.counts[self.data.claimants]) == 0:
             return np.nan
         weights = self.data.claim_weights
-        contrast, slope = (
-            x - np.average(x.value, weights=weights) for x in (self._contrast(), self.slope)
-        )
+        contrast = self._contrast()
+        contrast = contrast - np.average(contrast.value, weights=weights)
+        slope = self.slope - np.average(self.slope.value, weights=weights)
         return self._z(contrast * slope)
 
     def misfit(self, second_tilt: str) -> float:
-        """Of the score for a second tilt beside theta01's, which a right model does not need."""
+        """The z of the score of a second tilt beside theta01's, which a right model lacks."""
         if np.ptp(self.tilt.value) == 0:  # the two tilts are then one, and z would be 0 / 0
             return np.nan
         (theta01,) = self.point.scalars(self.point.layout.dependence[:1])
         score = self.slope / (theta01 * self.tilt * self.slope + 1.0)
-        return self._z(score * self._contrast() if second_tilt == "contrast" else score)
+        if second_tilt == "contrast":
+            score = score * self._contrast()
+        return self._z(score)
 
     def _z(self, rows: Jet) -> float:
         data, policies = self.data, len(self.data.counts)
         total = assembly.objective([_ClaimRows(self.equations.margins, rows)], self.point)
         gradient = np.zeros(len(self.point.params))
         gradient[self.point.active] = total.gradient
+        # A policy moves the total through its own claims, and through the estimates.
         direction = self.bread.after(gradient)
         influence = np.bincount(data.policy, rows.value, policies)
         influence += projected(self.scores, direction, policies)
@@ -102,12 +107,12 @@ def contrast_information(equations: Equations, params: Array) -> float:
 
     It is about the sum over claims of (A - kappa)^2 E[g'^2], and rests on no severity family.
     """
-    layout, data, point = equations.layout, equations.portfolio, Point(equations.layout, params)
-    spec, n = layout.spec, data.counts[data.claimants]
+    layout, data, spec = equations.layout, equations.portfolio, equations.layout.spec
+    point = Point(layout, params)
+    n = data.counts[data.claimants]
     shapes = spec.count_form.natural(list(params[layout.indices(layout.count_shapes)]))
-    law = CountLaw(
-        spec.count_form, np.exp(equations.margins.claimant_predictor(point).value), tuple(shapes)
-    )
+    frequency = np.exp(equations.margins.claimant_predictor(point).value)
+    law = CountLaw(spec.count_form, frequency, tuple(shapes))
     tilt = spec.copula.tilt(law.rank_tail(n, spec.among), law.rank_mass(n, spec.among))
     (kappa,) = equations.margins.pooled_scores(point).jets
     squares = ((tilt - kappa.value) ** 2)[data.claimant]

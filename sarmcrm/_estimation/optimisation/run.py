@@ -21,11 +21,15 @@ from sarmcrm._probability.families.mixture import MixtureForm
 from sarmcrm._progress import no_progress
 from sarmcrm._typing import Array
 
+# A tolerance is the gain in log-likelihood that may be left. A gain of 0.5 is one standard error.
 _WARM_UP_TOLERANCE = 0.1
-_SAME_MODE = 0.05
+_ROUGH_TOLERANCE = 1.0
+_SAME_MODE = 0.05  # two climbs that end this close in the dependence have found the same peak
 # On a larger book the first count steps are taken on one policy in twelve, if that leaves each
 # level enough claims to start well.
-_LARGE_BOOK, _THINNING, _ENOUGH_CLAIMS = 200_000, 12, 20
+_LARGE_BOOK = 200_000
+_THINNING = 12
+_ENOUGH_CLAIMS = 20
 
 
 def begin(equations: Equations, options: Options, progress: Progress = no_progress) -> Search:
@@ -43,7 +47,8 @@ def begin(equations: Equations, options: Options, progress: Progress = no_progre
         move = move @ linalg.pinv(diverging[:, at]) @ diverging[:, at]
     if len(diverging):
         search.params[at] = count_start(layout, data)[: len(move)] + move
-        search.constraints, search.diverging = search.constraints.holding(diverging), diverging
+        search.constraints = search.constraints.holding(diverging)
+        search.diverging = diverging
     if len(held):
         gap = np.array(list(options.fixed.values())) - held @ search.params
         search.params += _least_change(equations, held, gap)
@@ -54,14 +59,17 @@ def begin(equations: Equations, options: Options, progress: Progress = no_progre
 
 def _least_change(equations: Equations, rows: Array, change: Array) -> Array:
     """The move that changes `rows @ params` as asked, and the predictors least."""
-    data, pulled = equations.portfolio, rows.T.copy()
+    data = equations.portfolio
+    # With the metric M = X'X / n, that move is M^-1 R' (R M^-1 R')^-1 change.
+    pulled = rows.T.copy()
     for side, design in ((COUNT, data.count_design), (SEVERITY, data.severity_design)):
         at = equations.layout.slices[side]
         if rows[:, at].any():
             # Of the penalised columns, only those that are fixed need to move.
             free = equations.layout.formulas[side].free_columns
             columns = np.union1d(free, np.flatnonzero(rows[:, at].any(axis=0)))
-            metric = design.gram(columns) / len(design) + np.diag(1.0 - np.isin(columns, free))
+            is_penalised = ~np.isin(columns, free)
+            metric = design.gram(columns) / len(design) + np.diag(is_penalised.astype(float))
             pulled[at.start + columns] = np.linalg.solve(metric, pulled[at.start + columns])
     return pulled @ np.linalg.solve(rows @ pulled, change)
 
@@ -73,7 +81,8 @@ def run(equations: Equations, options: Options, progress: Progress = no_progress
     warm_up = equations.estimator.warm_up(equations)
     for step in warm_up:
         search.params = solve(search, step, _WARM_UP_TOLERANCE).x
-    search.constraints, search.modes = constraints, []
+    search.constraints = constraints  # the warm-up's own constraints and modes do not last
+    search.modes = []
     for step in equations.steps:
         if step.later:
             _take_turns(search, step, equations.steps[-1])
@@ -84,6 +93,8 @@ def run(equations: Equations, options: Options, progress: Progress = no_progress
 def _take_turns(search: Search, step: Step, later: Step) -> None:
     """Two steps that read each other's estimates, though only weakly, settle within a round."""
     constraints = search.constraints
+    # Each turn is only as exact as the next needs: a crude mean is enough for a first shape, and
+    # that shape for a nearly final mean. The caller then solves both steps in full.
     for turn, tolerance in ((later, 100.0), (step, 0.01), (later, 1e-5)):
         search.params = solve(search, turn, tolerance).x
     search.constraints = constraints
@@ -95,11 +106,8 @@ def solve(search: Search, step: Step, tolerance: float = TOLERANCE, warm: bool =
     search.enter(step)
     pooled = search.equations.pooled_claims
     moves_severity = SEVERITY in step.estimated
-    if (
-        step.has_modes
-        and search.layout.dependence[0] not in search.options.fixed
-        and np.ptp(search.interval) > 0
-    ):
+    is_free = search.layout.dependence[0] not in search.options.fixed
+    if step.has_modes and is_free and np.ptp(search.interval) > 0:
         shrinkage.tune(search, pooled)
         solution = _highest_mode(search, step, tolerance)
         if search.layout.penalised_terms:
@@ -108,8 +116,10 @@ def solve(search: Search, step: Step, tolerance: float = TOLERANCE, warm: bool =
             solution = search.climb(step, search.params, tolerance)
     else:
         uses_ranks = step is not pooled and not search.layout.spec.estimator.takes_totals
-        if moves_severity and uses_ranks and not warm and search.options.start is None:
-            search.params = search.climb(pooled, search.params, 1.0).x  # it needs no ranks
+        is_cold = not warm and search.options.start is None
+        if moves_severity and uses_ranks and is_cold:
+            # Ranks are costly, and the pooled claims give a good start without them.
+            search.params = search.climb(pooled, search.params, _ROUGH_TOLERANCE).x
         shrinkage.tune(search, step, is_near=warm)
         solution = search.climb(step, search.params, tolerance)
     if moves_severity:
@@ -130,12 +140,14 @@ def _warm_counts(search: Search) -> None:
     if claims.min() < _ENOUGH_CLAIMS:
         return
     step = search.equations.counts
-    rough = search.climb(Equations(layout, part).counts, search.params, 1.0)
+    rough = search.climb(Equations(layout, part).counts, search.params, _ROUGH_TOLERANCE)
     if rough.failure:
         return
     # A Hessian costs several gradients, so two steps on the whole book borrow the part's.
-    search.params, own = rough.x, layout.indices(step.estimated)
-    hessian, constraints = rough.objective.hessian, search.own_constraints(step)
+    search.params = rough.x
+    own = layout.indices(step.estimated)
+    constraints = search.own_constraints(step)
+    hessian = rough.objective.hessian
     hessian.scale(_THINNING)
     for _ in range(2):
         gradient = np.zeros(len(own))
@@ -171,7 +183,8 @@ def _parts_in_order(search: Search, params: Array) -> Array | None:
 def with_parts_reordered(search: Search, params: Array, order: Sequence[int]) -> Array | None:
     """The same mixture with its parts in another order, unless something ties them down."""
     layout, design = search.layout, search.equations.portfolio.severity_design
-    form, at = layout.spec.severity_form, layout.indices(layout.severity_shapes)
+    form = layout.spec.severity_form
+    at = layout.indices(layout.severity_shapes)
     assert isinstance(form, MixtureForm)
     tied = search.constraints.held[:, np.append(layout.indices([SEVERITY]), at)].any()
     if tied or list(order) == sorted(order):
@@ -185,8 +198,9 @@ def with_parts_reordered(search: Search, params: Array, order: Sequence[int]) ->
         return None
     ordered = params.copy()
     ordered[layout.slices[SEVERITY]] += shift * constant
-    ranges = np.array([[shape.lower, shape.upper] for shape in form.parameters]).T
-    ordered[at] = np.clip(shapes, form.unbounded(ranges[0]), form.unbounded(ranges[1]))
+    lower = form.unbounded(np.array([shape.lower for shape in form.parameters]))
+    upper = form.unbounded(np.array([shape.upper for shape in form.parameters]))
+    ordered[at] = np.clip(shapes, lower, upper)
     if layout.tail:  # the threshold is measured from the predictor
         ordered[layout.position(layout.tail[1])] -= shift
     return ordered
