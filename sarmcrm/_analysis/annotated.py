@@ -9,9 +9,12 @@ import pandas as pd
 
 
 def _readable(value: float) -> str:
-    if abs(value) >= 1e12 or 0 < abs(value) < 0.01:
+    size = abs(value)
+    if size >= 1e12 or 0 < size < 0.01:
         return f"{value:.3g}"
-    return f"{value:,.0f}" if abs(value) >= 1000 or value == 0 else f"{value:.3f}"
+    if size >= 1000 or size == 0:
+        return f"{value:,.0f}"
+    return f"{value:.3f}"
 
 
 class AnnotatedTable(pd.DataFrame):
@@ -22,20 +25,16 @@ class AnnotatedTable(pd.DataFrame):
         return pd.DataFrame
 
     def __repr__(self) -> str:
-        notes = (
-            textwrap.fill(note, 79, subsequent_indent="  ") for note in self.attrs.get("notes", ())
-        )
-        table = self.to_string(max_rows=pd.get_option("display.max_rows"), float_format=_readable)
-        return "\n".join([table, *notes])
+        lines = [self.to_string(max_rows=pd.get_option("display.max_rows"), float_format=_readable)]
+        for note in self.attrs.get("notes", ()):
+            lines.append(textwrap.fill(note, 79, subsequent_indent="  "))
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        notes = (f"<p>{html.escape(note)}</p>" for note in self.attrs.get("notes", ()))
-        return "".join(
-            [
-                self.to_html(max_rows=pd.get_option("display.max_rows"), float_format=_readable),
-                *notes,
-            ]
-        )
+        page = self.to_html(max_rows=pd.get_option("display.max_rows"), float_format=_readable)
+        for note in self.attrs.get("notes", ()):
+            page += f"<p>{html.escape(note)}</p>"
+        return page
 
     def __reduce__(self) -> tuple[object, ...]:
         return pd.DataFrame, (), self.__getstate__()  # a pickle must name no private class of ours

@@ -107,7 +107,8 @@ class Contrast:
             raise ValueError(
                 f"A fixed parameter cannot be tested, and {list(estimates.fixed)} are fixed."
             )
-        return rows @ estimates.layout.basis, estimates.released_cov if released else estimates.cov
+        covariance = estimates.released_cov if released else estimates.cov
+        return rows @ estimates.layout.basis, covariance
 
     def errors(self, cov: Array | None = None, released: bool = False) -> Array:
         rows, covariance = self._spread(cov, released)
@@ -123,11 +124,14 @@ class Contrast:
         if not covariance.is_finite:
             return np.nan, len(kept)
         # Orthonormal constraints on correlations: very unequal variances then lose nothing.
-        scale = np.sqrt(np.abs(covariance.diagonal)) + 1e-150
+        scale = np.sqrt(np.abs(covariance.diagonal)) + 1e-150  # never 0, so it can divide
         axes, triangle = np.linalg.qr((rows[kept] * scale).T)
-        axes *= (np.logical_or.reduce(rows != 0) / scale)[:, None]
+        is_used = np.logical_or.reduce(rows != 0)
+        axes *= (is_used / scale)[:, None]
         spread = axes.T @ covariance.times(axes)
-        if np.abs(np.diag(triangle)).min() < 1e-140 or linalg.eigvalsh(spread)[0] < 1e-13:
+        has_no_variance = np.abs(np.diag(triangle)).min() < 1e-140  # only the 1e-150 above is left
+        # The eigenvalues of correlations are of order 1, so one below 1e-13 is rounding.
+        if has_no_variance or linalg.eigvalsh(spread)[0] < 1e-13:
             return np.nan, len(kept)
         gap = linalg.solve_triangular(triangle, (self.effect - self.values)[kept], trans="T")
         return float(gap @ np.linalg.solve(spread, gap)), len(kept)
@@ -139,12 +143,14 @@ class Contrast:
             if np.linalg.matrix_rank(np.column_stack([self.rows, self.values])) > rank:
                 raise ValueError("The constraints contradict each other.")
             warn(f"Only {rank} of the {len(unit)} constraints are independent.", ValueWarning)
-        return np.sort(linalg.qr(unit.T, mode="r", pivoting=True)[1][:rank])
+        _, pivots = linalg.qr(unit.T, mode="r", pivoting=True)
+        return np.sort(pivots[:rank])
 
 
 def wald_of_many(estimates: Estimates, positions: Array) -> float:
     """b' V^-1 b for many parameters, by conjugate gradients, which need only products with V."""
-    rows, errors = estimates.layout.basis[positions], estimates.user_errors[positions]
+    rows = estimates.layout.basis[positions]
+    errors = estimates.user_errors[positions]
     if not np.all(errors > 0):
         return np.nan
 
@@ -158,18 +164,22 @@ def wald_of_many(estimates: Estimates, positions: Array) -> float:
 
 
 def covariance_between(estimates: Estimates, left: Array, right: Array) -> Array:
-    """Of two sets of linear combinations. It is NaN for one that uses a parameter on a boundary."""
+    """The covariance of two sets of linear combinations of the user's parameters.
+
+    It is NaN for a combination that uses a parameter on a boundary.
+    """
     layout = estimates.layout
-    is_free, on_boundary = ~layout.marks(estimates.fixed), layout.marks(estimates.boundary)
+    is_free = ~layout.marks(estimates.fixed)
     product = estimates.cov.times(layout.basis.T @ (right * is_free).T)
     product = (left * is_free) @ layout.basis @ product
-    for axis, rows in enumerate((left, right)):
-        np.moveaxis(product, axis, 0)[rows[:, on_boundary].any(axis=1)] = np.nan
+    on_boundary = layout.marks(estimates.boundary)
+    product[left[:, on_boundary].any(axis=1)] = np.nan
+    product[:, right[:, on_boundary].any(axis=1)] = np.nan
     return product
 
 
 def _text_of(constraints: Any) -> str:
-    """All the text of hypotheses that are given by name, and else nothing."""
+    """The text of hypotheses that name their parameters. It is empty for a matrix."""
     texts = [constraints] if isinstance(constraints, str) else constraints
     are_texts = isinstance(texts, list | dict) and all(isinstance(text, str) for text in texts)
     return " ".join(texts) if are_texts else ""
@@ -187,10 +197,14 @@ def boundary_test(
     if not error > 0:
         reason = estimates.boundary[name].reason if name in estimates.boundary else "the fit failed"
         raise ValueError(f"{name} has no standard error: {reason}.")
-    z = (contrast.effect[0] - value) / error * (1 if alternative == "larger" else -1)
+    z = (contrast.effect[0] - value) / error
+    if alternative == "smaller":
+        z = -z
+    # An estimate on the null, up to the optimiser's accuracy, falls in the mixture's mass at zero.
+    pvalue = float(reference.sf(z)) if z > 1e-6 else 1.0
     return HypothesisTest(
         float(max(z, 0) ** 2),
-        float(reference.sf(z)) if z > 1e-6 else 1.0,
+        pvalue,
         f"{name} = {value:g}, against {alternative} values",
         "an even mixture of zero and chi-squared(1)",
     )

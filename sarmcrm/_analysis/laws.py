@@ -43,7 +43,9 @@ def count_law(layout: ParameterLayout, params: Array, predictor: Predictor) -> C
 
 
 def fixed_amounts(layout: ParameterLayout, params: Array) -> FixedAmounts:
-    chances = special.softmax(np.append(params[layout.indices(layout.fixed_odds)], 0.0))[:-1]
+    # The odds are against the continuous family, whose own log odds are therefore 0.
+    log_odds = np.append(params[layout.indices(layout.fixed_odds)], 0.0)
+    chances = special.softmax(log_odds)[:-1]
     return FixedAmounts(np.array(layout.spec.fixed_amounts), chances)
 
 
@@ -66,23 +68,21 @@ def severity_law(
     deductible: Numeric,
     limit: Numeric,
 ) -> SeverityLaw:
-    scale, law = (
-        predictor.exponential(params[layout.slices[SEVERITY]]),
-        ground_up_law(layout, params),
-    )
+    scale = predictor.exponential(params[layout.slices[SEVERITY]])
+    law = ground_up_law(layout, params)
     return SeverityLaw(law.unit, scale, deductible, deductible, limit, fixed=law.fixed)
 
 
 def dependence(layout: ParameterLayout, params: Array) -> Dependence:
-    return Dependence(
-        layout.spec.copula, params[layout.indices(layout.dependence)], layout.spec.among
-    )
+    values = params[layout.indices(layout.dependence)]
+    return Dependence(layout.spec.copula, values, layout.spec.among)
 
 
 def coherent_params(layout: ParameterLayout, params: Array) -> Array:
     """The parameters with the nearest coherent dependence, and a warning if that differs."""
-    given, moved = dependence(layout, params), params.copy()
+    given = dependence(layout, params)
     nearest = given.nearest_coherent()
+    moved = params.copy()
     moved[layout.indices(layout.dependence)] = nearest.values
     if not given.is_coherent:
         warn(
@@ -94,7 +94,7 @@ def coherent_params(layout: ParameterLayout, params: Array) -> Array:
 
 
 def boundary_caveat(estimates: Estimates) -> str:
-    """For figures that rest on the dependence between claims, if that is on a boundary."""
+    """The text of a warning, if the dependence between claims is on a boundary."""
     names = [name for name in estimates.layout.dependence[1:] if name in estimates.boundary]
     if not names:
         return ""

@@ -41,12 +41,13 @@ def likelihood_ratio_test(full: FittedModel, restricted: FittedModel) -> tuple[f
     wide, narrow = full.estimates, restricted.estimates
     df = (len(wide.params) - len(wide.fixed)) - (len(narrow.params) - len(narrow.fixed))
     statistic = 2 * (sum(wide.objectives) - sum(narrow.objectives))
-    if df <= 0 or statistic < -1e-3:
+    if df <= 0 or statistic < -1e-3:  # equal maxima can differ a little, as each is approximate
         raise ValueError(
             "The restricted fit must have fewer free parameters and a lower likelihood. Call this "
             "on the larger fit, and pass the smaller."
         )
-    statistic, on_edge = max(statistic, 0.0), _null_is_on_an_edge(wide, narrow)
+    statistic = max(statistic, 0.0)
+    on_edge = _null_is_on_an_edge(wide, narrow)
     if on_edge and df > 1:
         raise ValueError(
             "The null is on a boundary of the larger model, where the statistic is not "
@@ -86,23 +87,27 @@ def _require_comparable(full: FittedModel, restricted: FittedModel) -> None:
             "The two fits differ in their data or fixed amounts, so their likelihoods are not "
             "comparable."
         )
-    is_independent = not restricted.estimates.dependence_values.any()
-    nested = is_independent or (ours.copula.facts, ours.among) == (
-        theirs.copula.facts,
-        theirs.among,
-    )
-    for narrow, wide in _family_pairs(full.estimates, restricted.estimates):
-        nested &= narrow == wide or (narrow, wide) in _NESTED
-    held = restricted.estimates.fixed
-    nested &= all(
-        held.get(n) == v for n, v in full.estimates.fixed.items() if n in restricted.layout.names
-    )
-    if not nested:
+    if not _has_nested_laws(full.estimates, restricted.estimates):
         raise ValueError(_NOT_NESTED)
     if full.kept_tables is None or restricted.kept_tables is None:
         _require_same_keywords(full, restricted)
     else:
         _require_nested_predictors(full, restricted)
+
+
+def _has_nested_laws(wide: Estimates, narrow: Estimates) -> bool:
+    """Whether the copula, the families and the fixed values of the larger fit allow the smaller."""
+    ours, theirs = wide.layout.spec, narrow.layout.spec
+    has_same_copula = ours.copula.facts == theirs.copula.facts and ours.among == theirs.among
+    if narrow.dependence_values.any() and not has_same_copula:  # independence is in every copula
+        return False
+    for own, wider in _family_pairs(wide, narrow):
+        if own != wider and (own, wider) not in _NESTED:
+            return False
+    for name, value in wide.fixed.items():
+        if name in narrow.layout.names and narrow.fixed.get(name) != value:
+            return False
+    return True
 
 
 def _family_pairs(wide: Estimates, narrow: Estimates) -> list[tuple[str, str]]:
@@ -121,12 +126,10 @@ def _require_same_keywords(full: FittedModel, restricted: FittedModel) -> None:
     """Without the rows only names can be compared. The fingerprint covers the policy terms."""
     if not all(_has_all_columns(full, restricted, side) for side in _OFFSETS):
         raise ValueError(_NOT_NESTED)
+    ours, theirs = full.reader.inputs, restricted.reader.inputs
     for keyword in ("exposure", "offset", "sev_offset", "freq_weights"):
-        ours, theirs = (
-            (inputs.columns.get(keyword), inputs.constants.get(keyword))
-            for inputs in (full.reader.inputs, restricted.reader.inputs)
-        )
-        if ours != theirs:
+        has_same_column = ours.columns.get(keyword) == theirs.columns.get(keyword)
+        if not has_same_column or ours.constants.get(keyword) != theirs.constants.get(keyword):
             raise ValueError(
                 f"The two fits differ in {keyword}=, and without their data it cannot be checked "
                 f"that one is nested in the other. Give both the same {keyword}=, or use results "
@@ -147,10 +150,12 @@ class _Side(NamedTuple):
         data = fitted.tables.portfolio
         if side == COUNT:
             facts = [data.counts, data.weights]
-            offset, design, owner = data.count_offset, data.count_design, np.arange(len(facts[0]))
+            offset, design = data.count_offset, data.count_design
+            owner = np.arange(len(data.counts))
         else:
             facts = [data.amounts, data.claim_weights, data.deductible, data.censored]
-            offset, design, owner = data.severity_offset, data.severity_design, data.policy
+            offset, design = data.severity_offset, data.severity_design
+            owner = data.policy
         observed = np.array(np.broadcast_arrays(*facts), dtype=float)
         return cls(observed, np.broadcast_to(offset, len(design)), design, owner)
 
@@ -170,11 +175,12 @@ def _key_ranks(fitted: FittedModel) -> Array:
 def _matched(full: FittedModel, restricted: FittedModel, side: str) -> tuple[_Side, _Side]:
     """Both fits' rows in one order: by key, by position, or else by their values alone."""
     ours, theirs = _Side.of(full, side), _Side.of(restricted, side)
-    for first, second in (
+    orderings = [
         (_key_ranks(full)[ours.owner], _key_ranks(restricted)[theirs.owner]),
         (ours.owner, theirs.owner),
-        (0 * ours.owner, 0 * theirs.owner),
-    ):
+        (np.zeros_like(ours.owner), np.zeros_like(theirs.owner)),
+    ]
+    for first, second in orderings:
         wide, narrow = ours.sorted_by(first), theirs.sorted_by(second)
         if np.array_equal(wide.observed, narrow.observed):
             return wide, narrow
@@ -185,7 +191,7 @@ def _matched(full: FittedModel, restricted: FittedModel, side: str) -> tuple[_Si
 
 
 def _coefficients(design: Design, target: Array) -> Array | None:
-    """Those that give the target, if it is in the design's span."""
+    """The coefficients that give the target to four digits, or None if there are none."""
     (coefficients,) = least_squares(design, np.arange(design.width), target)
     error = np.abs(design.times(coefficients) - target).max()
     return coefficients if error <= 1e-4 * np.abs(target).max() else None
@@ -195,6 +201,7 @@ def _require_nested_predictors(full: FittedModel, restricted: FittedModel) -> No
     for side, keywords in _OFFSETS.items():
         wide, narrow = _matched(full, restricted, side)
         if not _has_all_columns(full, restricted, side):
+            # If the span holds one arbitrary combination of the columns, it holds them all.
             generic = narrow.design.times(np.sqrt(np.arange(2.0, narrow.design.width + 2)))
             if _coefficients(wide.design, generic) is None:
                 raise ValueError(_NOT_NESTED)
@@ -218,11 +225,12 @@ def _moves_a_fixed_value(
     working = np.zeros(len(layout.names))
     working[at] = coefficients
     needed = dict(zip(layout.names[at], (layout.basis @ working)[at]))
-    return any(
-        abs(restricted.estimates.fixed.get(name, 0.0) + needed[name] - value) > 1e-6
-        for name, value in full.estimates.fixed.items()
-        if name in needed
-    )
+    for name, value in full.estimates.fixed.items():
+        if name in needed:
+            implied = restricted.estimates.fixed.get(name, 0.0) + needed[name]
+            if abs(implied - value) > 1e-6:
+                return True
+    return False
 
 
 def _null_is_on_an_edge(wide: Estimates, narrow: Estimates) -> bool:
@@ -241,10 +249,10 @@ def _null_is_on_an_edge(wide: Estimates, narrow: Estimates) -> bool:
         )
     if names[0] in narrow.fixed and min(values[0] - low, high - values[0]) < 1e-6:
         return True
-    if held and len(held) == len(names) - 1:
-        region = copula.coherent_set(values)
-        position = region.rows @ values
-        return names[0] in narrow.fixed and bool(
-            np.minimum(position - region.lower, region.upper - position).min() < 1e-9
-        )
-    return False
+    if not held or len(held) < len(names) - 1 or names[0] not in narrow.fixed:
+        return False
+    # The null fixes the whole dependence, so it is on an edge if any constraint has no slack.
+    region = copula.coherent_set(values)
+    position = region.rows @ values
+    slack = np.minimum(position - region.lower, region.upper - position)
+    return bool(slack.min() < 1e-9)

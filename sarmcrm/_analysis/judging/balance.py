@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -36,23 +37,27 @@ class _FittedCosts:
     """
 
     def __init__(self, fitted: FittedModel) -> None:
-        self.fitted, self.data = fitted, fitted.tables.portfolio
-        data, reader, params = self.data, fitted.reader, fitted.estimates.params
+        self.fitted = fitted
+        self.data = data = fitted.tables.portfolio
+        reader, params = fitted.reader, fitted.estimates.params
+        # The counts can exceed the claim rows, where amounts are absent.
         self.gross_up = np.sum(data.weights * data.counts) / data.claim_total
-        self.tail_note, self.by_claim = "", False
+        self.tail_note = ""
+        self.by_claim = False
         has_open_claims = reader.inputs.columns.get("limit") in reader.claim_columns
         try:
             with silenced():
                 keywords = {"limit": np.inf} if has_open_claims else {}
-                priced = price(
-                    fitted, read_new_rows(reader, fitted.tables, None, keywords), Question()
-                )
-            self.policies, self.tail_note = priced.policies(params), beyond_the_data(fitted, priced)
+                new = read_new_rows(reader, fitted.tables, None, keywords)
+                priced = price(fitted, new, Question())
+            self.policies = priced.policies(params)
+            self.tail_note = beyond_the_data(fitted, priced)
         except (DataError, ImportError):
             # A policy has no price of its own, as when a term depends on the other rows. Each
             # claim that occurred is then expected at its own terms.
             closed = replace(data, limit=np.inf) if has_open_claims else data
-            self.policies, self.by_claim = laws_by_claim(fitted.layout, params, closed), True
+            self.policies = laws_by_claim(fitted.layout, params, closed)
+            self.by_claim = True
 
     def expected(self, limit: float) -> Array:
         means = limited_mean(self.policies, limit)
@@ -61,16 +66,18 @@ class _FittedCosts:
         return self._by_policy(means / self.policies.count.mean())
 
     def actual(self, limit: float) -> Array:
-        fitted, is_open = self.fitted, open_claims(self.fitted.reader, self.data)
-        params = fitted.estimates.params
-        return self._by_policy(ultimate_amounts(fitted.layout, params, self.data, is_open, limit))
+        layout, params = self.fitted.layout, self.fitted.estimates.params
+        is_open = open_claims(self.fitted.reader, self.data)
+        return self._by_policy(ultimate_amounts(layout, params, self.data, is_open, limit))
 
     def _by_policy(self, values: Array) -> Array:
         return self.gross_up * np.bincount(self.data.policy, values, len(self.data.counts))
 
     def compare(self, expected: Array, actual: Array) -> tuple[float, float, float]:
         """The two totals, and the sampling error of the actual."""
-        expected_total, actual_total = (np.sum(self.data.weights * x) for x in (expected, actual))
+        expected_total = np.sum(self.data.weights * expected)
+        actual_total = np.sum(self.data.weights * actual)
+        # The premiums are balanced first, or an imbalance would inflate its own error.
         centre = expected * actual_total / expected_total if 0 < expected_total < np.inf else 0.0
         variance = self.fitted.clustering.variance(actual - centre, self.data.weights)
         return expected_total, actual_total, np.sqrt(variance)
@@ -107,16 +114,20 @@ def layer_costs(fitted: FittedModel, limits: Sequence[float] | None) -> pd.DataF
     fitted.usable_params()
     costs = _FittedCosts(fitted)
     amounts = costs.data.amounts
-    edges = np.unique([0, *(_round_edges(amounts) if limits is None else limits), np.inf])
+    if limits is None:
+        limits = _round_edges(amounts)
+    edges = np.unique([0, *limits, np.inf])
     if edges[0] < 0 or np.isnan(edges).any():
         raise ValueError("limits must be positive amounts.")
-    expected = [np.zeros(1), *(costs.expected(edge) for edge in edges[1:])]
-    actual = [np.zeros(1), *(costs.actual(edge) for edge in edges[1:])]
     rows = []
-    for j, lower in enumerate(edges[:-1]):
-        in_layer = np.maximum(expected[j + 1] - expected[j], 0), actual[j + 1] - actual[j]
+    expected_below = actual_below = np.zeros(1)
+    for lower, upper in pairwise(edges):
+        # A layer costs what claims limited to its upper end cost, less those limited to its lower.
+        expected, actual = costs.expected(upper), costs.actual(upper)
+        totals = costs.compare(np.maximum(expected - expected_below, 0), actual - actual_below)
         reaching = np.sum((amounts > lower) * costs.data.claim_weights)
-        rows.append([reaching, *costs.compare(*in_layer)])
+        rows.append([reaching, *totals])
+        expected_below, actual_below = expected, actual
     index = pd.MultiIndex.from_arrays([edges[:-1], edges[1:]], names=["lower", "upper"])
     table = pd.DataFrame(rows, index, ["claims", "expected", "actual", "std_err"])
     table["ratio"] = table["expected"] / table["actual"].where(table["actual"] > 0)
@@ -128,6 +139,7 @@ def layer_costs(fitted: FittedModel, limits: Sequence[float] | None) -> pd.DataF
         "ratio is expected over actual in the layer, and limited_ratio the same for claims "
         "limited to upper.",
     ]
-    if number := int(np.sum(open_claims(fitted.reader, costs.data) * costs.data.claim_weights)):
+    is_open = open_claims(fitted.reader, costs.data)
+    if number := int(np.sum(is_open * costs.data.claim_weights)):
         notes.append(f"{number:,} open claims count in actual at their expected ultimate size.")
     return annotated(table.astype({"claims": int}), notes)

@@ -86,7 +86,8 @@ def diagnose(fitted: FittedModel, plan: ReplicationPlan) -> Diagnostics:
     layout, params = fitted.layout, fitted.usable_params()
     tables, _ = unweighted(fitted.tables, fitted.clustering)
     data = tables.portfolio
-    sizes = len(data.counts), len(data.policy), len(data.policy), int(np.sum(data.claim_rows >= 2))
+    claims, pairs = len(data.policy), int(np.sum(data.claim_rows >= 2))
+    sizes = len(data.counts), claims, claims, pairs  # in the order of KINDS
     grids = {kind: normal_grid(size) for kind, size in zip(KINDS, sizes) if size}
     rng = np.random.default_rng(plan.rng)
     observed = _summaries(layout, params, data, grids, rng)

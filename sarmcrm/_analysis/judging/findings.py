@@ -30,7 +30,7 @@ from sarmcrm._exceptions import (
 # docs/benchmarks/inference.py measures the false alarms and the misses behind these two.
 _LEAST_CONTRAST_SHARE = 0.5
 _MISFIT_Z = 3.2
-_NEARLY_AS_HIGH = 2.0  # in log-likelihood
+_NEARLY_AS_HIGH = 2.0  # in log-likelihood: about the reach of a 95% interval
 _MOST_NAMES = 8
 _CLEARLY_SIGNIFICANT = 0.001  # a p-value; low, as only estimates that reached an edge are tested
 
@@ -48,7 +48,7 @@ def lacks_a_comparison(layout: ParameterLayout, data: Portfolio) -> bool:
 
 
 def findings(fitted: FittedModel) -> Iterator[Finding]:
-    """Those that cost nothing, and so are given by the fit itself."""
+    """The findings that cost nothing to compute, so that the fit itself can warn of them."""
     estimates, spec = fitted.estimates, fitted.layout.spec
     if estimates.failures:
         yield Finding(
@@ -90,9 +90,10 @@ def findings(fitted: FittedModel) -> Iterator[Finding]:
 
 
 def notes_on_the_claims(fitted: FittedModel) -> Iterator[Finding]:
-    """Those that compare the fit with its data, which takes about as long as a prediction."""
+    """The findings that compare the fit with its data, which takes as long as a prediction."""
     try:
-        (ratio, error, tail_note), spare = balance(fitted), spare_part(fitted)
+        ratio, error, tail_note = balance(fitted)
+        spare = spare_part(fitted)
     except NoDataError:
         return
     if abs(ratio - 1) > 2 * error:
@@ -101,7 +102,9 @@ def notes_on_the_claims(fitted: FittedModel) -> Iterator[Finding]:
             f"The premiums add up to {ratio:.3g} times the claims, which is off by more than "
             f"chance (a sampling error of {error:.1%}). {advice}, or predict with balanced=True."
         )
-    yield from (Finding(note) for note in (tail_note, spare) if note)
+    for note in (tail_note, spare):
+        if note:
+            yield Finding(note)
 
 
 def _covariance(fitted: FittedModel) -> Iterator[Finding]:
@@ -111,8 +114,8 @@ def _covariance(fitted: FittedModel) -> Iterator[Finding]:
             "INVALID standard errors: cov_type='claim' treats a policy's claims as independent, "
             "and is for comparison only."
         )
-    free = len(layout.names) - sum(len(term.columns) for term in layout.penalised_terms)
-    if 0 < clustering.groups <= (free := free - len(fitted.estimates.fixed)):
+    free = len(layout.names) - len(layout.penalised) - len(fitted.estimates.fixed)
+    if 0 < clustering.groups <= free:  # the meat's rank is at most the number of clusters
         yield Finding(
             f"There are only {clustering.groups} clusters for {free} parameters, so the standard "
             "errors are unreliable, and some are far too small. Use finer clusters.",
@@ -136,12 +139,14 @@ def _boundaries(estimates: Estimates) -> Iterator[Finding]:
         )
         if cause is not Cause.EDGE:
             # A part of a mixture at either end of its spread is an ordinary way to fit claims.
-            yield Finding(text, None if cause is Cause.PART_LIMIT else BoundaryWarning)
+            category = None if cause is Cause.PART_LIMIT else BoundaryWarning
+            yield Finding(text, category)
             continue
         moves_premiums = layout.dependence[0] in names
-        text += (
-            " Test it with bootstrap_test()." if moves_premiums else " No premium depends on it."
-        )
+        if moves_premiums:
+            text += " Test it with bootstrap_test()."
+        else:
+            text += " No premium depends on it."
         if layout.spec.estimator.edge_advice:
             text += f" {layout.spec.estimator.edge_advice}"
         elif copula.stronger_choice and copula.is_at_its_strongest(estimates.dependence_values):

@@ -31,7 +31,7 @@ def average_claim(fitted: FittedModel) -> Array:
 
 
 def describe_parts(layout: ParameterLayout, params: Array, average: Array) -> Array:
-    """One row a part: its weight, its median for the average claim, and the spread of its logs."""
+    """One row per part: its weight, its median for the average claim, and its spread in logs."""
     form = layout.spec.severity_form
     assert isinstance(form, MixtureForm)
     parts = outlines(form, params[layout.indices(layout.severity_shapes)])
@@ -44,7 +44,7 @@ def average_predictor(layout: ParameterLayout, params: Array, average: Array) ->
 
 
 def unsupported_part(fitted: FittedModel) -> str:
-    """A warning's text, if a part that the user spelt out makes a tail that no claim supports.
+    """The text of a warning, if a part that the user spelt out has a tail with no data behind it.
 
     That is a part which is wider than a chosen one may be, and whose losses beyond the largest
     seen make up most of the claims' second moment.
@@ -56,6 +56,7 @@ def unsupported_part(fitted: FittedModel) -> str:
         shapes = params[layout.indices(layout.severity_shapes)]
         predictor = data.severity_design.times(params[layout.slices[SEVERITY]])
         t = np.max(data.log_amounts - predictor - data.severity_offset) + _BEYOND
+        # With t the log of a loss, a part adds odds * exp(2 t) * density to the second moment.
         logs = []
         for own, part in zip(form.forms, form.split(list(shapes))):
             with np.errstate(all="ignore"):
@@ -64,7 +65,10 @@ def unsupported_part(fitted: FittedModel) -> str:
         unseen = special.softmax(logs)[:, _BEYOND > 0].sum(axis=1)
         k = int(unseen.argmax())
         spread = outlines(form, shapes)[k, 2]
-        if unseen[k] < 0.5 or spread <= (supported := widest_spread(layout, data)):
+        if unseen[k] < 0.5:
+            return ""
+        supported = widest_spread(layout, data)
+        if spread <= supported:
             return ""
         return (
             f"The upper tail of part {k + 1} of the mixture has no data behind it. The part has a "
@@ -85,15 +89,15 @@ def spare_part(fitted: FittedModel) -> str:
 
     def compute() -> str:
         layout, family = fitted.layout, fitted.layout.spec.severity_family
-        if (
-            not isinstance(family, Mixture)
-            or len(family.parts) < 2
-            or fitted.estimates.fixed.keys() & layout.severity_shapes
-        ):
+        if not isinstance(family, Mixture) or len(family.parts) < 2:
+            return ""
+        if fitted.estimates.fixed.keys() & layout.severity_shapes:
             return ""
         data = fitted.tables.portfolio
         own_bic = pooled_bic(Equations(layout, data), fitted.independent().params)
-        for name, k in {part.name: k for k, part in enumerate(family.parts)}.items():
+        # Parts of one family are interchangeable, so one of each family is tried.
+        place_by_family = {part.name: k for k, part in enumerate(family.parts)}
+        for name, k in place_by_family.items():
             fewer = Mixture(*family.parts[:k], *family.parts[k + 1 :])
             smaller = Equations(layout.with_spec(severity_family=fewer), data)
             if (gap := own_bic - pooled_bic(smaller)) > 0:

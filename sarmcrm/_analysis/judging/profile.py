@@ -15,7 +15,10 @@ from sarmcrm._typing import Array
 
 
 def profile(fitted: FittedModel, values: Array | None, near: bool = False) -> pd.Series:
-    """By default over the whole range. `near` keeps to the estimate, where no other mode can be."""
+    """The profile at `values`, or by default over the whole range.
+
+    `near` keeps it within five errors of the estimate, for a fit that can have no other mode.
+    """
     estimates, layout, name = fitted.estimates, fitted.layout, fitted.layout.dependence[0]
     equations = Equations(layout, fitted.tables.portfolio)
     fixed = {key: value for key, value in estimates.fixed.items() if key not in layout.dependence}
@@ -24,7 +27,8 @@ def profile(fitted: FittedModel, values: Array | None, near: bool = False) -> pd
         search = begin(equations, Options(fixed, estimates.params), progress)
         search.precisions = estimates.precisions
         search.enter(step)
-        (low, high), estimate = search.interval, estimates.dependence_values[0]
+        low, high = search.interval
+        estimate = estimates.dependence_values[0]
         reach = 5 * np.sqrt(abs(estimates.released_cov.variance(search.first)))
         if values is None and near and reach > 0:
             values = np.clip(estimate + reach * np.linspace(-1, 1, 17), low, high)
@@ -33,6 +37,7 @@ def profile(fitted: FittedModel, values: Array | None, near: bool = False) -> pd
         grid = np.unique(values)
         if grid[0] < low or grid[-1] > high:
             raise ValueError(f"Values of {name} must lie in [{low:g}, {high:g}].")
+        # Each point starts from its neighbour, so the curve is traced outwards from the estimate.
         top = search.climb(step, estimates.params, hold_first=True)
         below = trace(search, step, top, grid[grid < estimate][::-1], 1e-4)
         above = trace(search, step, top, grid[grid >= estimate], 1e-4)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -13,7 +14,7 @@ from sarmcrm._analysis.fitted import FittedModel, Known
 from sarmcrm._analysis.laws import laws_by_claim
 from sarmcrm._estimation.parameters import PREFIXES
 from sarmcrm._probability.laws.policies import limited_to
-from sarmcrm._typing import Array
+from sarmcrm._typing import Array, ColumnName
 
 _ALIASED = 0.95  # a correlation of two terms' estimates, which triples their errors
 _MOST_COLUMNS = 300  # a wider formula is not searched for aliases
@@ -44,13 +45,23 @@ def meaning_of_the_dependence(fitted: FittedModel) -> str:
     if estimates.fixed.get(first) == 0:
         return ""
     change = second_claim_effect(fitted) - 1
+    direction = "larger" if change > 0 else "smaller"
     text = (
         f"{first} means that the claims of a typical policy with two claims are {abs(change):.1%} "
-        f"{'larger' if change > 0 else 'smaller'} than those of a policy with one."
+        f"{direction} than those of a policy with one."
     )
     at = fitted.layout.position(first)
     is_chance = abs(estimates.params[at]) < 2 * estimates.user_errors[at]
     return f"{text} That is within chance." if is_chance else text
+
+
+class _Term(NamedTuple):
+    """A term with the columns that it `reads`, and its `places` among the correlations."""
+
+    name: str
+    reads: set[ColumnName]
+    places: Array
+    whitener: Array
 
 
 def aliased_terms(fitted: FittedModel) -> Iterator[str]:
@@ -63,33 +74,32 @@ def aliased_terms(fitted: FittedModel) -> Iterator[str]:
         if len(free) > _MOST_COLUMNS or 0 < fitted.clustering.groups < 3 * len(free):
             continue
         errors = estimates.user_errors[free]
-        rows = (free[:, None] == np.arange(len(layout.names))) / errors[:, None]
-        correlations, terms = covariance_between(estimates, rows, rows), []
+        rows = layout.unit_rows(free) / errors[:, None]
+        correlations = covariance_between(estimates, rows, rows)
+        terms = []
         for block, columns in formula.placed_blocks():
             reads = formula.columns_read_by(block)
             own = np.flatnonzero(np.isin(free, layout.slices[side].start + columns))
             if reads and len(own):
-                terms.append(
-                    (
-                        PREFIXES[side] + block.term,
-                        reads,
-                        own,
-                        _whitener(correlations[np.ix_(own, own)]),
-                    )
-                )
-        for (name, reads, own, left), (other, other_reads, theirs, right) in combinations(terms, 2):
-            if reads & other_reads:
+                whitener = _whitener(correlations[np.ix_(own, own)])
+                terms.append(_Term(PREFIXES[side] + block.term, reads, own, whitener))
+
+        for first, second in combinations(terms, 2):
+            if first.reads & second.reads:
                 continue
             # The largest correlation between any combination of one term and any of the other.
-            largest = linalg.svdvals(left.T @ correlations[np.ix_(own, theirs)] @ right)[0]
+            between = correlations[np.ix_(first.places, second.places)]
+            largest = linalg.svdvals(first.whitener.T @ between @ second.whitener)[0]
             if largest > _ALIASED:
                 yield (
-                    f"{name} and {other} are nearly aliased: their estimates have a correlation of "
-                    f"{min(largest, 1):.3f}. The premiums are sound, but neither term can be read "
-                    "alone. Consider leaving one out."
+                    f"{first.name} and {second.name} are nearly aliased: their estimates have a "
+                    f"correlation of {min(largest, 1):.3f}. The premiums are sound, but neither "
+                    "term can be read alone. Consider leaving one out."
                 )
 
 
 def _whitener(correlations: Array) -> Array:
-    values, axes = np.linalg.eigh(correlations)
-    return axes[:, values > 1e-8] / np.sqrt(values[values > 1e-8])
+    """The combinations of a term's estimates that are uncorrelated, and have a variance of 1."""
+    variances, axes = np.linalg.eigh(correlations)
+    varies = variances > 1e-8
+    return axes[:, varies] / np.sqrt(variances[varies])

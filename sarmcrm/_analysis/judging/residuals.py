@@ -15,6 +15,8 @@ from sarmcrm._probability.copulas.copula import Levels
 from sarmcrm._typing import Array
 
 KINDS = ("count", "observed", "conditional", "pair")
+_ENDLESS_HAZARD = 700.0  # exp(-700) is about the least that a float can hold
+_CLAIMS_AT_ONCE = 20_000  # each needs a value at every latent level
 
 
 def residuals(
@@ -22,8 +24,8 @@ def residuals(
 ) -> tuple[Array, Array]:
     """Normal scores, and the policy ("count") or claim of each.
 
-    A claim's tail probability is the sum over levels of P(level | what is given) P(X > x | level).
-    An observation that holds an interval of ranks gets a random place in it.
+    A claim's tail probability is the sum over latent levels of P(level | what is given) times
+    P(X > x | level). An observation that holds an interval of ranks gets a random place in it.
     """
     if kind not in KINDS:
         raise ValueError(f"kind must be one of {KINDS}, not {kind!r}.")
@@ -34,12 +36,12 @@ def residuals(
         tail = count.sf(data.counts) + rng.random(len(data.counts)) * count.pmf(data.counts)
         return _normal_scores(tail), np.arange(len(tail))
 
-    laws, among = laws_by_claim(layout, params, data), layout.spec.among
+    laws = laws_by_claim(layout, params, data)
+    among = layout.spec.among
     (severity,) = laws.perils.laws
-    ends = (
-        severity.hazard(data.amounts, "left"),
-        np.where(data.censored, 700.0, severity.hazard(data.amounts)),
-    )
+    # A claim's ranks run between two hazards, which differ if it is censored or on a fixed amount.
+    low = severity.hazard(data.amounts, "left")
+    high = np.where(data.censored, _ENDLESS_HAZARD, severity.hazard(data.amounts))
     levels = laws.dependence.pooled_levels() if kind == "observed" else laws.dependence.levels(2)
     claims = given = np.arange(len(data.policy))
     if kind == "pair":
@@ -48,15 +50,17 @@ def residuals(
         starts = group_starts(data.claim_rows)[data.claim_rows >= 2]
         given, claims = shuffled[starts], shuffled[starts + 1]
     tail = np.empty(len(claims))
-    for part in slices(len(claims), 20_000):
-        rows, count = claims[part], laws.count.take(claims[part])
+    for part in slices(len(claims), _CLAIMS_AT_ONCE):
+        rows = claims[part]
+        count = laws.count.take(rows)
         if kind == "observed":
             weights = count.expected("claims", levels, among)
         else:
             weights = count.levels_given(data.counts[data.policy[rows]], levels, among)
         if kind == "pair":
-            weights = weights * _likelihood_ratios(levels, *(end[given[part]] for end in ends))
-        from_here, beyond = (np.sum(weights * _tails(levels, end[rows]), axis=0) for end in ends)
+            weights = weights * _likelihood_ratios(levels, low[given[part]], high[given[part]])
+        from_here = np.sum(weights * _tails(levels, low[rows]), axis=0)
+        beyond = np.sum(weights * _tails(levels, high[rows]), axis=0)
         mixed = beyond + rng.random(len(rows)) * (from_here - beyond)
         tail[part] = mixed / np.maximum(weights.sum(axis=0), 1e-300)
     return _normal_scores(tail), claims

@@ -25,7 +25,7 @@ _SAMPLE = 400  # claims whose laws are averaged for the tail's cost
 
 
 def _threshold(fitted: FittedModel, params: Array) -> float:
-    """In money, for the average claim."""
+    """The threshold in money, for the average claim."""
     layout = fitted.layout
     log_scale = average_predictor(layout, params, average_claim(fitted))
     return float(np.exp(log_scale + params[layout.position(layout.tail[1])]))
@@ -34,10 +34,12 @@ def _threshold(fitted: FittedModel, params: Array) -> float:
 def describe_tail(fitted: FittedModel, critical_value: float) -> pd.Series:
     layout, estimates = fitted.layout, fitted.estimates
     *_, scale_at, xi_at = layout.indices(layout.tail)
-    logit_xi, error = estimates.params[xi_at], np.sqrt(abs(estimates.cov.variance(xi_at)))
+    logit_xi = estimates.params[xi_at]
+    error = np.sqrt(abs(estimates.cov.variance(xi_at)))
     if layout.tail[-1] in estimates.boundary:
         error = np.nan
-    xi, threshold = special.expit(logit_xi), _threshold(fitted, estimates.params)
+    xi = special.expit(logit_xi)
+    threshold = _threshold(fitted, estimates.params)
     figures = {
         "share": estimates.tail_claims / fitted.summary.claims,
         "claims": estimates.tail_claims,
@@ -67,7 +69,7 @@ def what_xi_implies(tail: pd.Series) -> str:
 
 
 def too_heavy_for_the_prior(estimates: Estimates) -> str:
-    """A warning's text, if the claims alone would put xi above 1, where the prior cannot go.
+    """The text of a warning, if the claims alone would put xi above 1, where the prior cannot go.
 
     At the estimate the likelihood's slope is minus the prior's. With the variance (1 + xi)^2 / k
     of an estimate from k claims, one Newton step gives xi without the prior.
@@ -77,7 +79,8 @@ def too_heavy_for_the_prior(estimates: Estimates) -> str:
         return ""
     at = layout.position(layout.tail[-1])
     xi = special.expit(estimates.params[at])
-    slope = -layout.log_prior(estimates.params, estimates.precisions)[1][at] / (xi * (1 - xi))
+    _, prior_slopes, _ = layout.log_prior(estimates.params, estimates.precisions)
+    slope = -prior_slopes[at] / (xi * (1 - xi))  # in xi, and not in its logit
     error = (1 + xi) / np.sqrt(estimates.tail_claims)
     if xi + slope * error**2 < 1 + 2 * error:
         return ""
@@ -93,12 +96,16 @@ def by_threshold(fitted: FittedModel) -> pd.DataFrame:
 
     The costs are those of the part of a claim above the fitted threshold's amount, per claim.
     """
-    layout, data, params = fitted.layout, fitted.tables.portfolio, fitted.usable_params()
+    layout, data = fitted.layout, fitted.tables.portfolio
+    params = fitted.usable_params()
     if layout.spec.tail is None:
         raise ValueError("This fit has no tail. Refit with tail='pareto' and among='claims'.")
-    size, xi_at = tail_size(layout, data), layout.position(layout.tail[-1])
-    most = max(min(5 * size, exact_weights(layout, data).sum() / 2), size)
-    sizes = np.geomspace(max(size / 5, LEAST_IN_TAIL), most, _THRESHOLDS)
+    size = tail_size(layout, data)
+    xi_at = layout.position(layout.tail[-1])
+    fewest = max(size / 5, LEAST_IN_TAIL)
+    half_of_the_claims = exact_weights(layout, data).sum() / 2
+    most = max(min(5 * size, half_of_the_claims), size)
+    sizes = np.geomspace(fewest, most, _THRESHOLDS)
     attachment = _threshold(fitted, params)
 
     def cost_above(params: Array) -> tuple[float, float]:
@@ -107,11 +114,12 @@ def by_threshold(fitted: FittedModel) -> pd.DataFrame:
         shares = np.cumsum(data.claim_weights[order])
         middles = (np.arange(_SAMPLE) + 0.5) * shares[-1] / _SAMPLE
         laws = laws.take(order[np.searchsorted(shares, middles)])
-        below, limited, whole = (
-            np.mean(limited_mean(laws, limit) / laws.count.mean())
-            for limit in (attachment, data.amounts.max(), np.inf)
-        )
-        return whole - below, limited - below
+
+        def mean_claim(limit: float) -> float:
+            return np.mean(limited_mean(laws, limit) / laws.count.mean())
+
+        below = mean_claim(attachment)
+        return mean_claim(np.inf) - below, mean_claim(data.amounts.max()) - below
 
     rows = {}
     with slow_progress("the tail at other thresholds") as progress, np.errstate(all="ignore"):
@@ -122,7 +130,8 @@ def by_threshold(fitted: FittedModel) -> pd.DataFrame:
             solution = solve_tail(search, *equations.tail_steps)
             if not solution.failure:
                 # The curvature is in the share, the threshold, the scale and xi.
-                curvature = np.delete(np.delete(-solution.objective.hessian.corner, 1, 0), 1, 1)
+                smooth = [0, 2, 3]  # the likelihood jumps in the threshold, which is left out
+                curvature = -solution.objective.hessian.corner[np.ix_(smooth, smooth)]
                 rows[number] = [
                     _threshold(fitted, solution.x),
                     claims_in_tail(equations, solution.x),

@@ -39,13 +39,14 @@ from sarmcrm._probability.totals.unseen import UnseenLosses
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array, Numeric
 
-_SAMPLE_FOR_GRADIENT = 20_000
+_SAMPLE_FOR_GRADIENT = 20_000  # rows, which give the direction of the parameters' error
 _LARGEST_ERROR = 1.0  # of the expected total, as a share of it
 _LONGEST_STEP = 1.5  # of a shape or a dependence parameter, on its unbounded scale
 _UNLIKELY = 0.005  # a book's own total should not be a one-in-200 event
 
 
 def _exposed(priced: PricedRows, params: Array) -> tuple[PolicyLaws, Numeric]:
+    """The laws of the rows that can have a claim, and the number of policies behind each."""
     if priced.complete.any():
         policies = priced.policies(coherent_params(priced.layout, params))
         exposed = (policies.count.mu > 0) & (priced.copies > 0)
@@ -108,7 +109,8 @@ def _with_parameter_risk(fitted: FittedModel, priced: PricedRows, total: Aggrega
         with np.errstate(all="ignore"):
             return float(np.log(np.sum(sample.copies * sample.values(at))))
 
-    centre, errors = log_mean(params), errors_of(estimates, sample, params)
+    centre = log_mean(params)
+    errors = errors_of(estimates, sample, params)
     weights = sample.copies / np.exp(centre)
     gradient = errors.sources[0].total_gradient(weights)
     move = estimates.cov.times(gradient)
@@ -137,13 +139,16 @@ def _with_parameter_risk(fitted: FittedModel, priced: PricedRows, total: Aggrega
         # A parameter that is barely determined would take a long step, over which the mean is far
         # from linear. The step is then shortened.
         step = z * move / error
-        length = min(1.0, _LONGEST_STEP / max(np.abs(step[scalars]).max(), 1e-300))
+        longest = max(np.abs(step[scalars]).max(), 1e-300)
+        length = min(1.0, _LONGEST_STEP / longest)
         for _ in range(12):
-            if 0.5 < (log_mean(params + length * step) - centre) / (length * z * error) < 1.5:
+            change = log_mean(params + length * step) - centre
+            if 0.5 < change / (length * z * error) < 1.5:  # within half of the linear change
                 break
             length /= 2
         law = total_of(*_exposed(priced, params + length * step))
-        return stretched(law, np.exp(z * spread - spread**2 / 2) * total.mean() / law.mean())
+        wanted_mean = np.exp(z * spread - spread**2 / 2) * total.mean()
+        return stretched(law, wanted_mean / law.mean())
 
     with silenced():
         low, _, high = MIXING_NODES
@@ -152,23 +157,24 @@ def _with_parameter_risk(fitted: FittedModel, priced: PricedRows, total: Aggrega
 
 
 def _barely_determined(estimates: Estimates) -> list[str]:
-    """The first dependence parameter if its error spans its range, and any count shape that is
-    uncertain by orders of magnitude. Either can change the law in a way that no line shows."""
+    """The parameters whose error can change the law in a way that no straight line shows.
+
+    These are the first dependence parameter, if its interval spans its range from -1 to 1, and a
+    shape of the count that is uncertain by orders of magnitude.
+    """
     layout, cov = estimates.layout, estimates.cov
     largest = {layout.dependence[0]: 0.5} | dict.fromkeys(layout.count_shapes, 3.0)
     return [name for name, most in largest.items() if cov.variance(layout.position(name)) > most**2]
 
 
 def _compare_with_the_claims(fitted: FittedModel, policies: PolicyLaws, total: Aggregate) -> None:
-    data, law = (
-        fitted.tables.portfolio,
-        policies.perils.laws[0].take(fitted.tables.portfolio.policy),
-    )
+    data = fitted.tables.portfolio
+    law = policies.perils.laws[0].take(data.policy)
     if np.any(data.claim_rows != data.counts) or np.any(data.censored & (law.limit > data.limit)):
         return  # some amounts are unknown
     by_peril = fitted.reader.inputs.columns.get("deductible") in fitted.reader.claim_columns
     if by_peril or np.any(law.attachment < data.deductible):
-        return
+        return  # the priced cover includes losses that were never seen
     paid = np.where(data.amounts >= law.attachment, law.payment(data.amounts), 0.0)
     by_policy = np.bincount(data.policy, paid, len(data.counts))
     actual = np.sum(by_policy * data.weights)
@@ -187,9 +193,8 @@ def _compare_with_the_claims(fitted: FittedModel, policies: PolicyLaws, total: A
     if np.isfinite(total.var()):
         means = policies.mean()
         ratio = np.sum(data.weights * (by_policy - means) ** 2) / total.var()
-        if abs(np.log(ratio)) > np.log(1.5) and _is_implausible(
-            ratio, policies, means, data.weights, total
-        ):
+        matters = abs(np.log(ratio)) > np.log(1.5)  # in a large book, any misfit is significant
+        if matters and _is_implausible(ratio, policies, means, data.weights, total):
             warn(
                 f"The spread of the fitted policies' totals is implausible under this law: their "
                 f"variance is {ratio:.3g} times the law's. {advice}",
@@ -209,6 +214,7 @@ def _is_implausible(
     drawn = policies.draw(len(means), np.random.default_rng(0))
     simulated = (np.bincount(drawn.policy, drawn.amounts, len(means)) - means) ** 4
     fourth = np.sum(weights * (simulated + policies.total_of_powers(4)))
+    # Five errors, as a sum of squares is far too skewed for the usual two.
     return bool(abs(ratio - 1) * total.var() > 5 * np.sqrt(fourth))
 
 
@@ -216,11 +222,12 @@ def _is_implausible(
 def risk_table(
     fitted: FittedModel,
     priced: PricedRows,
-    levels: Sequence[float],
+    probabilities: Sequence[float],
     parameter_risk: bool,
     as_fitted: bool,
 ) -> pd.DataFrame:
-    layout, levels = fitted.layout, np.atleast_1d(levels).tolist()
+    layout = fitted.layout
+    probabilities = np.atleast_1d(probabilities).tolist()
     independent = fitted.estimates.params * ~layout.marks(layout.dependence)
     totals = {
         "fitted": total_law(fitted, priced, parameter_risk, as_fitted),
@@ -229,13 +236,15 @@ def risk_table(
     }
     columns = {}
     for label, total in totals.items():
-        tails = np.column_stack([total.ppf(levels), total.tvar(levels)]).ravel()
+        tails = np.column_stack([total.ppf(probabilities), total.tvar(probabilities)]).ravel()
         variance = total.var()
         columns[label] = [total.mean(), variance, np.sqrt(variance), *tails]
-    rows = [f"{measure} {100 * level:g}%" for level in levels for measure in ("VaR", "TVaR")]
-    risk = (
-        "with the error of its estimates" if parameter_risk else "with its estimates taken as known"
-    )
+    rows = []
+    for probability in probabilities:
+        rows += [f"VaR {100 * probability:g}%", f"TVaR {100 * probability:g}%"]
+    risk = "with its estimates taken as known"
+    if parameter_risk:
+        risk = "with the error of its estimates"
     switched_off = "the same margins with no dependence, and known parameters."
     if layout.spec.among == "policies":
         switched_off += (

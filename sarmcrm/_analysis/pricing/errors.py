@@ -48,7 +48,8 @@ class Source:
         """One row for each prediction, and one column for each parameter."""
         layout, entries = self.estimates.layout, []
         for block, values, design in self.slopes:
-            start, values = layout.slices[block].start, values[rows]
+            start = layout.slices[block].start
+            values = values[rows]
             if design is None:
                 entries.append((values, np.arange(len(values)), np.full(len(values), start)))
             else:
@@ -62,9 +63,8 @@ class Source:
         gradient = np.zeros(len(layout.names))
         for block, values, design in self.slopes:
             weighted = values * weights
-            gradient[layout.slices[block]] += (
-                weighted.sum() if design is None else design.sums(weighted)
-            )
+            total = weighted.sum() if design is None else design.sums(weighted)
+            gradient[layout.slices[block]] += total
         return gradient
 
     def total_variance(self, weights: Numeric) -> float:
@@ -101,7 +101,8 @@ class Errors:
         """Rows of one new level share its error, and different levels are independent."""
         variance = 0.0
         for side, spread, codes in self.priced.new_levels:
-            by_level = np.bincount(codes + 1, self._in_predictor(side) * weights + 0.0 * codes)
+            slopes = np.broadcast_to(self._in_predictor(side) * weights, codes.shape)
+            by_level = np.bincount(codes + 1, slopes)  # the known levels all have the code -1
             variance += spread**2 * np.sum(by_level[1:] ** 2)
         return variance
 
@@ -135,7 +136,8 @@ class _Differences:
     def _slope(self, sides_at: Callable[[float], tuple[Any, ...]]) -> Array:
         self.progress()
         priced = self.priced
-        up, down = (priced.kind.value(priced.policies(*sides_at(step))) for step in (_STEP, -_STEP))
+        up = priced.quantity.value(priced.policies(*sides_at(_STEP)))
+        down = priced.quantity.value(priced.policies(*sides_at(-_STEP)))
         with np.errstate(invalid="ignore"):
             return (up - down) / (2 * _STEP)
 
@@ -177,7 +179,9 @@ class _Differences:
         for name in layout.side(SEVERITY)[1:] + layout.tail[1:]:  # the tail's share is held
             yield self._in_scalar(name, count)
         which = priced.question.which
-        order = 2 if perils.is_layer and which == "claimant" else priced.kind.order
+        order = priced.quantity.order
+        if perils.is_layer and which == "claimant":
+            order = 2  # who reaches a layer depends on how a policy's claims depend on each other
         if layout.spec.among == "claims" and which in ("mean", "count", "observed"):
             order = 0  # the pooled claims have the margin's law
         for name in layout.spec.copula.names(min(order, layout.spec.order)):

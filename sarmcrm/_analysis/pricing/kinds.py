@@ -58,7 +58,9 @@ def find_kinds(reader: RowReader, tables: FittedTables, coefficients: Array) -> 
             predictor = reader.severity.design(rows).times(coefficients)
         return predictor + reader.inputs.read("sev_offset", rows)
 
-    log_sizes, claims = log_sizes_of(values), np.arange(len(kind))
+    log_sizes = log_sizes_of(values)
+    claims = np.arange(len(kind))
+    # With fewer than five claims each, the kinds would be little more than single claims.
     if len(values) <= min(_MOST_KINDS, max(len(frame) / 5, 2)):
         members = sparse.csr_array((np.ones(len(kind)), (claims, kind)))
         return Kinds(values, np.zeros(len(values)), log_sizes, members)
@@ -66,7 +68,8 @@ def find_kinds(reader: RowReader, tables: FittedTables, coefficients: Array) -> 
     # Each claim is divided between its two neighbours on a grid of sizes, which keeps its mean.
     # The grid's ends are rounded outwards, so that they do not give a real claim away.
     step = max(np.ptp(log_sizes) / _GRID_POINTS, _FINEST_GRID)
-    low, high = np.floor(10 * log_sizes.min()) / 10, log_sizes.max()
+    low = np.floor(10 * log_sizes.min()) / 10
+    high = log_sizes.max()
     step = np.ceil(100 * step - 1e-6) / 100
     grid = low + step * np.arange((high - low) // step + 2)
     place = np.interp(np.exp(log_sizes - low), np.exp(grid - low), np.arange(len(grid)))[kind]
@@ -108,7 +111,8 @@ def _blurred(values: pd.DataFrame, claims: pd.DataFrame, reader: RowReader) -> p
             size = np.abs(chosen).where(chosen != 0, 1.0)
             unit = 10.0 ** (np.floor(np.log10(size)) - 1)  # leaves two significant digits
             unit = np.maximum(unit, 1) if column.dtype.kind == "i" else unit
-            down, up = np.floor(chosen / unit) * unit, np.ceil(chosen / unit) * unit
+            down = np.floor(chosen / unit) * unit
+            up = np.ceil(chosen / unit) * unit
             rounded = down.where(chosen > column.median(), up).astype(column.dtype)
         elif column.dtype.kind in "mM":
             down, up = chosen.dt.floor("30D"), chosen.dt.ceil("30D")

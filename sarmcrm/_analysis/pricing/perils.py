@@ -92,11 +92,13 @@ def _rating_formula(reader: RowReader, rows: Rows) -> tuple[Formula, Design]:
         if all(contrast is None for contrast in block.contrasts):
             alone = Formula("", own, (block,), ("",) * block.width)
             wider = np.hstack([numbers, alone.design_from(own_values, len(rows)).to_array()])
-            gram, norms = wider.T @ wider, np.linalg.norm(wider, axis=0) + 1e-300
-            if np.linalg.eigvalsh(gram / norms / norms[:, None])[0] < 1e-10:
+            norms = np.linalg.norm(wider, axis=0) + 1e-300
+            cosines = wider.T @ wider / norms / norms[:, None]
+            if np.linalg.eigvalsh(cosines)[0] < 1e-10:  # the columns are collinear, up to rounding
                 continue
             numbers = wider
-        factors, values = factors | own, values | own_values
+        factors |= own
+        values |= own_values
         # Every factor is shrunk, so that a rating variable moves the mix only on good evidence.
         is_penalised = block.is_penalised or any(c is not None for c in block.contrasts)
         blocks.append(replace(block, term=f"{len(blocks)} {block.term}", is_penalised=is_penalised))
@@ -115,7 +117,8 @@ def _chances_of_being_seen(
     chances = []
     for kind, extra in enumerate(kinds.offsets):
         claims = with_values(rows, kinds.values, kind, reader.peril_columns)
-        offset, deductible = (reader.inputs.read(k, claims) for k in ("sev_offset", "deductible"))
+        offset = reader.inputs.read("sev_offset", claims)
+        deductible = reader.inputs.read("deductible", claims)
         predictor = Predictor(reader.severity.design(claims), offset + extra)
         chances.append(severity_law(layout, params, predictor, deductible, np.inf).chance_seen)
     return np.array(chances)
@@ -124,7 +127,9 @@ def _chances_of_being_seen(
 def _ground_up_shares(claims: Array, seen: Array, weights: Array) -> Array:
     """The shares under which each kind's expected number of seen `claims` is its actual one."""
     shares = claims / claims.sum()
-    for _ in range(500 if seen.shape[1] > 1 else 0):
+    if seen.shape[1] == 1:  # no deductible, or only one policy to learn from
+        return shares
+    for _ in range(500):  # each round is an EM step, so it can only raise the likelihood
         updated = claims / (seen @ (weights / (shares @ seen)))
         updated /= updated.sum()
         if np.allclose(updated, shares, rtol=1e-9, atol=0):
@@ -155,17 +160,34 @@ def fit_mix(
     sizes = np.exp(kinds.log_sizes - kinds.log_sizes.max())
     untilted = np.broadcast_to((shares * sizes) @ seen / (shares @ seen), len(claimants))
 
-    formula, design = _rating_formula(reader, claimants)
-    book = data.take(data.claimants)
+    regression = _regress_sizes(reader, tables, clustering, kinds.members @ sizes, untilted)
+    if regression.failures:
+        raise ValueError(
+            f"The mix of {reader.peril_columns} could not be fitted ({regression.failures[0]}). "
+            "Give those columns in the rows to price, or leave them out of sev_formula."
+        )
+    return mix._replace(shares=shares, regression=regression)
+
+
+def _regress_sizes(
+    reader: RowReader, tables: FittedTables, clustering: Clustering, sizes: Array, untilted: Array
+) -> Estimates:
+    """A gamma regression of the `sizes` of the claims' kinds on their policies' rating variables.
+
+    Its offset is the log of each claimant's `untilted` mean size.
+    """
+    data = tables.portfolio
+    formula, design = _rating_formula(reader, tables.policies.take(data.claimants))
+    claimants = data.take(data.claimants)
     book = Portfolio(
-        counts=book.counts,
-        count_design=Design.from_array(np.ones((len(claimants), 1))),
+        counts=claimants.counts,
+        count_design=Design.from_array(np.ones((len(claimants.counts), 1))),
         count_offset=0.0,
-        policy=book.policy,
-        amounts=kinds.members @ sizes,
-        severity_design=design.take(book.policy),
-        severity_offset=np.log(untilted)[book.policy],
-        weights=book.weights,
+        policy=claimants.policy,
+        amounts=sizes,
+        severity_design=design.take(claimants.policy),
+        severity_offset=np.log(untilted)[claimants.policy],
+        weights=claimants.weights,
     )
     if clustering.codes is not None:
         clustering = replace(clustering, codes=clustering.codes[data.claimants])
@@ -173,21 +195,14 @@ def fit_mix(
         clustering = Clustering()
     options = Options({"theta01": 0.0})
     by_policy = fit(regression_layout(formula), book, options, clustering)
-    ones = Design.from_array(np.ones((len(book.policy), 1)))
-    regression = fit(
-        regression_layout(_CONSTANT), replace(book, severity_design=ones), options, clustering
-    )
-    gain = 2 * (by_policy.objectives[1] - regression.objectives[1])
-    extra = by_policy.effective_parameters - regression.effective_parameters
+    without_terms = replace(book, severity_design=Design.from_array(np.ones((len(sizes), 1))))
+    constant = fit(regression_layout(_CONSTANT), without_terms, options, clustering)
+
     # Rating variables that the BIC does not support would only add noise to every premium.
-    if gain > np.log(data.claim_total) * extra > 0 or by_policy.failures:
-        regression = by_policy
-    if regression.failures:
-        raise ValueError(
-            f"The mix of {reader.peril_columns} could not be fitted ({regression.failures[0]}). "
-            "Give those columns in the rows to price, or leave them out of sev_formula."
-        )
-    return mix._replace(shares=shares, regression=regression)
+    gain = 2 * (by_policy.objectives[1] - constant.objectives[1])
+    extra = by_policy.effective_parameters - constant.effective_parameters
+    is_supported = extra > 0 and gain > np.log(data.claim_total) * extra
+    return by_policy if is_supported or by_policy.failures else constant
 
 
 def tilted_shares(mix: PerilMix, seen: Array, predictor: Array) -> Shares:
@@ -202,6 +217,7 @@ def tilted_shares(mix: PerilMix, seen: Array, predictor: Array) -> Shares:
     log_base = np.log(mix.shares[:, None] * seen) + np.zeros(len(predictor))
     mean = np.sum(special.softmax(log_base, axis=0) * sizes, axis=0) * np.exp(predictor)
     wanted = (mean - sizes.min()) / np.ptp(sizes)
+    # A mean beyond the range of the sizes gets almost all of the nearest kind.
     target = special.logit(np.clip(wanted, 1e-6, 1 - 1e-6))
 
     tilt = np.zeros(len(predictor))
@@ -213,6 +229,7 @@ def tilted_shares(mix: PerilMix, seen: Array, predictor: Array) -> Shares:
         gap = target - special.logit(position)
         if np.abs(gap).max() < 1e-11:
             break
+        # With three kinds or more the line bends, so a step is limited to 3 on the logit scale.
         tilt += np.clip(gap, -3, 3) * position * (1 - position) / speed
     is_within_range = (wanted > 1e-6) & (wanted < 1 - 1e-6)
     slopes = shares * centred * (is_within_range * mean / np.ptp(sizes) / speed)

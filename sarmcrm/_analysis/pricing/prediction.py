@@ -10,11 +10,10 @@ from scipy import stats
 
 from sarmcrm._analysis.fitted import FittedModel, Known, NoDataError
 from sarmcrm._analysis.laws import boundary_caveat
-from sarmcrm._analysis.pricing.errors import errors_of
-from sarmcrm._analysis.pricing.priced_rows import (
-    PricedRows,
-)
+from sarmcrm._analysis.pricing.errors import Slope, errors_of
+from sarmcrm._analysis.pricing.priced_rows import PricedRows
 from sarmcrm._data.rows import listed
+from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.optimisation.boundaries import Cause
 from sarmcrm._estimation.parameters import SEVERITY
 from sarmcrm._exceptions import BoundaryWarning, ExtrapolationWarning, warn
@@ -22,7 +21,7 @@ from sarmcrm._probability.laws.policies import limited_mean
 from sarmcrm._probability.totals.unseen import UnseenLosses
 from sarmcrm._typing import Array, Numeric
 
-_SAMPLE_FOR_UNSEEN = 40
+_SAMPLE_FOR_UNSEEN = 40  # rows; they decide only whether to warn, in every prediction
 
 
 def largest_seen(fitted: FittedModel) -> tuple[float, float]:
@@ -47,12 +46,13 @@ def unseen_losses(fitted: FittedModel, priced: PricedRows, params: Array) -> Uns
     sample = priced.sample(_SAMPLE_FOR_UNSEEN)
     policies = sample.policies(params)
     # A risk that is larger than any in the fit has larger losses by right.
-    amount *= max(max(np.max(law.scale) for law in policies.perils.laws) / scale, 1.0)
+    largest_scale = max(np.max(law.scale) for law in policies.perils.laws)
+    amount *= max(largest_scale / scale, 1.0)
     return UnseenLosses(policies, sample.copies, amount)
 
 
 def beyond_the_data(fitted: FittedModel, priced: PricedRows) -> str:
-    """A warning's text, if most of these premiums is for losses larger than any that was seen."""
+    """The text of a warning, if most of the premium is for losses larger than any that was seen."""
     unseen = unseen_losses(fitted, priced, fitted.estimates.params)
     if unseen is None:
         return ""
@@ -71,13 +71,14 @@ def beyond_the_data(fitted: FittedModel, priced: PricedRows) -> str:
 def checked_params(fitted: FittedModel, priced: PricedRows) -> Array:
     """The parameters to predict with, after the warnings that this kind of prediction needs."""
     params = priced.at(fitted.usable_params())
-    if priced.kind.order > 1 and (caveat := boundary_caveat(fitted.estimates)):
+    if priced.quantity.order > 1 and (caveat := boundary_caveat(fitted.estimates)):
         warn(caveat, BoundaryWarning)
     if priced.question.which == "mean" and (text := beyond_the_data(fitted, priced)):
         warn(text, ExtrapolationWarning)
-    unseen = unseen_losses(fitted, priced, params) if priced.question.which == "var" else None
-    if unseen and np.isfinite(unseen.policies.var()).all():  # an inf speaks for itself
-        unseen.check_variance()
+    if priced.question.which == "var":
+        unseen = unseen_losses(fitted, priced, params)
+        if unseen and np.isfinite(unseen.policies.var()).all():  # an inf speaks for itself
+            unseen.check_variance()
     return params
 
 
@@ -108,34 +109,42 @@ class Prediction:
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A table with the columns predicted, se, ci_lower and ci_upper."""
         table = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
-        return pd.DataFrame(
-            table, self.predicted.index, ["predicted", "se", "ci_lower", "ci_upper"]
-        )
+        columns = ["predicted", "se", "ci_lower", "ci_upper"]
+        return pd.DataFrame(table, self.predicted.index, columns)
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())
 
 
-def predict_with_errors(
-    fitted: FittedModel, priced: PricedRows, average: bool
-) -> tuple[pd.Series, pd.Series]:
-    estimates, params = fitted.estimates, checked_params(fitted, priced)
-    perils = priced.perils(params)  # their integrals serve the values and most of the slopes
-    values = priced.values(params, perils)
-    if not len(values):
-        return priced.labelled(values), priced.labelled(values)
-    found = errors_of(estimates, priced, params, perils)
-    slopes = found.sources[0].slopes
-    relevant = [label for slope in slopes for label in estimates.layout.blocks[slope.block].labels]
-    doubtful = [
-        name for name, why in estimates.boundary.items() if why.cause is not Cause.PART_LIMIT
+def _warn_of_boundaries(estimates: Estimates, slopes: list[Slope]) -> None:
+    used: set[str] = set()
+    for slope in slopes:
+        used.update(estimates.layout.blocks[slope.block].labels)
+    # A part of a mixture at either end of its spread is an ordinary way to fit claims.
+    held = [
+        name
+        for name, boundary in estimates.boundary.items()
+        if name in used and boundary.cause is not Cause.PART_LIMIT
     ]
-    if held := [name for name in doubtful if name in relevant]:
+    if held:
         warn(
             f"These errors treat {listed(held)} as known, being on a boundary, and so may be too "
             "small. bootstrap() shows how much they vary.",
             BoundaryWarning,
         )
+
+
+def predict_with_errors(
+    fitted: FittedModel, priced: PricedRows, average: bool
+) -> tuple[pd.Series, pd.Series]:
+    estimates = fitted.estimates
+    params = checked_params(fitted, priced)
+    perils = priced.perils(params)  # their integrals serve the values and most of the slopes
+    values = priced.values(params, perils)
+    if not len(values):
+        return priced.labelled(values), priced.labelled(values)
+    found = errors_of(estimates, priced, params, perils)
+    _warn_of_boundaries(estimates, found.sources[0].slopes)
     with np.errstate(invalid="ignore"):
         if average:
             weights = np.broadcast_to(priced.copies, values.shape)

@@ -21,8 +21,8 @@ from sarmcrm._typing import Array, Numeric, Selection
 
 
 @dataclass(frozen=True)
-class Kind:
-    """A kind of prediction: the sides that it needs, and how many dependence steps."""
+class Quantity:
+    """Something to predict: the sides that it needs, and the order of the dependence it uses."""
 
     value: Callable[[PolicyLaws], Numeric]
     count: bool = True
@@ -30,13 +30,13 @@ class Kind:
     order: int = 1
 
 
-KINDS = {
-    "mean": Kind(PolicyLaws.mean),
-    "var": Kind(PolicyLaws.var, order=2),
-    "count": Kind(PolicyLaws.mean_count, severity=False),
-    "severity": Kind(lambda law: law.perils.margin_mean(), count=False, order=0),
-    "observed": Kind(PolicyLaws.observed_mean),
-    "claimant": Kind(PolicyLaws.claimant_mean),
+QUANTITIES = {
+    "mean": Quantity(PolicyLaws.mean),
+    "var": Quantity(PolicyLaws.var, order=2),
+    "count": Quantity(PolicyLaws.mean_count, severity=False),
+    "severity": Quantity(lambda law: law.perils.margin_mean(), count=False, order=0),
+    "observed": Quantity(PolicyLaws.observed_mean),
+    "claimant": Quantity(PolicyLaws.claimant_mean),
 }
 
 
@@ -97,8 +97,8 @@ class PricedRows:
     new_levels: tuple[NewLevels, ...] = ()
 
     @property
-    def kind(self) -> Kind:
-        return KINDS[self.question.which]
+    def quantity(self) -> Quantity:
+        return QUANTITIES[self.question.which]
 
     def count_law(self, params: Array) -> CountLaw:
         if self.count is None:
@@ -130,7 +130,8 @@ class PricedRows:
         self, params: Array, count: CountLaw | None = None, perils: Perils | None = None
     ) -> PolicyLaws:
         """A side that is passed in is reused, with the integrals that it remembers."""
-        count, perils = count or self.count_law(params), perils or self.perils(params)
+        count = count or self.count_law(params)
+        perils = perils or self.perils(params)
         if self.has_lower_deductible.any():
             # Each claim that the fit would see stands for 1 / P(seen) losses of its kind.
             losses = []
@@ -143,12 +144,12 @@ class PricedRows:
 
     def at(self, params: Array) -> Array:
         """The parameters to predict with: a variance needs a law for any number of claims."""
-        return laws.coherent_params(self.layout, params) if self.kind.order > 1 else params
+        return laws.coherent_params(self.layout, params) if self.quantity.order > 1 else params
 
     def values(self, params: Array, perils: Perils | None = None) -> Array:
         if not self.complete.any():
             return np.empty(0)
-        return self.kind.value(self.policies(params, perils=perils))
+        return self.quantity.value(self.policies(params, perils=perils))
 
     def labelled(self, values: Array) -> pd.Series:
         full = np.full(len(self.index), np.nan)
@@ -165,14 +166,18 @@ class PricedRows:
             rows, times = np.unique(np.searchsorted(running, middles), return_counts=True)
             copies = times * running[-1] / size
 
-        mix = self.mix
+        count, mix = self.count, self.mix
+        if count:
+            count = count.take(rows)
+        if mix:
+            mix = MixOfRows(mix.regression, mix.design.take(rows), mix.slopes[:, rows])
         return replace(
             self,
             index=self.index[rows],
             complete=np.ones(len(rows), bool),
             copies=copies,
-            count=self.count and self.count.take(rows),
+            count=count,
             claims=tuple(claim.take(rows) for claim in self.claims),
-            mix=mix and MixOfRows(mix.regression, mix.design.take(rows), mix.slopes[:, rows]),
+            mix=mix,
             new_levels=tuple(new._replace(codes=new.codes[rows]) for new in self.new_levels),
         )

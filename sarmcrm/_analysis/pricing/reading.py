@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from sarmcrm._analysis.laws import Predictor, severity_law
 from sarmcrm._analysis.pricing.kinds import with_values
 from sarmcrm._analysis.pricing.perils import PerilMix, fit_mix, tilted_shares
 from sarmcrm._analysis.pricing.priced_rows import (
-    KINDS,
+    QUANTITIES,
     ClaimKind,
     MixOfRows,
     NewLevels,
@@ -52,11 +53,10 @@ def fitted_mix(fitted: FittedModel) -> PerilMix:
 
 
 def price(fitted: FittedModel, new: NewRows, question: Question) -> PricedRows:
+    """Read rows for a prediction at the fit's own estimates."""
     estimates = fitted.estimates
-    pricer = Pricer(
-        fitted.layout, estimates.params, estimates.shrinkage, lambda: fitted_mix(fitted)
-    )
-    return pricer.read(new, question)
+    mix = partial(fitted_mix, fitted)
+    return Pricer(fitted.layout, estimates.params, estimates.shrinkage, mix).read(new, question)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,25 +69,25 @@ class Pricer:
     mix: Callable[[], PerilMix]
 
     def read(self, new: NewRows, question: Question) -> PricedRows:
-        if question.which not in KINDS:
-            raise ValueError(f"which must be one of {list(KINDS)}, not {question.which!r}.")
+        if question.which not in QUANTITIES:
+            raise ValueError(f"which must be one of {list(QUANTITIES)}, not {question.which!r}.")
         if question.unseen not in UNSEEN:
             raise ValueError(f"unseen must be one of {list(UNSEEN)}, not {question.unseen!r}.")
         if new.inputs.columns.keys() & {"deductible", "limit"}:
             self.layout.spec.estimator.support.require(Feature.SINGLE_CLAIM)
-        kind = KINDS[question.which]
-        needs_severity = kind.severity or _changes_the_deductible(new)
-        complete = new.complete(kind.count, needs_severity, strict=question.strict)
+        quantity = QUANTITIES[question.which]
+        needs_severity = quantity.severity or _changes_the_deductible(new)
+        complete = new.complete(quantity.count, needs_severity, strict=question.strict)
         rows = new.rows.where(complete)
         priced = PricedRows(self.layout, question, new.rows.frame.index, complete, new.copies(rows))
         if not len(rows):
             return priced
 
         reading = _Reading(self, new, rows, question.unseen)
-        if kind.count:
+        if quantity.count:
             priced = replace(priced, count=reading.count(complete))
         if needs_severity:
-            claims, mix = reading.claims(is_optional=not kind.count)
+            claims, mix = reading.claims(is_optional=not quantity.count)
             priced = replace(priced, claims=claims, mix=mix)
         if reading.has_unseen_level.any():
             return self._without_unseen(new, question, complete, reading.has_unseen_level)
@@ -133,7 +133,10 @@ class _Reading:
         formula = self.pricer.layout.formulas[side]
         values = formula.values(rows, self.unseen)
         for code, factor in formula.factors.items():
-            if factor.levels is None or not (is_new := values[code] < 0).any():
+            if factor.levels is None:
+                continue
+            is_new = values[code] < 0
+            if not is_new.any():
                 continue
             if factor.shrunk:
                 # A new level's effect is a draw from the prior, and E[exp(b)] = exp(s^2 / 2).
@@ -162,9 +165,9 @@ class _Reading:
         design, offset = self.new.count_design, self.new.inputs.count_offset(self.rows)
         if design is None:
             return self._predictor(COUNT, self.rows, offset)
-        return Predictor(
-            design if complete.all() else design.take(np.flatnonzero(complete)), offset
-        )
+        if not complete.all():
+            design = design.take(np.flatnonzero(complete))
+        return Predictor(design, offset)
 
     def _claim(self, rows: Rows, share: float, extra_offset: float) -> ClaimKind:
         offset, deductible, limit = self.new.inputs.severity_terms(rows)
@@ -174,7 +177,7 @@ class _Reading:
     def claims(self, is_optional: bool) -> tuple[tuple[ClaimKind, ...], MixOfRows | None]:
         """The rows as they are, or with each kind of claim's values in the columns they lack.
 
-        If the count `is_optional`, the rows need not hold the count formula's columns.
+        If the count `is_optional`, the rows may lack the columns of the count formula.
         """
         absent = self.new.absent_claim_columns
         if not absent:
@@ -182,10 +185,10 @@ class _Reading:
         mix = self.pricer.mix()
         if len(absent) < len(self.new.reader.peril_columns):
             mix = _over_some_columns(mix, absent)
-        claims = [
-            self._claim(with_values(self.rows, mix.kinds, kind, absent), share, offset)
-            for kind, (share, offset) in enumerate(zip(mix.shares.tolist(), mix.offsets))
-        ]
+        claims = []
+        for kind, (share, offset) in enumerate(zip(mix.shares.tolist(), mix.offsets)):
+            rows = with_values(self.rows, mix.kinds, kind, absent)
+            claims.append(self._claim(rows, share, offset))
         if mix.regression is None:
             return tuple(claims), None
 

@@ -59,24 +59,25 @@ def _variable(fitted: FittedModel, name: ColumnName, exposure: Array) -> Variabl
         if factor.levels is not None and factor.by_row and len(factor.columns) == 1:
             of_value = factor.values(Rows(pd.DataFrame({name: levels}), "row"))
             used, first, group = np.unique(of_value, return_index=True, return_inverse=True)
-            codes, levels, labels = group[codes], levels[first], [factor.levels[j] for j in used]
+            codes, levels = group[codes], levels[first]
+            labels = [factor.levels[j] for j in used]
     is_curve = values.dtype.kind in "ifM" and not as_labels and len(levels) > 2
-    claims = np.broadcast_to(
-        data.claim_weights if of_claims else data.counts * data.weights, len(values)
-    )
+    claims = data.claim_weights if of_claims else data.counts * data.weights
+    claims = np.broadcast_to(claims, len(values))
     weights = claims if of_claims else exposure
     if is_curve and len(levels) > _MOST_VALUES:
         shares = np.cumsum(np.bincount(codes, weights)) / weights.sum()
         chosen = np.unique(np.searchsorted(shares, np.linspace(0.005, 0.995, _GRID)))
-        codes, levels = np.searchsorted((chosen[:-1] + chosen[1:]) / 2, codes), levels[chosen]
+        midpoints = (chosen[:-1] + chosen[1:]) / 2
+        codes, levels = np.searchsorted(midpoints, codes), levels[chosen]
     claims = np.bincount(codes, claims, len(levels))
-    exposure = (
-        np.full(len(levels), np.nan) if of_claims else np.bincount(codes, exposure, len(levels))
-    )
+    if of_claims:
+        exposure = np.full(len(levels), np.nan)
+    else:
+        exposure = np.bincount(codes, exposure, len(levels))
     levels = pd.Series(levels)
-    return Variable(
-        name, values, levels, exposure, claims, is_curve, of_claims, labels or levels.tolist()
-    )
+    labels = labels or levels.tolist()
+    return Variable(name, values, levels, exposure, claims, is_curve, of_claims, labels)
 
 
 def _default_base(variable: Variable) -> object:
@@ -91,37 +92,38 @@ class BaseProfile:
     """Prices for one unit of exposure, at a base profile with one variable changed."""
 
     def __init__(self, fitted: FittedModel, base: Mapping[ColumnName, object]) -> None:
-        self.fitted, reader, tables = fitted, fitted.reader, fitted.tables
-        inputs = reader.inputs
+        self.fitted = fitted
+        reader, tables, inputs = fitted.reader, fitted.tables, fitted.reader.inputs
         self.exposure = inputs.read("exposure", tables.policies) * np.ones(len(tables.policies))
-        terms = [
-            c for c in inputs.columns_of(("deductible", "limit")) if c not in reader.claim_columns
-        ]
-        names = dict.fromkeys(reader.count.columns + reader.severity.columns + terms)
-        self.variables = [
-            _variable(fitted, n, self.exposure * tables.portfolio.weights) for n in names
-        ]
+        terms = inputs.columns_of(("deductible", "limit"))
+        policy_terms = [name for name in terms if name not in reader.claim_columns]
+        names = dict.fromkeys(reader.count.columns + reader.severity.columns + policy_terms)
         if unknown := [name for name in base if name not in names]:
             raise ValueError(f"base names {listed(unknown)}, but the variables are {list(names)}.")
-        defaults = {v.name: _default_base(v) for v in self.variables if not v.of_claims}
+
+        weighted_exposure = self.exposure * tables.portfolio.weights
+        variables = [_variable(fitted, name, weighted_exposure) for name in names]
+        self.variables = [variable for variable in variables if len(variable.levels) > 1]
+        defaults = {v.name: _default_base(v) for v in variables if not v.of_claims}
         self.base = defaults | dict(base)
-        neutral = {"exposure": 1.0, "offset": 0.0, "sev_offset": 0.0}
-        self.keywords = {
-            keyword: value for keyword, value in neutral.items() if keyword in inputs.columns
-        }
+
+        self.keywords = {}
+        for keyword, neutral in (("exposure", 1.0), ("offset", 0.0), ("sev_offset", 0.0)):
+            if keyword in inputs.columns:
+                self.keywords[keyword] = neutral
         if inputs.columns.get("sev_offset") in reader.claim_columns:
             del self.keywords["sev_offset"]  # it is averaged over, as in a prediction
         if inputs.columns.get("limit") in reader.claim_columns:
             self.keywords["limit"] = np.inf
-        self.variables = [v for v in self.variables if len(v.levels) > 1]
 
     def rows(self, name: ColumnName = None, values: pd.Series | None = None) -> PricedRows:
-        """A row for each value that can go with the base's other terms."""
-        return self.rows_with(
-            pd.DataFrame(index=range(1)) if values is None else pd.DataFrame({name: values.array})
-        )
+        """The base profile itself, or one row for each of a variable's values."""
+        if values is None:
+            return self.rows_with(pd.DataFrame(index=range(1)))
+        return self.rows_with(pd.DataFrame({name: values.array}))
 
     def rows_with(self, changes: pd.DataFrame) -> PricedRows:
+        """The base with each row's changes. A limit below the deductible leaves no price."""
         size = len(changes)
         frame = pd.DataFrame({key: [value] for key, value in self.base.items()}, range(1))
         frame = frame.take(np.zeros(size, np.intp)).reset_index(drop=True)
@@ -150,11 +152,9 @@ class BaseProfile:
                 variances += at_base.variances(base_gradient)
                 continue
             for rows in source.batches():
-                gradient = sparse.csr_array(
-                    source.gradient(rows).multiply(1 / premiums[rows, None])
-                )
+                gradient = source.gradient(rows).multiply(1 / premiums[rows, None])
                 repeated = base_gradient[np.zeros(gradient.shape[0], np.intp)]
-                variances[rows] += source.variances(gradient - repeated)
+                variances[rows] += source.variances(sparse.csr_array(gradient) - repeated)
         return np.sqrt(np.maximum(variances, 0))
 
     def _relativities_at(self, variable: Variable, base_premium: float) -> Array:
@@ -164,7 +164,11 @@ class BaseProfile:
         return premiums.to_numpy()[codes] / base_premium
 
     def largest_errors(self, base_premium: float) -> tuple[float, float]:
-        """Of the product of the relativities: over the policies, and over the claims' own kinds."""
+        """How far the product of the relativities can be from the model's premium.
+
+        The first figure is over the fitted policies. The second also gives each policy the
+        claim-level values of each of its claims.
+        """
         fitted, params, tables = self.fitted, self.fitted.estimates.params, self.fitted.tables
         inputs, policies = fitted.reader.inputs, tables.policies
         keywords = {k: v for k, v in self.keywords.items() if k == "limit"}
@@ -181,9 +185,8 @@ class BaseProfile:
                 new.rows.frame[variable.name] = self.base[variable.name]
 
         def largest(product: Array, new: NewRows) -> float:
-            return float(
-                np.nanmax(np.abs(product / price(fitted, new, Question()).values(params) - 1))
-            )
+            premiums = price(fitted, new, Question()).values(params)
+            return float(np.nanmax(np.abs(product / premiums - 1)))
 
         if not of_claims:
             return largest(product, new), 0.0
@@ -228,10 +231,12 @@ def _has_peril_interaction(reader: RowReader) -> bool:
 def relativities(
     fitted: FittedModel, base: Mapping[ColumnName, object] | None, critical_value: float
 ) -> pd.DataFrame:
-    tariff, estimates = BaseProfile(fitted, base or {}), fitted.estimates
+    estimates = fitted.estimates
+    tariff = BaseProfile(fitted, base or {})
     at_base = tariff.rows()
     params = checked_params(fitted, at_base)
-    (base_premium,), (base_count,) = at_base.values(params), at_base.policies(params).mean_count()
+    (base_premium,) = at_base.values(params)
+    (base_count,) = at_base.policies(params).mean_count()
     if np.isinf(base_premium):
         raise ValueError(
             "The fitted severity has no finite mean, so there are no premiums. Refit with limit=, "

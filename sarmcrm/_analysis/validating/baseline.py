@@ -27,8 +27,11 @@ _WIDE = 1000  # a formula with more columns gets powers of ten alone, to save ti
 
 
 class Baseline(NamedTuple):
-    """`params` are those of the Poisson and the gamma law, and `capped` maps a limit to the
-    coefficients of the GLM of the amounts up to it. No limit from `largest` on caps anything."""
+    """The fitted GLMs.
+
+    `params` are those of the Poisson and the gamma law. `capped` maps a limit to the coefficients
+    of the GLM of the amounts up to it. A limit above the `largest` claim caps nothing.
+    """
 
     params: Array
     largest: float
@@ -55,13 +58,17 @@ def baseline(fitted: FittedModel) -> Baseline:
 
 
 def _fit_capped(fitted: FittedModel, limit: float) -> Array:
-    glms, params, data = glm_layout(fitted.layout), baseline(fitted).params, fitted.tables.portfolio
+    glms = glm_layout(fitted.layout)
+    params = baseline(fitted).params
+    data = fitted.tables.portfolio
     if not has_terms(fitted) and np.isinf(limit):
         return params[glms.slices[SEVERITY]]
-    is_open, offset = open_claims(fitted.reader, data), data.severity_offset
+    is_open = open_claims(fitted.reader, data)
+    offset = data.severity_offset
     amounts = ultimate_amounts(glms, params, data, is_open, limit)
     if has_terms(fitted):
-        laws = laws_by_claim(glms, params, replace(data, limit=np.inf) if is_open.any() else data)
+        closed = replace(data, limit=np.inf) if is_open.any() else data
+        laws = laws_by_claim(glms, params, closed)
         offset = np.log(limited_mean(laws, limit) / laws.count.mean())
     plain = glms.with_spec(fixed_amounts=())
     data = replace(data, amounts=amounts, severity_offset=offset, deductible=0.0, limit=np.inf)
@@ -69,22 +76,29 @@ def _fit_capped(fitted: FittedModel, limit: float) -> Array:
         return fit_apart(plain, data, progress, with_counts=False)[plain.slices[SEVERITY]]
 
 
+def _round_limits(fitted: FittedModel, largest: float) -> list[float]:
+    """Round limits, from one that caps about 40% of the claims up to the largest claim."""
+    steps = _ROUND_LIMITS if len(fitted.layout.severity.names) <= _WIDE else (1,)
+    # They are read from text, so that 1.5e4 is exactly the number that a user types.
+    limits = [float(f"{step}e{power}") for power in range(-12, 16) for step in steps]
+    lowest = np.quantile(fitted.tables.portfolio.amounts, 0.6)
+    first, last = np.searchsorted(limits, [lowest, largest])
+    return limits[max(first - 1, 0) : last]
+
+
 def keep_round_limits(fitted: FittedModel) -> None:
     """Fit the GLM at round limits among the larger claims, for results that lose their data."""
     glms = baseline(fitted)
     if fitted.kept_tables is None or np.isnan(glms.params).any():
         return
-    steps = _ROUND_LIMITS if len(fitted.layout.severity.names) <= _WIDE else (1,)
-    limits = np.array([float(f"{step}e{power}") for power in range(-12, 16) for step in steps])
-    first = np.searchsorted(limits, np.quantile(fitted.tables.portfolio.amounts, 0.6)) - 1
-    limits = limits[max(first, 0) : np.searchsorted(limits, glms.largest)]
-    for limit in (*([] if fitted.is_of_totals else limits.tolist()), np.inf):
+    limits = [] if fitted.is_of_totals else _round_limits(fitted, glms.largest)
+    for limit in (*limits, np.inf):
         if limit not in glms.capped:
             glms.capped[limit] = _fit_capped(fitted, limit)
 
 
 def _coefficients(fitted: FittedModel, limit: float) -> tuple[Array | None, str]:
-    """Those of the GLM of the amounts up to a limit, and a note if they are not exact."""
+    """The coefficients of the GLM of amounts up to a limit, and a note if they are not exact."""
     glms = baseline(fitted)
     limit = np.inf if limit >= glms.largest else limit
     if limit not in glms.capped and fitted.kept_tables is not None:
@@ -107,15 +121,15 @@ def glm_premiums(fitted: FittedModel, priced: PricedRows, limit: float) -> tuple
     premiums = np.zeros(len(priced.index))
     if coefficients is None:
         return premiums * np.nan, note
-    policies = replace(priced, layout=glm_layout(fitted.layout)).policies(baseline(fitted).params)
+    as_glms = replace(priced, layout=glm_layout(fitted.layout))
+    policies = as_glms.policies(baseline(fitted).params)
     for claim, share, law in zip(priced.claims, *policies.perils):
         price = limited_mean(replace(policies, perils=Perils.single(law)), limit)
         if not has_terms(fitted):
             # The GLM gives the whole mean claim, and the law only what a new deductible changes.
-            ground_up = Perils.single(replace(law, deductible=0.0, attachment=0.0))
-            mean_claim = (
-                limited_mean(replace(policies, perils=ground_up), limit) / policies.count.mean()
-            )
+            ground_up = replace(law, deductible=0.0, attachment=0.0)
+            full_cover = replace(policies, perils=Perils.single(ground_up))
+            mean_claim = limited_mean(full_cover, limit) / policies.count.mean()
             price = price / mean_claim * np.exp(claim.predictor.offset)
         premiums += share * price * np.exp(claim.predictor.design.times(coefficients))
     return premiums, note

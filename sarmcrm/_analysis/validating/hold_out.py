@@ -66,25 +66,16 @@ class HoldOut:
             fitted.reader, policies, claims, options, unseen
         )
         self.data = on_fixed_amounts(self.tables.portfolio, fitted.layout.spec.fixed_amounts)
-        self.notes = (
-            [f"Claims are limited to {limit:,.0f}, except in the log score."] if limit else []
-        )
+        self.notes = []
+        if limit:
+            self.notes.append(f"Claims are limited to {limit:,.0f}, except in the log score.")
 
-        columns = dict(self.reader.inputs.columns)
-        if columns.get("limit") in self.reader.claim_columns:
-            del columns["limit"]  # an open claim's amount so far is no term of its policy
-        inputs = replace(self.reader.inputs, columns=columns)
-        new = NewRows(fitted.reader, self.tables.policies, inputs)
-        if not any(factor.shrunk for factor in fitted.reader.count.factors.values()):
-            new = replace(new, count_design=self.data.count_design)
         with silenced():  # the tables have just been read, with their warnings
-            self.priced = price(fitted, new, Question(unseen=unseen))
-            self.models = {
-                "fitted": (fitted.layout, coherent_params(fitted.layout, fitted.estimates.params))
-            }
-        self.premiums = {
-            "fitted": limited_mean(self.priced.policies(fitted.usable_params()), self.cap)
-        }
+            self.priced = price(fitted, self._new_rows(), Question(unseen=unseen))
+            coherent = coherent_params(fitted.layout, fitted.estimates.params)
+        self.models = {"fitted": (fitted.layout, coherent)}
+        laws = self.priced.policies(fitted.usable_params())
+        self.premiums = {"fitted": limited_mean(laws, self.cap)}
         if np.isinf(self.premiums["fitted"]).any():
             raise ValueError(
                 "The fitted severity has no finite mean, so there are no premiums. Pass limit=."
@@ -96,6 +87,17 @@ class HoldOut:
         self.outcomes = Outcomes(
             self._actual(), exposure * ones, self.data.weights * ones, self._clustering(groups)
         )
+
+    def _new_rows(self) -> NewRows:
+        fitted_reader = self.fitted.reader
+        columns = dict(self.reader.inputs.columns)
+        if columns.get("limit") in self.reader.claim_columns:
+            del columns["limit"]  # an open claim's amount so far is no term of its policy
+        inputs = replace(self.reader.inputs, columns=columns)
+        new = NewRows(fitted_reader, self.tables.policies, inputs)
+        if any(factor.shrunk for factor in fitted_reader.count.factors.values()):
+            return new  # the design is built again, so that pricing sees which levels are new
+        return replace(new, count_design=self.data.count_design)
 
     def _add_the_glms(self) -> None:
         try:
@@ -110,7 +112,8 @@ class HoldOut:
             return
         self.models["glm"] = glm_layout(self.fitted.layout), params
         self.premiums["glm"], note = glm_premiums(self.fitted, self.priced, self.cap)
-        self.notes += [note] if note else []
+        if note:
+            self.notes.append(note)
 
     def _note_the_rows(self) -> None:
         if self.priced.new_levels:
@@ -133,7 +136,8 @@ class HoldOut:
         data, size = self.data, len(self.data.counts)
         is_open = open_claims(self.reader, data)
         filled = [
-            ultimate_amounts(*model, data, is_open, self.cap) for model in self.models.values()
+            ultimate_amounts(layout, params, data, is_open, self.cap)
+            for layout, params in self.models.values()
         ]
         actual = np.bincount(data.policy, np.mean(filled, axis=0), size)
         if is_open.any():
@@ -147,10 +151,10 @@ class HoldOut:
                 count = replace(self.priced, layout=layout).policies(params).mean_count()
                 means.append(self.premiums[name] / count)
             mean_claim = np.nanmean(means, axis=0)
-            level = np.sum(data.weights * actual) / np.sum(
-                data.weights * data.claim_rows * mean_claim
-            )
-            actual += absent * level * mean_claim
+            # The models give only relative sizes. The claims that are known set their overall size.
+            known_total = np.sum(data.weights * actual)
+            expected_total = np.sum(data.weights * data.claim_rows * mean_claim)
+            actual += absent * (known_total / expected_total) * mean_claim
             number = int(np.sum(absent * data.weights))
             self.notes.append(f"{number:,} absent amounts count as average claims of their policy.")
         return actual
@@ -166,11 +170,9 @@ class HoldOut:
                 return Clustering()
             groups = list(fitted.columns)
             self.notes.append(f"The errors are clustered by {listed(groups)}.")
-        return (
-            Clustering()
-            if groups is None
-            else Clustering("cluster", self.tables.cluster_codes(groups))
-        )
+        if groups is None:
+            return Clustering()
+        return Clustering("cluster", self.tables.cluster_codes(groups))
 
     def log_scores(
         self, name: str, log_frequency: Numeric = 0.0, log_severity: Numeric = 0.0
@@ -200,8 +202,11 @@ class HoldOut:
 
     def validation(self, rated: Mapping[str, Mapping[str, Numeric]] | None = None) -> Validation:
         """`rated` names variants of the fit, by their factors on each count and severity."""
-        premiums, log_scores = {"glm": self.premiums["glm"]}, {"glm": self.log_scores("glm")}
-        for name, factors in (rated or {"fitted": {"count": 1.0, "severity": 1.0}}).items():
+        if not rated:
+            rated = {"fitted": {"count": 1.0, "severity": 1.0}}
+        premiums = {"glm": self.premiums["glm"]}
+        log_scores = {"glm": self.log_scores("glm")}
+        for name, factors in rated.items():
             count, severity = factors["count"], factors["severity"]
             premiums[name] = self.premiums["fitted"] * count * severity
             log_scores[name] = self.log_scores("fitted", np.log(count), np.log(severity))
@@ -227,7 +232,10 @@ def _two_tables(
 
 
 def _full_likelihood(layout: ParameterLayout, params: Array, data: Portfolio) -> Array:
-    copula, at = layout.spec.copula, layout.indices(layout.dependence)
+    copula = layout.spec.copula
+    at = layout.indices(layout.dependence)
     full = layout.with_spec(estimator=FullLikelihood(), order=2)
-    values = copula.nearest_coherent(copula.completed(params[at])[: len(full.dependence)])
-    return Equations(full, data).objective_by_policy(np.append(params[: at[0]], values))
+    # The fit may have fewer dependence parameters than the full likelihood, or more.
+    values = copula.completed(params[at])[: len(full.dependence)]
+    full_params = np.append(params[: at[0]], copula.nearest_coherent(values))
+    return Equations(full, data).objective_by_policy(full_params)

@@ -56,7 +56,7 @@ class Outcomes(NamedTuple):
 
 
 def _ranks(values: Array) -> Array:
-    """From 0 upwards. Values that differ only in their last digits are tied."""
+    """Ranks from 0 upwards. Values that differ only in their last digits are tied."""
     distinct, place = np.unique(values, return_inverse=True)
     steps = np.diff(distinct) > _TIED * np.abs(distinct[1:])
     return np.append(0, np.cumsum(steps))[place]
@@ -88,7 +88,8 @@ def gini(outcomes: Outcomes, premium: Array) -> Measured:
 
 def deviance(outcomes: Outcomes, premium: Array) -> Measured:
     """At the power 1.5, Tweedie's unit deviance is 4 (sqrt(y) - sqrt(mu))^2 / sqrt(mu)."""
-    return mean(outcomes, 4 * (np.sqrt(outcomes.actual) - np.sqrt(premium)) ** 2 / np.sqrt(premium))
+    root = np.sqrt(premium)
+    return mean(outcomes, 4 * (np.sqrt(outcomes.actual) - root) ** 2 / root)
 
 
 @np.errstate(invalid="ignore", divide="ignore")  # a policy may have been priced at zero
@@ -130,15 +131,20 @@ def verdicts(table: pd.DataFrame, outcomes: Outcomes, premium: Array) -> Iterato
 
 
 def _verdicts_against(table: pd.DataFrame, rival: str) -> Iterator[str]:
-    found: dict[str, list[str]] = {}
-    for name, better in (("gini", 1), ("deviance", -1), ("log_score", 1)):
+    measures_by_verdict: dict[str, list[str]] = {}
+    for name, higher_is_better in (("gini", True), ("deviance", False), ("log_score", True)):
         ours, theirs, error = table.loc[name, ["fitted", rival, _error_column(rival)]]
         difference = ours - theirs
-        if not np.isnan(difference):
-            word = "Better than" if better * difference > 0 else "Worse than"
-            if abs(difference) <= 2 * error:
-                word = "Within chance of"
-            elif abs(difference) < _NEGLIGIBLE * max(abs(ours), 1):
-                word = "All but equal to"
-            found.setdefault(word, []).append(name)
-    yield from (f"{word} {_RIVALS[rival]}: {', '.join(names)}." for word, names in found.items())
+        if np.isnan(difference):
+            continue
+        if abs(difference) <= 2 * error:
+            verdict = "Within chance of"
+        elif abs(difference) < _NEGLIGIBLE * max(abs(ours), 1):
+            verdict = "All but equal to"
+        elif (difference > 0) == higher_is_better:
+            verdict = "Better than"
+        else:
+            verdict = "Worse than"
+        measures_by_verdict.setdefault(verdict, []).append(name)
+    for verdict, names in measures_by_verdict.items():
+        yield f"{verdict} {_RIVALS[rival]}: {', '.join(names)}."

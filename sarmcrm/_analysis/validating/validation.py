@@ -61,9 +61,9 @@ class Validation:
         Parameters
         ----------
         column : str, optional
-            Of the policy table. A number or a date with over 30 values is cut into ten bands. By
-            default the policies are ordered by premium per unit of exposure, and cut into tenths
-            of the exposure. Policies with the same premium are shared out in proportion.
+            A column of the policies. A number or a date with over 30 values is cut into ten bands.
+            By default the policies are ordered by premium per unit of exposure, and cut into
+            tenths of the exposure. Policies with the same premium are shared out in proportion.
 
         Returns
         -------
@@ -94,15 +94,18 @@ class Validation:
             "expected": expected,
             **{name: premium for name, premium in self._premiums.items() if name != "fitted"},
         }
-        table = pd.DataFrame(
-            {n: (outcomes.weights * x) @ members for n, x in columns.items()}, labels
-        )
+        totals = {name: (outcomes.weights * values) @ members for name, values in columns.items()}
+        table = pd.DataFrame(totals, labels)
         table["ratio"] = table["actual"] / table["expected"]
         # A row of this matrix holds an independent unit's residual in each group.
-        policies, codes = np.arange(len(expected)), outcomes.clustering.codes
-        weights = np.sqrt(outcomes.weights) if codes is None else outcomes.weights
-        places = (policies if codes is None else codes), policies
-        residuals = sparse.csr_array((weights * (outcomes.actual - expected), places)) @ members
+        policies = np.arange(len(expected))
+        if outcomes.clustering.codes is None:
+            # A policy's copies are independent, so its weight multiplies its squared residual.
+            units, weights = policies, np.sqrt(outcomes.weights)
+        else:
+            units, weights = outcomes.clustering.codes, outcomes.weights
+        by_unit = sparse.csr_array((weights * (outcomes.actual - expected), (units, policies)))
+        residuals = by_unit @ members
         table["std_err"] = np.sqrt(np.ravel(residuals.power(2).sum(axis=0)))
         table["actual_over_expected"] = table["ratio"]
         return table
@@ -117,7 +120,9 @@ class Validation:
         ]
         notes = [*measures.verdicts(self.table, outcomes, self._premiums["fitted"]), *self._notes]
         lines += [textwrap.fill(note, 79, subsequent_indent="  ") for note in notes]
-        return "\n".join(lines + [repr(self.data_report)] * bool(self.data_report))
+        if self.data_report:
+            lines.append(repr(self.data_report))
+        return "\n".join(lines)
 
     def plot_lift(self, ax: Axes | None = None) -> Figure:
         """Draw actual and expected cost by decile of premium on `ax`, and return the figure."""
@@ -131,9 +136,8 @@ class Validation:
         """Draw both premiums over the actual cost, by decile of this premium over the GLMs'."""
         if np.isnan(self._premiums["glm"]).any():
             raise ValueError("There are no GLMs to compare with. See the summary's notes.")
-        return plots.double_lift(
-            self._by_tenths(self._premiums["fitted"] / self._premiums["glm"]), ax
-        )
+        ratios = self._premiums["fitted"] / self._premiums["glm"]
+        return plots.double_lift(self._by_tenths(ratios), ax)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -198,8 +198,8 @@ def with_parts_reordered(search: Search, params: Array, order: Sequence[int]) ->
         return None
     ordered = params.copy()
     ordered[layout.slices[SEVERITY]] += shift * constant
-    lower = form.unbounded(np.array([shape.lower for shape in form.parameters]))
-    upper = form.unbounded(np.array([shape.upper for shape in form.parameters]))
+    lower = form.unbounded([shape.lower for shape in form.parameters])
+    upper = form.unbounded([shape.upper for shape in form.parameters])
     ordered[at] = np.clip(shapes, lower, upper)
     if layout.tail:  # the threshold is measured from the predictor
         ordered[layout.position(layout.tail[1])] -= shift
