@@ -18,10 +18,11 @@ from sarmcrm._arrays import at_rows, slices
 from sarmcrm._typing import Array, Numeric
 
 # At a dispersion below 1e-5 the slope would be lost to rounding, and the law is all but Poisson.
-LOWER, UPPER = np.array([0.0, 0.01, 1e-5]), np.array([100.0, 1.0, 100.0])
+LOWER = np.array([0.0, 0.01, 1e-5])
+UPPER = np.array([100.0, 1.0, 100.0])
 _SAMPLED_ROWS = 150_000  # a larger book is first solved on a sample of its holders
 _ROWS_AT_ONCE = 32_768  # keeps the arrays in the processor's cache
-_MOST_STEPS = 8
+_MOST_STEPS = 8  # of Newton's method, which starts next to the maximum
 
 
 class Evaluation(NamedTuple):
@@ -47,7 +48,8 @@ class Panel:
     weights: Numeric
 
     def evaluate(self, x: Array) -> Evaluation:
-        past, value = self.history.past(x[1]), 0.0
+        past = self.history.past(decay=x[1])
+        value = 0.0
         scores = np.empty((3, len(self.cell)))
         for rows in slices(len(self.cell), _ROWS_AT_ONCE):
             own_past = Past(*(sums[self.cell[rows]] for sums in past))
@@ -55,8 +57,9 @@ class Panel:
             weights = at_rows(self.weights, rows)
             value += np.sum(weights * values)
             scores[:, rows] = weights * slopes
-        holder, size = self.history.holder[self.cell], len(self.history.holders)
-        return Evaluation(value, np.array([np.bincount(holder, s, size) for s in scores]), past)
+        holder = self.history.holder[self.cell]
+        by_holder = [np.bincount(holder, by_row, len(self.history.holders)) for by_row in scores]
+        return Evaluation(value, np.array(by_holder), past)
 
     def sample(self) -> Panel:
         every = len(self.cell) // _SAMPLED_ROWS
@@ -78,18 +81,26 @@ class Panel:
 
 
 def _log_likelihood(x: Array, n: Array, expected: Array, past: Past) -> tuple[Array, Array]:
-    """Of each row, up to a constant, with its slopes in the three parameters."""
+    """Each row's log-likelihood up to a constant, and its slopes in the three parameters."""
     v, _, c = x
-    shape, rate = 1 + v * past.claims, 1 + v * past.expected  # A and B, over a
+    shape = 1 + v * past.claims  # A / a
+    rate = 1 + v * past.expected  # B / a
     mean = expected * shape / rate
     dispersion = c + (1 + c) * v / shape
-    size, log_odds = 1 / dispersion, np.log1p(dispersion * mean)
+
+    # With the size r and the mean m, log p(n) = -(r + n) log(1 + m / r) for no claims. Claims add
+    # log(Gamma(n + r) / Gamma(r)) + n log(m / r), and most rows are spared those costly functions.
+    size = 1 / dispersion
+    log_odds = np.log1p(dispersion * mean)
     value = -(size + n) * log_odds
+    with_claims = np.flatnonzero(n)
+    k, r = n[with_claims], size[with_claims]
+    log_gamma_ratio = special.gammaln(k) - special.betaln(k, r)
+    value[with_claims] += log_gamma_ratio + k * np.log(mean[with_claims] / r)
+
     in_log_mean = (n - mean) / (1 + dispersion * mean)
-    digammas, some = np.zeros(len(n)), np.flatnonzero(n)
-    k, r = n[some], size[some]
-    value[some] += special.gammaln(k) - special.betaln(k, r) + k * np.log(mean[some] / r)
-    digammas[some] = special.digamma(k + r) - special.digamma(r)
+    digammas = np.zeros(len(n))
+    digammas[with_claims] = special.digamma(k + r) - special.digamma(r)
     in_dispersion = size * (size * (log_odds - digammas) + in_log_mean)
 
     # The chain rule, through the shape and the rate.
@@ -120,8 +131,9 @@ def maximise(panel: Panel, start: Array, is_free: Array) -> Maximum:
     """Search a sample, and finish on the whole book by Newton steps with the sample's curvature."""
     sample = panel.sample()
     x = _search(sample, start, is_free)
-    curvature, at = _curvature(sample, x), panel.evaluate(x)
-    # Of the gain that a step promises: the second is a twentieth of a standard error.
+    curvature = _curvature(sample, x)
+    at = panel.evaluate(x)
+    # The steps end when they promise less gain than this. 1e-3 is a twentieth of a standard error.
     tolerance = 1e-12 if sample is panel else 1e-3
     for _ in range(_MOST_STEPS):
         gradient, step = at.gradient, np.zeros(3)
@@ -137,12 +149,15 @@ def maximise(panel: Panel, start: Array, is_free: Array) -> Maximum:
         elif sample is panel:
             break
         else:  # the sample is not like the book, as when a few fleets are most of it
-            sample, x = panel, _search(panel, x, is_free)
-            curvature, at = _curvature(panel, x), panel.evaluate(x)
+            sample = panel
+            x = _search(panel, x, is_free)
+            curvature = _curvature(panel, x)
+            at = panel.evaluate(x)
     return Maximum(x, is_free & (x > LOWER) & (x < UPPER), curvature, at)
 
 
 def _search(panel: Panel, start: Array, is_free: Array) -> Array:
+    # Per claim, the loss is of order 1 in any book, as the optimiser's tolerances assume.
     claims = np.sum(panel.weights * panel.counts) + 1
 
     def loss(x: Array) -> tuple[float, Array]:
@@ -156,6 +171,7 @@ def _search(panel: Panel, start: Array, is_free: Array) -> Array:
 
 def _curvature(panel: Panel, x: Array) -> Array:
     """Minus the Hessian, by forward differences, as x may be on its lower bound."""
-    gradient, step = panel.evaluate(x).gradient, 1e-4
+    step = 1e-4
+    gradient = panel.evaluate(x).gradient
     slopes = np.array([gradient - panel.evaluate(x + move).gradient for move in step * np.eye(3)])
     return (slopes + slopes.T) / (2 * step)

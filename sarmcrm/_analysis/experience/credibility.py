@@ -23,7 +23,8 @@ class Credibility(NamedTuple):
     elasticity: float
 
     def factors(self, claims: Array, expected: Array) -> dict[str, Array]:
-        a, power = self.prior_claims, 1 + self.elasticity
+        a = self.prior_claims
+        power = 1 + self.elasticity
         if np.isinf(a):
             return {name: np.ones(np.shape(claims)) for name in ("count", "severity", "premium")}
 
@@ -33,9 +34,8 @@ class Credibility(NamedTuple):
 
         count = (a + claims) / (a + expected)
         # The tariff's premium already holds the mean over all holders.
-        premium = np.where(
-            expected + claims > 0, moment(a + claims, a + expected) / moment(a, a), 1.0
-        )
+        premium = moment(a + claims, a + expected) / moment(a, a)
+        premium = np.where(expected + claims > 0, premium, 1.0)
         return {"count": count, "severity": premium / count, "premium": premium}
 
 

@@ -77,7 +77,9 @@ def read_panel(fitted: FittedModel, holder: ColumnName, period: ColumnName) -> P
 
 def estimate(fitted: FittedModel, panel: Panel, fixed: Mapping[str, float]) -> Rating:
     _check(fixed)
-    history, notes = panel.history, []
+    history = panel.history
+    notes = []
+    # The counts' parameters are v = 1 / prior_claims, the decay, and the passing dispersion.
     start = np.array([1 / fixed.get("prior_claims", 2.0), fixed.get("decay", 0.8), 0.1])
     is_free = np.array(["prior_claims" not in fixed, "decay" not in fixed, True])
     if is_free[1] and not history.shows_decay:
@@ -85,13 +87,15 @@ def estimate(fitted: FittedModel, panel: Panel, fixed: Mapping[str, float]) -> R
         notes.append("The decay is held at 1, as no row's past reaches back beyond one period.")
     counts = maximise(panel, start, is_free)
     v, decay, _ = counts.x
-    holders, frequency = len(history.holders), float(history.expected.mean())
+    holders = len(history.holders)
+    frequency = float(history.expected.mean())
     if v == 0 or (is_free[0] and not _persists(counts)):
         note = (
             "The data show no persistence: a holder's past claims say no more about the next "
             "period than chance would. Every factor is 1."
         )
-        note = note if is_free[0] else "prior_claims is held at infinity, so every factor is 1."
+        if not is_free[0]:
+            note = "prior_claims is held at infinity, so every factor is 1."
         credibility = Credibility(np.inf, fixed.get("decay", 1.0), fixed.get("elasticity", 0.0))
         return Rating(credibility, np.full(3, np.nan), [note], holders, frequency)
 
@@ -100,8 +104,10 @@ def estimate(fitted: FittedModel, panel: Panel, fixed: Mapping[str, float]) -> R
     for j, name in enumerate(("prior_claims", "decay")):
         if name not in fixed and not counts.is_inside[j]:
             errors[j] = np.nan
-            notes += [f"{name} is at the end of its range, and has no error."] * int(is_free[j])
-    elasticity, errors[2] = fixed.get("elasticity"), 0.0
+            if is_free[j]:
+                notes.append(f"{name} is at the end of its range, and has no error.")
+    elasticity = fixed.get("elasticity")
+    errors[2] = 0.0  # from here on the third parameter is the elasticity
     if elasticity is None:
         slope, errors[2] = _elasticity(fitted, panel, counts, influence)
         elasticity = float(np.clip(slope, *_ELASTICITIES))
@@ -134,7 +140,7 @@ def _persists(counts: Maximum) -> bool:
 
 
 def _log_residuals(fitted: FittedModel) -> Array:
-    """Of each claim over the mean that the tariff expects, or over its scale if it has no mean."""
+    """The log of each claim over its expected size, or over its scale if it has no mean."""
     layout, params, data = fitted.layout, fitted.estimates.params, fitted.tables.portfolio
     laws = laws_by_claim(layout, params, data)
     means = laws.observed_mean()
@@ -145,20 +151,20 @@ def _log_residuals(fitted: FittedModel) -> Array:
 
 
 def _working_residuals(ratios: Array, effect: Array, weights: Array) -> Array:
-    """Those whose least squares line is the gamma GLM's of the ratios on the effect.
+    """Residuals whose least squares line is that of a gamma GLM of the ratios on the effect.
 
     The log of an average grows with the number of claims in it, which would pose as an elasticity.
     """
-    design, root = np.vander(effect - effect.mean(), 2), np.sqrt(weights)
+    design = np.vander(effect - effect.mean(), 2)
+    root = np.sqrt(weights)
     line = np.zeros(len(ratios))
     for _ in range(50):
         working = line + ratios * np.exp(-line) - 1
-        move = (
-            design @ np.linalg.lstsq(design * root[:, None], working * root, rcond=None)[0] - line
-        )
+        coefficients = np.linalg.lstsq(design * root[:, None], working * root, rcond=None)[0]
+        move = design @ coefficients - line
         if np.abs(move).max() < 1e-9:
             break
-        line += move / max(np.abs(move).max(), 1.0)
+        line += move / max(np.abs(move).max(), 1.0)  # a longer step could overshoot
     return working
 
 
@@ -166,12 +172,11 @@ def _elasticity(
     fitted: FittedModel, panel: Panel, counts: Maximum, count_influence: Array
 ) -> tuple[float, float]:
     """The slope of the claims' log residuals on their holders' expected log T, and its error."""
-    data, past, v = fitted.tables.portfolio, counts.at.past, counts.x[0]
-    cell, weights = (
-        panel.cell[data.policy],
-        data.claim_weights,
-    )
-    claims, expected, claims_slope, expected_slope = (sums[cell] for sums in past)
+    data = fitted.tables.portfolio
+    v = counts.x[0]
+    cell = panel.cell[data.policy]
+    weights = data.claim_weights
+    claims, expected, claims_slope, expected_slope = (sums[cell] for sums in counts.at.past)
     residuals = _log_residuals(fitted)
     if fitted.is_of_totals:
         effect = mean_log_effect(1 / v, claims, expected)
@@ -195,6 +200,8 @@ def _elasticity(
     influence = np.bincount(panel.history.holder[cell], by_claim, len(panel.history.holders))
     # The regressor rests on the two estimates from the counts, whose error is passed on.
     step = 1e-5
-    influence += (regress(v * (1 + step), 0.0)[0] - slope) / (v * step) * count_influence[0]
-    influence += (regress(v, step)[0] - slope) / step * count_influence[1]
+    in_v = (regress(v * (1 + step), 0.0)[0] - slope) / (v * step)
+    in_decay = (regress(v, step)[0] - slope) / step
+    influence += in_v * count_influence[0]
+    influence += in_decay * count_influence[1]
     return slope, float(np.linalg.norm(influence))

@@ -91,7 +91,8 @@ class History:
     def renewals(self) -> list[tuple[Array, Array]]:
         """The cells that are a holder's second, third and so on, with the periods skipped."""
         is_renewed = np.append(self.holder[1:] == self.holder[:-1], False)
-        cells = np.flatnonzero(is_renewed & ~np.append(False, is_renewed[:-1])) + 1
+        is_renewal = np.append(False, is_renewed[:-1])
+        cells = np.flatnonzero(is_renewed & ~is_renewal) + 1
         found = []
         while len(cells):
             found.append((cells, self.period[cells] - self.period[cells - 1] - 1))
@@ -113,6 +114,7 @@ class History:
                 (self.claims, past.claims, past.claims_slope),
                 (self.expected, past.expected, past.expected_slope),
             ):
+                # S_t = decay ** skipped * (x_s + decay * S_s), where s is the holder's last period.
                 older = sums[before]
                 total = own[before] + decay * older
                 sums[cells] = fading * total
@@ -124,7 +126,8 @@ class History:
     ) -> tuple[Array, Array]:
         """The weighted claims and expected claims before each of some other rows."""
         codes, holders = read_holders(rows, holder)
-        periods, places = read_periods(rows, period), self.holders.get_indexer(holders)
+        periods = read_periods(rows, period)
+        places = self.holders.get_indexer(holders)
         self._refuse_near_misses(rows, holder, codes, holders, places < 0)
         own_holder = places[codes]
 
@@ -134,7 +137,8 @@ class History:
         row_keys = own_holder * (len(known) + 1) + np.searchsorted(known, periods)
         last = np.searchsorted(cell_keys, row_keys) - 1
         has_past = np.flatnonzero((last >= 0) & (self.holder[last] == own_holder))
-        last, past = last[has_past], self.past(decay)
+        last = last[has_past]
+        past = self.past(decay)
         fading = decay ** (periods[has_past] - self.period[last] - 1)
         claims, expected = np.zeros((2, len(rows)))
         claims[has_past] = fading * (self.claims[last] + decay * past.claims[last])

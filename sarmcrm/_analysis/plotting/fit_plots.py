@@ -64,20 +64,28 @@ def _sampled_laws(fitted: FittedModel, weights: Array) -> PolicyLaws:
     return laws.take(order[np.searchsorted(shares, (np.arange(_SAMPLE) + 0.5) / _SAMPLE)])
 
 
-def _mixed(laws: PolicyLaws, what: str, basis: str, x: Array) -> Array:
-    """The mean over `laws` of the density or tail of the "claims" or the "claimants"' claims."""
-    levels: Levels = {"margin": INDEPENDENT, "claims": laws.dependence.pooled_levels()}.get(
-        what
-    ) or laws.dependence.levels(1)
-    weights = laws.count.expected(
-        "claims" if what == "margin" else what, levels, laws.dependence.among
-    )
-    values = levels.for_claims(getattr(laws.perils.laws[0], basis)(levels, x[:, None]))
+def _mixed(laws: PolicyLaws, of: str, basis: str, x: Array) -> Array:
+    """The mean over `laws` of a density or a tail at the amounts `x`.
+
+    It is `of` the "margin", of the pooled "claims", or of a claim of one of the "claimants".
+    """
+    dependence = laws.dependence
+    if of == "margin":
+        levels: Levels = INDEPENDENT
+        counted = "claims"
+    elif of == "claims":
+        levels, counted = dependence.pooled_levels(), "claims"
+    else:
+        levels, counted = dependence.levels(1), "claimants"
+    weights = laws.count.expected(counted, levels, dependence.among)
+    in_basis = getattr(laws.perils.laws[0], basis)(levels, x[:, None])
+    values = levels.for_claims(in_basis)  # by latent level, amount and law
     return np.einsum("ki,kxi->x", weights / weights.sum(axis=0), values) / _SAMPLE
 
 
 def densities(fitted: FittedModel, ax: Any) -> Any:
-    data, ax = fitted.tables.portfolio, style.axes(ax)
+    data = fitted.tables.portfolio
+    ax = style.axes(ax)
     pooled = data.claim_weights
     by_claimant = pooled / data.claim_rows[data.policy]
     loose = ~np.isin(data.amounts, fitted.layout.spec.fixed_amounts) & ~data.censored
@@ -89,32 +97,19 @@ def densities(fitted: FittedModel, ax: Any) -> Any:
         counts = np.histogram(data.amounts[loose], edges, weights=weights[loose])[0]
         return counts / weights.sum() / np.diff(np.log10(edges))
 
-    def curve(weights: Array, what: str) -> Array:
-        return _mixed(_sampled_laws(fitted, weights), what, "density_basis", x) * x * np.log(10)
+    def curve(weights: Array, of: str) -> Array:
+        density = _mixed(_sampled_laws(fitted, weights), of, "density_basis", x)
+        return density * x * np.log(10)  # per factor of ten, as the histograms are
 
     ax.stairs(histogram(pooled), edges, fill=True, color=style.BARS, label="all claims")
-    ax.stairs(
-        histogram(by_claimant),
-        edges,
-        color=style.THIRD,
-        alpha=0.6,
-        label="claims, each claimant counted once",
-    )
-    margin_label = (
-        "fitted margin, before the tilt" if fitted.layout.spec.among == "policies" else None
-    )
-    ax.plot(
-        x,
-        curve(pooled, "margin"),
-        "--",
-        color=style.OTHER,
-        label=margin_label,
-        visible=bool(margin_label),
-    )
+    label = "claims, each claimant counted once"
+    ax.stairs(histogram(by_claimant), edges, color=style.THIRD, alpha=0.6, label=label)
+    if fitted.layout.spec.among == "policies":  # among claims, it is the next curve
+        label = "fitted margin, before the tilt"
+        ax.plot(x, curve(pooled, "margin"), "--", color=style.OTHER, label=label)
     ax.plot(x, curve(pooled, "claims"), color=style.MODEL, label="fitted, all claims")
-    ax.plot(
-        x, curve(by_claimant, "claimants"), color=style.THIRD, label="fitted, a claimant's claim"
-    )
+    label = "fitted, a claimant's claim"
+    ax.plot(x, curve(by_claimant, "claimants"), color=style.THIRD, label=label)
     label = style.as_text(fitted.reader.amount_name)
     if not loose.all():
         label += f" (not shown: {1 - loose.mean():.0%} on fixed amounts or limits)"
@@ -125,7 +120,8 @@ def densities(fitted: FittedModel, ax: Any) -> Any:
 
 
 def survival(fitted: FittedModel, ax: Any) -> Any:
-    data, ax = fitted.tables.portfolio, style.axes(ax)
+    data = fitted.tables.portfolio
+    ax = style.axes(ax)
     weights = data.claim_weights
     amounts, which = np.unique(data.amounts, return_inverse=True)
     at_least = np.cumsum(np.bincount(which, weights)[::-1])[::-1] / weights.sum()
@@ -137,40 +133,32 @@ def survival(fitted: FittedModel, ax: Any) -> Any:
     ax.plot(amounts[shown], at_least[shown], ".", color=style.DATA, markersize=4, label="claims")
     ax.plot(x[tail > 0], tail[tail > 0], color=style.MODEL, label="fitted")
     ax.set(xscale="log", yscale="log", ylim=(at_least[-1] / 10, 1.3))
-    ax.set(
-        xlabel=style.as_text(fitted.reader.amount_name), ylabel="share of claims that are as large"
-    )
+    ax.set_xlabel(style.as_text(fitted.reader.amount_name))
+    ax.set_ylabel("share of claims that are as large")
     style.money_axis(ax.xaxis)
     style.legend_above(ax)
     return ax.figure
 
 
 def layers(table: pd.DataFrame, ax: Any) -> Any:
-    """As ratios, since the costs of the layers can be orders of magnitude apart."""
+    """It shows ratios, since the costs of the layers can be orders of magnitude apart."""
     ax, x = style.axes(ax), np.arange(len(table))
     expected = table["expected"].where(table["expected"] > 0)
-    ratios, errors = table["actual"] / expected, 2 * table["std_err"] / expected
+    ratios = table["actual"] / expected
+    errors = 2 * table["std_err"] / expected
+    bars = [np.minimum(errors, ratios), errors]  # no cost is below 0
     label = "actual, with two sampling errors"
-    ax.errorbar(
-        x,
-        ratios,
-        [np.minimum(errors, ratios), errors],
-        fmt="o",
-        color=style.DATA,
-        capsize=3,
-        label=label,
-    )
+    ax.errorbar(x, ratios, bars, label=label, **style.OBSERVED)
     ax.axhline(1, color=style.MODEL, label="expected")
     labels = []
     for (low, high), claims in table["claims"].items():
         layer = f"to {style.money(high)}" if high < np.inf else f"over {style.money(low)}"
         labels.append(f"{layer}\n({claims:,})")
     ax.set_xticks(x, labels, fontsize="small")
-    infinite = "; the last is expected to be infinite" if np.isinf(expected).any() else ""
-    ax.set(
-        xlabel=f"layer of each loss (claims that reach it){infinite}",
-        ylabel="actual over expected cost",
-    )
+    label = "layer of each loss (claims that reach it)"
+    if np.isinf(expected).any():
+        label += "; the last is expected to be infinite"
+    ax.set(xlabel=label, ylabel="actual over expected cost")
     style.legend_above(ax)
     return ax.figure
 
@@ -179,100 +167,90 @@ def _expected_logs(fitted: FittedModel) -> tuple[Array, Array]:
     """Each claim's expected log amount given its policy's count, and under the margin alone."""
     data = fitted.tables.portfolio
     laws = laws_by_claim(fitted.layout, fitted.estimates.params, data)
-    levels, (severity,) = laws.dependence.levels(1), laws.perils.laws
+    levels = laws.dependence.levels(1)
+    (severity,) = laws.perils.laws
     weights = laws.count.levels_given(data.counts[data.policy], levels, laws.dependence.among)
     given, margin = np.zeros(len(data.policy)), np.zeros(len(data.policy))
+    # The trapezoid rule over a claim's normal score is accurate enough for a plot.
     scores = np.linspace(-4.5, 4.5, 61)
     for score, chance in zip(scores, special.softmax(-(scores**2) / 2)):
         hazard = -special.log_ndtr(-score)
-        log_size = chance * np.log(severity.payment(severity.loss_at(np.full(len(given), hazard))))
+        losses = severity.loss_at(np.full(len(given), hazard))
+        log_size = chance * np.log(severity.payment(losses))
         given += log_size * (levels.for_claims(levels.density_basis(hazard)) @ weights)
         margin += log_size
     return given, margin
 
 
-def severity_by_count(fitted: FittedModel, ax: Any) -> Any:
-    """Geometric means, since one large claim would swamp arithmetic ones.
+def _logs_by_count(fitted: FittedModel) -> pd.DataFrame:
+    """One row per group of counts, with the mean log amount as observed and as expected.
 
     The fair comparison is with the same family refitted under independence: the margin alone
     lies far from the data wherever the dependence has merely bent its shape.
     """
-    data, ax = fitted.tables.portfolio, style.axes(ax)
-    n, apart = data.counts[data.policy], fitted.with_params(fitted.independent().params)
-    columns = {
-        "observed": data.log_amounts,
-        "model": _expected_logs(fitted)[0],
-        "apart": _expected_logs(apart)[1],
-    }
-    weight = data.claim_weights
-    claims = pd.DataFrame({**columns, "n": n, "policy": data.policy, "weight": weight})
-    claims["group"] = np.where(n <= 4, n, np.ceil(np.log2(n)) + 2)
+    data = fitted.tables.portfolio
+    refitted = fitted.with_params(fitted.independent().params)
+    logs = pd.DataFrame({"observed": data.log_amounts})
+    logs["model"], _ = _expected_logs(fitted)
+    _, logs["apart"] = _expected_logs(refitted)
+
+    # Counts up to 4 stand alone. Then come 5 to 8, 9 to 16, and so on.
+    n = data.counts[data.policy]
+    group = np.where(n <= 4, n, np.ceil(np.log2(n)) + 2)
+    claims = pd.DataFrame({"group": group, "n": n, "policy": data.policy})
+    claims["weight"] = data.claim_weights
     groups = claims.groupby("group")
     sizes = groups["weight"].sum()
-    means = (
-        claims[list(columns)].mul(weight, axis=0).groupby(claims["group"]).sum().div(sizes, axis=0)
-    )
-    claims["gap"] = claims["observed"] - claims["group"].map(means["observed"])
-    by_policy = claims.groupby(["group", "policy"]).agg(
-        gap=("gap", "sum"), weight=("weight", "first")
-    )
-    policies = by_policy["weight"].groupby("group").sum()
-    error = np.sqrt((by_policy["weight"] * by_policy["gap"] ** 2).groupby("group").sum()) / sizes
+    table = logs.mul(data.claim_weights, axis=0).groupby(group).sum().div(sizes, axis=0)
+    table["fewest"], table["most"] = groups["n"].min(), groups["n"].max()
 
-    x, centre, few = np.arange(len(means)), np.exp(means["observed"]), policies < _FEW_POLICIES
-    bars = [centre * -np.expm1(-1.96 * error), centre * np.expm1(1.96 * error)]
-    ax.errorbar(
-        x,
-        centre.mask(few),
-        bars,
-        fmt="o",
-        color=style.DATA,
-        capsize=3,
-        label="observed, with 95% interval",
-    )
+    # The error of the observed mean is clustered by policy.
+    claims["gap"] = logs["observed"] - claims["group"].map(table["observed"])
+    by_policy = claims.groupby(["group", "policy"]).agg({"gap": "sum", "weight": "first"})
+    squares = by_policy["weight"] * by_policy["gap"] ** 2
+    table["error"] = np.sqrt(squares.groupby("group").sum()) / sizes
+    table["policies"] = by_policy["weight"].groupby("group").sum()
+    return table
+
+
+def severity_by_count(fitted: FittedModel, ax: Any) -> Any:
+    """It shows geometric means, since one large claim would swamp arithmetic ones."""
+    table = _logs_by_count(fitted)
+    ax = style.axes(ax)
+    x = np.arange(len(table))
+    centre = np.exp(table["observed"])
+    reach = 1.96 * table["error"]
+    bars = [centre * -np.expm1(-reach), centre * np.expm1(reach)]
+    few = table["policies"] < _FEW_POLICIES
+    ax.errorbar(x, centre.mask(few), bars, label="observed, with 95% interval", **style.OBSERVED)
     if few.any():
-        ax.plot(
-            x[few],
-            centre[few],
-            "o",
-            color=style.DATA,
-            fillstyle="none",
-            label=f"fewer than {_FEW_POLICIES} policies",
-        )
-    ax.plot(x, np.exp(means["model"]), color=style.MODEL, marker=".", label="fitted")
-    ax.plot(
-        x,
-        np.exp(means["apart"]),
-        "--",
-        color=style.OTHER,
-        marker=".",
-        label="refitted as independent",
-    )
+        label = f"fewer than {_FEW_POLICIES} policies"
+        ax.plot(x[few], centre[few], "o", color=style.DATA, fillstyle="none", label=label)
+    ax.plot(x, np.exp(table["model"]), ".-", color=style.MODEL, label="fitted")
+    ax.plot(x, np.exp(table["apart"]), ".--", color=style.OTHER, label="refitted as independent")
+
     labels = []
-    for fewest, most, number in zip(groups["n"].min(), groups["n"].max(), policies):
+    for fewest, most, number in zip(table["fewest"], table["most"], table["policies"]):
         span = f"{fewest}" if fewest == most else f"{fewest}-{most}"
         labels.append(f"{span}\n({number:,.0f})")
     ax.set_xticks(x, labels, fontsize="small")
     label = "claims on the policy (number of policies)"
     if any(finding.category is IdentificationWarning for finding in findings(fitted)):
         label += "\nThis fit's dependence is doubtful: see its summary."
-    ax.set(
-        yscale="log",
-        xlabel=label,
-        ylabel=f"typical {style.as_text(fitted.reader.amount_name)} (geometric mean)",
-    )
+    amount = style.as_text(fitted.reader.amount_name)
+    ax.set(yscale="log", xlabel=label, ylabel=f"typical {amount} (geometric mean)")
     style.money_axis(ax.yaxis)
     style.legend_above(ax)
     return ax.figure
 
 
 def profile_curve(fitted: FittedModel, ax: Any) -> Any:
-    ax, heights = style.axes(ax), profile(fitted, None, near=fitted.layout.spec.among == "claims")
+    ax = style.axes(ax)
+    heights = profile(fitted, None, near=fitted.layout.spec.among == "claims")
     heights = heights[np.isfinite(heights)] - heights.max()
     ax.plot(heights.index, heights.to_numpy(), color=style.MODEL)
-    ax.axvline(
-        fitted.estimates.dependence_values[0], color=style.DATA, linestyle=":", label="estimate"
-    )
+    estimate = fitted.estimates.dependence_values[0]
+    ax.axvline(estimate, color=style.DATA, linestyle=":", label="estimate")
     ax.set(
         xlabel=f"dependence of claim size on count ({heights.index.name})",
         ylabel="log-likelihood, less its maximum",
@@ -285,7 +263,8 @@ def tail_by_threshold(table: pd.DataFrame, fig: Any) -> Any:
     fig = style.new_figure(10.4, 4.2) if fig is None else fig
     shape, cost = fig.subplots(1, 2)
     x, facts = table["threshold"], table.attrs
-    low, high = (special.expit(table["logit_xi"] + z * table["error"]) for z in (-1.96, 1.96))
+    low = special.expit(table["logit_xi"] - 1.96 * table["error"])
+    high = special.expit(table["logit_xi"] + 1.96 * table["error"])
     shape.fill_between(x, low, high, color=style.BAND, label="95% interval")
     shape.plot(x, special.expit(table["logit_xi"]), color=style.MODEL, marker=".", label="xi")
     shape.axhline(0.5, color=style.OTHER, linewidth=0.8, label="infinite variance above")

@@ -6,6 +6,7 @@ from typing import Any
 
 DATA, MODEL, OTHER, THIRD = "#333333", "#0072B2", "#D55E00", "#009E73"
 BAND, BARS = "#BBD7EA", "#D5D5D5"
+OBSERVED = {"fmt": "o", "color": DATA, "capsize": 3}  # the look of data with error bars
 
 
 def new_figure(width: float, height: float) -> Any:
@@ -28,9 +29,10 @@ def as_text(label: object) -> str:
 
 
 def money(value: float, _position: object = None) -> str:
-    for unit, suffix in ((1e9, "bn"), (1e6, "m"), (1e4, "k")):
-        if abs(value) >= unit:
-            return f"{value / (1e3 if suffix == 'k' else unit):,.4g}{suffix}"
+    # Thousands are spelt out up to 9,999, which is no longer than 9.999k.
+    for least, unit, suffix in ((1e9, 1e9, "bn"), (1e6, 1e6, "m"), (1e4, 1e3, "k")):
+        if abs(value) >= least:
+            return f"{value / unit:,.4g}{suffix}"
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
@@ -40,6 +42,7 @@ def money_axis(axis: Any) -> None:
     axis.set_major_formatter(ticker.FuncFormatter(money))
     if axis.get_scale() == "log":
         low, high = axis.get_view_interval()
+        # Over a short range, powers of ten would give one tick or none.
         if high < 4 * low:
             axis.set_major_locator(ticker.MaxNLocator(6))
         elif high < 300 * low:
@@ -56,9 +59,8 @@ def relativity_axis(axis: Any) -> None:
     if high < 4 * low:
         # Multiples of these steps always pass through 1.
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
-    axis.set_ticks(
-        sorted({1.0, *(tick for tick in axis.get_majorticklocs() if low <= tick <= high)})
-    )
+    visible = {tick for tick in axis.get_majorticklocs() if low <= tick <= high}
+    axis.set_ticks(sorted(visible | {1.0}))
     axis.set_minor_locator(ticker.NullLocator())
 
 

@@ -22,15 +22,15 @@ _SERIES = {
 }
 
 
-def _actual_and_expected(ax: Any, x: Array, table: pd.DataFrame, line: str) -> None:
+def _actual_and_expected(ax: Any, x: Array, table: pd.DataFrame) -> None:
     rates = table[["actual", "expected", "glm", "std_err"]].div(table["exposure"], axis=0)
     bars = [np.minimum(2 * rates["std_err"], rates["actual"]), 2 * rates["std_err"]]
     label = "actual, with two sampling errors"
-    ax.errorbar(x, rates["actual"], bars, fmt="o", color=style.DATA, capsize=3, label=label)
-    ax.plot(x, rates["expected"], color=style.MODEL, marker=".", linestyle=line, label="this fit")
+    ax.errorbar(x, rates["actual"], bars, label=label, **style.OBSERVED)
+    ax.plot(x, rates["expected"], color=style.MODEL, marker=".", label="this fit")
     ax.plot(x, rates["glm"], color=style.OTHER, marker=".", linestyle="--", label="the two GLMs")
     ax.set_ylabel("cost per unit of exposure")
-    if rates["expected"].max() > 30 * rates["expected"].min():
+    if rates["expected"].max() > 30 * rates["expected"].min():  # the cheap groups would vanish
         ax.set(yscale="log", ylim=(rates["expected"].min() / 4, None))
     style.money_axis(ax.yaxis)
     style.legend_above(ax, 3)
@@ -38,7 +38,7 @@ def _actual_and_expected(ax: Any, x: Array, table: pd.DataFrame, line: str) -> N
 
 def lift(table: pd.DataFrame, ax: Any) -> Any:
     ax = style.axes(ax)
-    _actual_and_expected(ax, table.index.to_numpy(), table, "-")
+    _actual_and_expected(ax, table.index.to_numpy(), table)
     ax.set(
         xticks=table.index, xlabel="tenths of the exposure, from the lowest premium to the highest"
     )
@@ -47,25 +47,18 @@ def lift(table: pd.DataFrame, ax: Any) -> Any:
 
 def double_lift(table: pd.DataFrame, ax: Any) -> Any:
     """Over the actual cost, the better premium is the one that stays nearer to 1."""
-    ax, actual = style.axes(ax), table["actual"].where(table["actual"] > 0)
+    ax = style.axes(ax)
+    actual = table["actual"].where(table["actual"] > 0)
     errors = 2 * table["std_err"] / actual
     label = "actual, with two sampling errors"
-    ax.fill_between(
-        table.index, np.maximum(1 - errors, 0), 1 + errors, color=style.BARS, alpha=0.6, label=label
-    )
+    lowest = np.maximum(1 - errors, 0)
+    ax.fill_between(table.index, lowest, 1 + errors, color=style.BARS, alpha=0.6, label=label)
     ax.axhline(1, color=style.DATA, linewidth=0.8)
-    for name, colour, label in (
-        ("expected", style.MODEL, "this fit"),
-        ("glm", style.OTHER, "the GLMs"),
-    ):
-        miss = (table[name] - table["actual"]).abs().sum() / table["actual"].sum()
-        ax.plot(
-            table.index,
-            table[name] / actual,
-            "o-",
-            color=colour,
-            label=f"{label}: off by {miss:.1%}",
-        )
+    premiums = (("expected", style.MODEL, "this fit"), ("glm", style.OTHER, "the GLMs"))
+    for column, colour, name in premiums:
+        miss = (table[column] - table["actual"]).abs().sum() / table["actual"].sum()
+        label = f"{name}: off by {miss:.1%}"
+        ax.plot(table.index, table[column] / actual, "o-", color=colour, label=label)
     ax.set(xticks=table.index, ylabel="premium over actual cost")
     ax.set_xlabel("tenths of the exposure, by this premium over the GLMs'")
     style.legend_above(ax, 3)
@@ -79,7 +72,7 @@ def by_column(table: pd.DataFrame, ax: Any) -> Any:
         table = table[table["exposure"].rank(method="first", ascending=False) <= _MOST_LEVELS]
     table = table.iloc[natural_order(table.index.tolist())]
     x = _name_the_levels(ax, table.index)
-    _actual_and_expected(ax, x, table, "-")
+    _actual_and_expected(ax, x, table)
     ax.set_xlabel(label)
     if ax.get_yscale() == "linear":  # room below for the bars
         low, high = ax.get_ylim()
@@ -100,17 +93,21 @@ def _volume_bars(ax: Any, x: Array, volumes: pd.Series, widths: Any) -> None:
 
 
 def _name_the_levels(ax: Any, levels: pd.Index) -> Array:
-    x, texts = np.arange(len(levels)), [style.as_text(level) for level in levels]
-    ax.set_xticks(x, texts, fontsize="small", rotation=90 if sum(map(len, texts)) > 36 else 0)
+    x = np.arange(len(levels))
+    texts = [style.as_text(level) for level in levels]
+    would_overlap = sum(map(len, texts)) > 36
+    ax.set_xticks(x, texts, fontsize="small", rotation=90 if would_overlap else 0)
     return x
 
 
 def bonus_malus(table: pd.DataFrame, ax: Any) -> Any:
     ax = style.axes(ax)
     for claims, factors in table.items():
-        ax.plot(table.index, factors, marker="o", color=style.OTHER if claims else style.MODEL)
-        place, label = (table.index[-1], factors.iloc[-1]), counted(claims, "claim")
-        ax.annotate(label, place, xytext=(8, 0), textcoords="offset points", va="center")
+        colour = style.OTHER if claims else style.MODEL
+        ax.plot(table.index, factors, marker="o", color=colour)
+        end = table.index[-1], factors.iloc[-1]
+        label = counted(claims, "claim")
+        ax.annotate(label, end, xytext=(8, 0), textcoords="offset points", va="center")
     ax.axhline(1, color=style.DATA, linewidth=0.6)
     ax.set(xticks=table.index, xlabel="years insured", ylabel="factor on the premium")
     ax.set_xlim(right=table.index[-1] + 0.2 * len(table))
@@ -136,7 +133,8 @@ def relativities(table: pd.DataFrame, variables: Sequence[ColumnName] | None, fi
 
 
 def _one_variable(ax: Any, part: pd.DataFrame, name: ColumnName, is_curve: bool) -> None:
-    label, volume = style.as_text(name), "claims" if part["exposure"].isna().all() else "exposure"
+    label = style.as_text(name)
+    volume = "claims" if part["exposure"].isna().all() else "exposure"  # a peril has no exposure
     if not is_curve and len(part) > _MOST_LEVELS:
         label += f" (the largest {_MOST_LEVELS} of {len(part):,} levels)"
         part = part.nlargest(_MOST_LEVELS, volume).sort_values("premium")
@@ -158,12 +156,14 @@ def _one_variable(ax: Any, part: pd.DataFrame, name: ColumnName, is_curve: bool)
 def _band(ax: Any, part: pd.DataFrame) -> tuple[Array, Array]:
     """Draw a curve's intervals, and give the places and widths of its bars."""
     x = np.array(part.index, dtype=float)
-    logarithmic = x[0] > 0 and x[-1] > 100 * x[0]
-    gaps = np.diff(np.log(x) if logarithmic else x)
-    room = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
-    ax.set_xscale("log" if logarithmic else "linear")
+    is_logarithmic = x[0] > 0 and x[-1] > 100 * x[0]
+    ax.set_xscale("log" if is_logarithmic else "linear")
     ax.fill_between(x, part["ci_lower"], part["ci_upper"], color=style.BAND)
-    return x, 0.8 * (np.minimum(room, 1) * x if logarithmic else room)
+    gaps = np.diff(np.log(x) if is_logarithmic else x)
+    room = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))  # to the nearer neighbour
+    if is_logarithmic:
+        room = np.minimum(room, 1) * x
+    return x, 0.8 * room
 
 
 def _intervals(ax: Any, part: pd.DataFrame) -> tuple[Array, Array]:
@@ -176,8 +176,9 @@ def _intervals(ax: Any, part: pd.DataFrame) -> tuple[Array, Array]:
 def _range(part: pd.DataFrame) -> tuple[float, float]:
     """Wide intervals and levels without claims are cut off, and the bars get room below."""
     shown = part[list(_SERIES)].to_numpy()
-    low, high = np.nanmin(shown[shown > 1e-6]), np.nanmax(shown[shown < 1e6])
-    low = max(np.nanmin([low, part["ci_lower"].min()]), low / 2)
-    high = min(np.nanmax([high, part["ci_upper"].max()]), 2 * high)
+    lowest, highest = np.nanmin(shown[shown > 1e-6]), np.nanmax(shown[shown < 1e6])
+    # An interval may widen the range by a factor of two, and the line at 1 always shows.
+    low = max(np.nanmin([lowest, part["ci_lower"].min()]), lowest / 2)
+    high = min(np.nanmax([highest, part["ci_upper"].max()]), 2 * highest)
     low, high = min(low, 0.98), max(high, 1.02)
     return low * (low / high) ** 0.45, 1.05 * high

@@ -72,7 +72,8 @@ def axis_of_levels(name: ColumnName, values: pd.Series, readers: Sequence[Factor
     distinct = pd.Series(pd.factorize(values, sort=True)[1])
     labels: list[Any] = [labelled(value) for value in distinct]
     order = natural_order(labels)
-    labels, typical = [labels[j] for j in order], distinct.iloc[order].tolist()
+    labels = [labels[j] for j in order]
+    typical = distinct.iloc[order].tolist()
     if values.hasnans:
         labels, typical = [*labels, MISSING], [*typical, np.nan]
     if readers and all(factor.shrunk and factor.is_plain for factor in readers):
@@ -84,17 +85,20 @@ def axis_of_bands(
     name: ColumnName, values: pd.Series, exposure: Array, readers: Sequence[Factor], given: Any
 ) -> Axis:
     totals = pd.Series(exposure).groupby(values.to_numpy()).sum()
-    distinct, shares = totals.index.to_numpy(), totals.cumsum().to_numpy() / totals.sum()
-    edges = (
-        _default_edges(name, distinct, shares, readers) if given is None else _checked(name, given)
-    )
+    distinct = totals.index.to_numpy()
+    shares = totals.cumsum().to_numpy() / totals.sum()
+    if given is None:
+        edges = _default_edges(name, distinct, shares, readers)
+    else:
+        edges = _checked(name, given)
     # A band is typified by its median, and an empty one by its edge.
     bounds = [0, *np.searchsorted(distinct, edges), len(distinct)]
     typical = []
     for band, (start, end) in enumerate(pairwise(bounds)):
         if start < end:
             middle = (shares[start] + shares[end - 1]) / 2
-            typical.append(distinct[np.clip(np.searchsorted(shares, middle), start, end - 1)])
+            place = np.clip(np.searchsorted(shares, middle), start, end - 1)
+            typical.append(distinct[place])
         else:
             typical.append(edges[max(band - 1, 0)])
     labels = list(pd.IntervalIndex.from_breaks([-np.inf, *edges, np.inf], closed="left"))
@@ -118,8 +122,11 @@ def _checked(name: ColumnName, given: Any) -> Array:
 
 def _roundest(below: float, value: float) -> float:
     """The number with the fewest digits that parts two neighbouring values."""
-    shortened = (float(f"{value:.{digits}g}") for digits in range(1, 16))
-    return next((edge for edge in shortened if below < edge <= value), float(value))
+    for digits in range(1, 16):
+        edge = float(f"{value:.{digits}g}")
+        if below < edge <= value:
+            return edge
+    return float(value)
 
 
 def _default_edges(
@@ -140,10 +147,15 @@ def _default_edges(
     gaps = np.minimum(np.diff(finite)[1:], np.diff(finite)[:-1])
     ladder = np.outer(10.0 ** np.arange(-15, 16), [1, 2, 5]).ravel()
     steps = ladder[np.searchsorted(ladder, gaps * (1 + 1e-9), "right") - 1]
-    edges = [float(f"{edge:.12g}") for edge in np.round(finite[1:-1] / steps) * steps]
-    # A value that holds much of the book, such as the best bonus level, gets a band of its own.
+    rounded = np.round(finite[1:-1] / steps) * steps
+    edges = [float(f"{edge:.12g}") for edge in rounded]  # 0.3, and not 0.30000000000000004
+
+    # A value that holds a fifth of the book, such as the best bonus level, gets a band of its own.
     is_heavy = np.diff(shares, prepend=0) > 0.2
-    edges += [*distinct[is_heavy], *distinct[1:][is_heavy[:-1]], *distinct[np.isinf(distinct)]]
+    edges += [*distinct[is_heavy], *distinct[1:][is_heavy[:-1]]]
+    edges += list(distinct[np.isinf(distinct)])  # and so do policies without a limit
+
+    # No band may be empty: edges with the same values below them are one, and the outer ones go.
     candidates = np.unique(edges)
-    below, first = np.unique(np.searchsorted(distinct, candidates), return_index=True)
-    return candidates[first[(below > 0) & (below < len(distinct))]]
+    values_below, first = np.unique(np.searchsorted(distinct, candidates), return_index=True)
+    return candidates[first[(values_below > 0) & (values_below < len(distinct))]]

@@ -59,12 +59,13 @@ def rating_table(
         own_terms = {key: value for key, value in profile.keywords.items() if key == "limit"}
         new = read_new_rows(reader, tables, None, own_terms)
         model = _count_and_premium(fitted, price(fitted, new, Question()))
-        grids = []
+        totals = model * tables.portfolio.weights
+        grids, cells = [], []
         for names in _interacting(reader, list(variables)):
             axes = [_axis(reader, variables[name], exposure, bands) for name in names]
-            grids.append(
-                _grid(profile, axes, base_values, model * tables.portfolio.weights, exposure)
-            )
+            grid, cell = _grid(profile, axes, base_values, totals, exposure)
+            grids.append(grid)
+            cells.append(cell)
 
     # Each table is scaled to be 1 on the row that holds the base profile.
     base_row = Rows(pd.DataFrame([profile.base]), "row")
@@ -74,13 +75,14 @@ def rating_table(
             grid.factors[:] /= at_base_row
             base_values = base_values * at_base_row[:, 0]
     product = base_values[:, None] * policy_multipliers(new)
-    for grid in grids:
-        product = product * grid.factors[:, grid.places(tables.policies)]
+    for grid, cell in zip(grids, cells):
+        product = product * grid.factors[:, cell]
     # Each table keeps the total by itself. The base takes up what they leave together, which is
     # nothing if the tariff multiplies exactly.
     weights = tables.portfolio.weights * np.isfinite(product)
     correction = np.nansum(weights * model, axis=1) / np.nansum(weights * product, axis=1)
-    base_values, product = base_values * correction, product * correction[:, None]
+    base_values = base_values * correction
+    product = product * correction[:, None]
     errors = np.abs(product[1] / model[1] - 1)
     mean_error = np.nansum(errors * exposure) / exposure.sum()
     return RatingTable(
@@ -128,11 +130,16 @@ def _interacting(reader: RowReader, names: list[ColumnName]) -> list[list[Column
 
 
 def _grid(
-    profile: BaseProfile, axes: list[Axis], base_values: Array, model: Array, exposure: Array
-) -> Grid:
-    """`model` holds the fitted policies' expected counts and premiums, times their weights."""
-    fitted, shape = profile.fitted, [len(axis.labels) for axis in axes]
-    names, policies = [axis.name for axis in axes], fitted.tables.policies
+    profile: BaseProfile, axes: list[Axis], base_values: Array, totals: Array, exposure: Array
+) -> tuple[Grid, Array]:
+    """The table of some variables, and each fitted policy's row in it.
+
+    `totals` holds those policies' expected counts and premiums, times their weights.
+    """
+    fitted = profile.fitted
+    policies = fitted.tables.policies
+    names = [axis.name for axis in axes]
+    shape = [len(axis.labels) for axis in axes]
     if (size := prod(shape)) > _MOST_CELLS:
         raise ValueError(
             f"The table of {names} would have {size:,} rows, and the limit is {_MOST_CELLS:,}. "
@@ -143,21 +150,18 @@ def _grid(
         return _count_and_premium(fitted, profile.rows_with(changes)) / base_values[:, None]
 
     by_axis = np.unravel_index(np.arange(size), shape)
-    typical = pd.DataFrame(
-        {axis.name: axis.typical.array.take(at) for axis, at in zip(axes, by_axis)}
-    )
-    grid = Grid(axes, relativities(typical), np.zeros(size))
+    typical = {axis.name: axis.typical.array.take(at) for axis, at in zip(axes, by_axis)}
+    grid = Grid(axes, relativities(pd.DataFrame(typical)), np.zeros(size))
     cell = grid.places(policies)
     grid.exposure[:] = np.bincount(cell, exposure, size)
     if grid.has_bands:
         # A band's factor is the one that leaves its policies' total as the model has it.
         groups = policies.frame[names].groupby(names, dropna=False, observed=True, sort=False)
         codes = groups.ngroup().to_numpy()
-        own = relativities(policies.frame[names].iloc[np.unique(codes, return_index=True)[1]])
-        for factors, values, own_factors in zip(grid.factors, model, own[:, codes]):
-            with_factor, without = (
-                np.bincount(cell, values, size),
-                np.bincount(cell, values / own_factors, size),
-            )
+        _, first = np.unique(codes, return_index=True)
+        own = relativities(policies.frame[names].iloc[first])
+        for factors, values, own_factors in zip(grid.factors, totals, own[:, codes]):
+            with_factor = np.bincount(cell, values, size)
+            without = np.bincount(cell, values / own_factors, size)
             np.divide(with_factor, without, out=factors, where=without > 0)
-    return grid
+    return grid, cell

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sarmcrm._analysis.rating import workbook
 from sarmcrm._analysis.rating.axes import Axis
-from sarmcrm._data.inputs import COUNT_INPUTS
+from sarmcrm._data.inputs import COUNT_INPUTS, Inputs
 from sarmcrm._data.new_rows import NewRows, read_new_rows
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows
@@ -53,28 +53,28 @@ class Grid:
         return pd.DataFrame({"exposure": self.exposure, **columns}, index)
 
 
-def _multiplying_inputs(new: NewRows) -> list[str]:
+def _multiplying_inputs(inputs: Inputs, reader: RowReader) -> list[str]:
     """A severity offset that belongs to a claim is averaged into the base premium."""
-    of_claims = new.inputs.columns.get("sev_offset") in new.reader.claim_columns
-    return [
-        k for k in (*COUNT_INPUTS, *["sev_offset"] * (not of_claims)) if k in new.inputs.columns
-    ]
+    keywords = list(COUNT_INPUTS)
+    if inputs.columns.get("sev_offset") not in reader.claim_columns:
+        keywords.append("sev_offset")
+    return [keyword for keyword in keywords if keyword in inputs.columns]
 
 
 def policy_multipliers(new: NewRows) -> Array:
     """What each row's exposure and offsets do to its count and to its premium."""
-    multipliers = np.ones((2, len(new.rows)))
-    for keyword in _multiplying_inputs(new):
+    count, premium = multipliers = np.ones((2, len(new.rows)))
+    for keyword in _multiplying_inputs(new.inputs, new.reader):
         name = new.inputs.columns[keyword]
         if name not in new.rows.frame:
             raise DataError(f"These rows need the column {name!r}, or the keyword {keyword}=.")
         values = new.inputs.read(keyword, new.rows)
-        new.rows.refuse(
-            np.isnan(values), f"Column {name!r} is missing", "Fill it in, or drop those."
-        )
-        multipliers[int(keyword == "sev_offset") :] *= (
-            values if keyword == "exposure" else np.exp(values)
-        )
+        remedy = "Fill it in, or drop those."
+        new.rows.refuse(np.isnan(values), f"Column {name!r} is missing", remedy)
+        factor = values if keyword == "exposure" else np.exp(values)
+        premium *= factor
+        if keyword in COUNT_INPUTS:
+            count *= factor
     return multipliers
 
 
@@ -117,7 +117,10 @@ class RatingTable:
         largest_error: float,
         mean_error: float,
     ) -> None:
-        self._reader, self._base, self._grids, self._mean_error = reader, base, grids, mean_error
+        self._reader = reader
+        self._base = base
+        self._grids = grids
+        self._mean_error = mean_error
         self._base_frequency, self.base_premium = map(float, base_values)
         self.tables = {grid.key: grid.to_frame() for grid in grids}
         self._indexes = {key: table.index for key, table in self.tables.items()}
@@ -152,15 +155,12 @@ class RatingTable:
     def to_frame(self) -> pd.DataFrame:
         """All the tables as one, with the columns variable and level before their own."""
         columns = ["variable", "level", "exposure", "count", "severity", "premium"]
-        parts = [
-            table.reset_index(drop=True).assign(
-                variable=[key] * len(table), level=pd.Series(table.index.tolist(), dtype=object)
-            )
-            for key, table in self.tables.items()
-        ]
-        frame = (
-            pd.concat(parts, ignore_index=True)[columns] if parts else pd.DataFrame(columns=columns)
-        )
+        parts = []
+        for key, table in self.tables.items():
+            levels = pd.Series(table.index.tolist(), dtype=object)
+            part = table.reset_index(drop=True).assign(variable=[key] * len(table), level=levels)
+            parts.append(part[columns])
+        frame = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=columns)
         frame.attrs["base_premium"] = self.base_premium
         return frame
 
@@ -173,9 +173,7 @@ class RatingTable:
         """
         reader, columns = self._reader, self._reader.inputs.columns
         rule = "Premium = base premium x the pure premium factor of the policy's row in each table"
-        for keyword in _multiplying_inputs(
-            NewRows(reader, Rows(pd.DataFrame(), "row"), reader.inputs)
-        ):
+        for keyword in _multiplying_inputs(reader.inputs, reader):
             name = str(columns[keyword]).strip("<>")
             rule += f" x {name}" if keyword == "exposure" else f" x exp({name})"
         cover: dict[str, Any] = {

@@ -46,7 +46,8 @@ def _sheet_names(titles: Sequence[str]) -> list[str]:
         name, number = stem[:_LONGEST_NAME], 1
         while name.casefold() in taken:
             number += 1
-            name = f"{stem[: _LONGEST_NAME - len(str(number)) - 1]}_{number}"
+            suffix = f"_{number}"
+            name = stem[: _LONGEST_NAME - len(suffix)] + suffix
         taken.add(name.casefold())
         names.append(name)
     return names
@@ -55,14 +56,16 @@ def _sheet_names(titles: Sequence[str]) -> list[str]:
 def _write_cell(sheet: Any, row: int, place: int, value: Any, look: Any = None) -> None:
     """A cell stays blank for an open end of a band, or for a combination that cannot be priced."""
     # Excel keeps 15 digits, so a longer code is text too.
-    if not (isinstance(value, float) or (type(value) is int and abs(value) < 1e15)):
+    is_number = isinstance(value, float) or (type(value) is int and abs(value) < 1e15)
+    if not is_number:
         sheet.write_string(row, place, str(value), look)
     elif np.isfinite(value):
         sheet.write_number(row, place, value, look)
 
 
 def _write_cover(book: Any, cover: Mapping[str, Any], sheets: Mapping[str, str]) -> None:
-    sheet, bold = book.add_worksheet(_COVER), book.add_format({"bold": True, "valign": "top"})
+    sheet = book.add_worksheet(_COVER)
+    bold = book.add_format({"bold": True, "valign": "top"})
     plain = book.add_format(
         {"text_wrap": True, "align": "left", "valign": "top", "num_format": "#,##0.00##"}
     )
@@ -92,19 +95,17 @@ def _write_table(book: Any, sheet: Any, axes: list[Axis], table: pd.DataFrame) -
         columns.append((f"{axis.name} from", [_edge(label, "left") for label in labels], left))
         columns.append((f"{axis.name} below", [_edge(label, "right") for label in labels], left))
     for name, heading in _HEADINGS.items():
-        look = book.add_format({"num_format": "#,##0.0" if name == "exposure" else "0.0000"})
+        digits = "#,##0.0" if name == "exposure" else "0.0000"
+        look = book.add_format({"num_format": digits})
         columns.append((heading, table[name].tolist(), look))
 
     for place, (heading, values, look) in enumerate(columns):
-        style = {"bold": True, "bottom": 1, "bg_color": "#E4EEF5"}
-        sheet.write_string(
-            0,
-            place,
-            heading,
-            book.add_format(style | {"align": "left" if look is left else "right"}),
-        )
+        align = "left" if look is left else "right"
+        style = {"bold": True, "bottom": 1, "bg_color": "#E4EEF5", "align": align}
+        sheet.write_string(0, place, heading, book.add_format(style))
         texts = [value for value in values if isinstance(value, str)]
-        sheet.set_column(place, place, min(max(map(len, [heading, "0,000,000.0", *texts])) + 3, 60))
+        widest = max(len(text) for text in [heading, "0,000,000.0", *texts])
+        sheet.set_column(place, place, min(widest + 3, 60))
         for row, value in enumerate(values, 1):
             _write_cell(sheet, row, place, value, look)
     sheet.freeze_panes(1, 0)

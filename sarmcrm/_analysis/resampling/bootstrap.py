@@ -129,7 +129,8 @@ def _null_statistic(
     result = fit(layout, portfolio, options, clustering)
     statistic, _ = Contrast.parse(result, null).wald(released=True)
     if result.failures or np.isnan(statistic):
-        raise ReplicationError(f"the fit failed ({(*result.failures, 'no statistic')[0]})")
+        reason = result.failures[0] if result.failures else "no statistic"
+        raise ReplicationError(f"the fit failed ({reason})")
     return statistic
 
 
@@ -146,7 +147,8 @@ def bootstrap_test(
         raise ValueError(f"There is no Wald statistic for {list(null)}. See the summary's notes.")
 
     # Only a coherent model can be simulated, so the null is fitted within that set.
-    coherent, held = layout.with_spec(coherent=True), {**options.fixed, **null}
+    coherent = layout.with_spec(coherent=True)
+    held = {**options.fixed, **null}
     try:
         params = refit(coherent, fitted.tables.portfolio, replace(options, fixed=held)).params
     except ReplicationError as error:
@@ -167,4 +169,6 @@ def bootstrap_test(
 
 
 def simulated_pvalue(observed: float, draws: Sequence[float]) -> float:
-    return float((1 + np.sum(np.asarray(draws) >= observed - 1e-9)) / (1 + len(draws)))
+    """The observed book counts as one more draw, so the p-value is never 0."""
+    as_large = np.sum(np.asarray(draws) >= observed - 1e-9)  # ties, up to rounding, count
+    return float((1 + as_large) / (1 + len(draws)))

@@ -42,7 +42,7 @@ class ReplicationPlan:
 
 
 class _OneBlasThread:
-    """So that rounding cannot depend on the number of workers.
+    """Keeps BLAS to one thread, so that rounding cannot depend on the number of workers.
 
     The limit belongs to the process, so the first thread to come sets it and the last restores it.
     """
@@ -54,7 +54,8 @@ class _OneBlasThread:
     @contextmanager
     def held(cls) -> Iterator[None]:
         with cls.lock:
-            cls.limits = cls.limits if cls.users else threadpool_limits(1)
+            if not cls.users:
+                cls.limits = threadpool_limits(1)
             cls.users += 1
         try:
             yield

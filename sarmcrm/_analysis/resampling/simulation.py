@@ -50,9 +50,9 @@ def unweighted(tables: FittedTables, clustering: Clustering) -> tuple[FittedTabl
         portfolio=replace(data.take(rows), weights=1.0),
         policies=tables.policies.take(rows),
     )
-    return tables, clustering if clustering.codes is None else replace(
-        clustering, codes=clustering.codes[rows]
-    )
+    if clustering.codes is not None:
+        clustering = replace(clustering, codes=clustering.codes[rows])
+    return tables, clustering
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,8 @@ class Lenders:
     def draw(self, policy: Array, rng: np.random.Generator) -> Rows:
         if self.claims.columns.empty:
             return Rows(pd.DataFrame(index=range(len(policy))), "claim")
-        kinds, lenders = draw_kinds(self.shares, policy, rng), np.empty(len(policy), np.intp)
+        kinds = draw_kinds(self.shares, policy, rng)
+        lenders = np.empty(len(policy), np.intp)
         for kind, (start, end) in enumerate(pairwise(self.chances.indptr)):
             members, weights = self.chances.indices[start:end], self.chances.data[start:end]
             is_own = kinds == kind
@@ -96,7 +97,7 @@ class Simulator:
     layout: ParameterLayout
     params: Array
     reader: RowReader
-    fitted: FittedTables
+    book: FittedTables
     lenders: Lenders
 
     @classmethod
@@ -104,22 +105,22 @@ class Simulator:
         return cls(fitted.layout, params, fitted.reader, fitted.tables, Lenders.of(fitted))
 
     def for_replications(self) -> Simulator:
-        """With a row for each policy that a weight stands for, and light enough to send."""
-        lenders, data = self.lenders, self.fitted.portfolio
+        """A copy that is light enough to send, with a row for each policy behind a weight."""
+        lenders, data = self.lenders, self.book.portfolio
         if np.ndim(data.weights):
             rows = repeated_rows(data)
             lenders = replace(lenders, shares=tuple(at_rows(s, rows) for s in lenders.shares))
-        tables, _ = unweighted(self.fitted, Clustering())
-        return replace(self, fitted=tables.slim(self.reader), lenders=lenders)
+        tables, _ = unweighted(self.book, Clustering())
+        return replace(self, book=tables.slim(self.reader), lenders=lenders)
 
     def draw(self, rng: np.random.Generator) -> tuple[Portfolio, Rows]:
-        layout, reader, old = self.layout, self.reader, self.fitted.portfolio
+        layout, reader, old = self.layout, self.reader, self.book.portfolio
         count = count_law(layout, self.params, Predictor(old.count_design, old.count_offset))
         n, hazards = draw_hazards(count, dependence(layout, self.params), len(old.counts), rng)
         policy = np.repeat(np.arange(len(n)), n)
         borrowed = self.lenders.draw(policy, rng)
         rows = join_columns(
-            self.fitted.policies, borrowed, policy, reader.severity_columns, reader.claim_columns
+            self.book.policies, borrowed, policy, reader.severity_columns, reader.claim_columns
         )
         design = reader.severity.design(rows) if len(rows) else old.severity_design.take(policy)
         offset, deductible, limit = reader.inputs.severity_terms(rows)
@@ -154,7 +155,7 @@ class Simulator:
                 )
         portfolio, rows = self.draw(rng)
         ours = [given_column(keyword) for keyword in reader.inputs.columns]
-        policies = self.fitted.policies.frame.drop(columns=ours, errors="ignore").copy()
+        policies = self.book.policies.frame.drop(columns=ours, errors="ignore").copy()
         if reader.count_name or "n" not in policies:
             policies[reader.count_name or "n"] = portfolio.counts.copy()
         if self.layout.spec.estimator.takes_totals:
@@ -166,7 +167,6 @@ class Simulator:
             return policies.drop(columns=list(reader.keys)), claims
         claims = rows.frame[[*reader.keys, *reader.claim_columns]].copy()
         claims[reader.amount_name] = portfolio.amounts.copy()
-        names = {name: name.strip("<>") for name in ours} | dict(
-            zip(reader.keys, reader.claim_keys)
-        )
+        names = {name: name.strip("<>") for name in ours}
+        names.update(zip(reader.keys, reader.claim_keys))
         return policies, claims.rename(columns=names)
