@@ -18,11 +18,7 @@ def _traits(results: CRMResults) -> list[str]:
     model = results.model
     tail = "no tail" if results.tail is None else f"a tail of {results.tail['share']:.1%}"
     kernels = [repr(kernel) if kernel else "" for kernel in (model.freq_kernel, model.sev_kernel)]
-    families = [
-        model.freq_family.name,
-        model.sev_family.name,
-        tail,
-    ]
+    families = [model.freq_family.name, model.sev_family.name, tail]
     return [type(model).__name__, *families, model.copula, *kernels, f"among {model.among}"]
 
 
@@ -33,8 +29,11 @@ def _labelled(fits: Fits) -> dict[str, CRMResults]:
     if isinstance(fits, Mapping):
         return dict(fits)
     traits = [_traits(results) for results in fits]
-    varying = [j for j, values in enumerate(zip(*traits)) if len(set(values)) > 1] or [0]
-    labels = [" ".join(filter(None, (trait[j] for j in varying))) for trait in traits]
+    varying = [j for j, values in enumerate(zip(*traits)) if len(set(values)) > 1]
+    labels = []
+    for own in traits:
+        words = [own[j] for j in varying if own[j]] if varying else own[:1]
+        labels.append(" ".join(words))
     if len(set(labels)) < len(labels):
         labels = [f"{label} ({i})" for i, label in enumerate(labels, 1)]
     return dict(zip(labels, fits))
@@ -49,6 +48,15 @@ def _average(results: CRMResults, which: str) -> float:
     else:
         values = results.predict(which=which)
     return float((values * weights).sum() / (values.notna() * weights).sum())
+
+
+def _section(name: str) -> int:
+    """The coefficients come first, then the dependence of any copula, and the averages last."""
+    if name.startswith("freq_"):
+        return 0
+    if name.startswith("sev_"):
+        return 1
+    return 3 if name in _AVERAGES.values() else 2
 
 
 def compare_fits(fits: Fits) -> pd.DataFrame:
@@ -74,11 +82,7 @@ def compare_fits(fits: Fits) -> pd.DataFrame:
                 table.loc[name] = [_average(results, which), np.nan]
         tables[label] = table
     combined = pd.concat(tables, axis=1, sort=False)
-    # The coefficients come first, then the dependence of any copula, and the averages last.
-    places = {"freq": 0, "sev": 1} | dict.fromkeys(_AVERAGES.values(), 3)
-    return combined.loc[
-        sorted(combined.index, key=lambda name: places.get(name.partition("_")[0], 2))
-    ]
+    return combined.loc[sorted(combined.index, key=_section)]
 
 
 def rank_fits(fits: Fits) -> pd.DataFrame:
@@ -128,7 +132,8 @@ def rank_fits(fits: Fits) -> pd.DataFrame:
 
 def _objective(results: CRMResults) -> dict[str, object]:
     fitted = results._fitted
-    spec, is_composite = fitted.layout.spec, not fitted.layout.spec.estimator.is_likelihood
+    spec = fitted.layout.spec
+    is_composite = not spec.estimator.is_likelihood
     return {
         "the estimator": spec.estimator.key,
         "their fixed amounts": repr(spec.fixed_amounts),

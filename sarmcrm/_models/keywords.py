@@ -99,9 +99,8 @@ def with_model_keywords(function: Function) -> Function:
 
 def refuse_unknown(keywords: Mapping[str, object], of: str) -> None:
     for name in keywords:
-        raise TypeError(
-            f"{of} does not take the keyword {name!r}. {_INSTEAD.get(name, '')}".strip()
-        )
+        instead = _INSTEAD.get(name, "")
+        raise TypeError(f"{of} does not take the keyword {name!r}. {instead}".strip())
 
 
 def clustering_from(
@@ -132,13 +131,11 @@ def _columns_behind(groups: Any, policies: pd.DataFrame) -> tuple[ColumnName, ..
     """The columns that give the same clusters in another table, if there are any."""
     if isinstance(groups, pd.Series):
         name = groups.name
-        is_column = (
-            name in policies
-            and groups.index.is_unique
-            and policies[name].equals(groups.reindex(policies.index))
-        )
-        return (name,) if is_column else ()
+        if name not in policies or not groups.index.is_unique:
+            return ()
+        return (name,) if policies[name].equals(groups.reindex(policies.index)) else ()
     names = [groups] if np.ndim(groups) == 0 else groups
+    # A list may also hold one group per policy, so only its first entries are looked up.
     are_names = isinstance(names, list) and all(name in policies for name in names[:10])
     return tuple(names) if are_names else ()
 

@@ -19,6 +19,7 @@ from sarmcrm._analysis.judging.findings import findings, lacks_a_comparison
 from sarmcrm._analysis.pricing.perils import PerilMix, fit_mix
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import Pricer
+from sarmcrm._analysis.terms import constant_names
 from sarmcrm._data.design.conditioning import refuse_dense
 from sarmcrm._data.fixed_amounts import choose_fixed_amounts, on_fixed_amounts
 from sarmcrm._data.new_rows import read_new_rows
@@ -43,7 +44,6 @@ from sarmcrm._exceptions import DataWarning, warn
 from sarmcrm._models import keywords
 from sarmcrm._models.results.attributes import UnavailableError
 from sarmcrm._models.results.crm import CRMResults
-from sarmcrm._models.results.wald import constant_names
 from sarmcrm._probability.copulas.copula import checked_among
 from sarmcrm._probability.copulas.registry import copula_from
 from sarmcrm._probability.copulas.sarmanov_kernels import Kernel, as_kernel
@@ -101,8 +101,9 @@ class CRMModel(GenericLikelihoodModel):
         missing: str = "drop",
         **others: Any,
     ) -> None:
-        if reason := self._estimator.support.lacks.get(support.Feature.LATER_STEPS):
-            for name in filter(others.__contains__, support.LATER_STEP_KEYWORDS):
+        reason = self._estimator.support.lacks.get(support.Feature.LATER_STEPS)
+        for name in support.LATER_STEP_KEYWORDS:
+            if reason and name in others:
                 raise TypeError(
                     f"{type(self).__name__} does not take the keyword {name!r}. {reason}"
                 )
@@ -137,10 +138,10 @@ class CRMModel(GenericLikelihoodModel):
 
         fixed = choose_fixed_amounts(fixed_amounts, tables.portfolio)
         data = on_fixed_amounts(tables.portfolio, fixed)
-        heaps = heaped_amounts(data, reader.amount_name, np.array(fixed))
-        for entry in () if raw.holds_averages else heaps:
-            warn(str(entry), DataWarning)
-            report.append(entry)
+        if not raw.holds_averages:  # equal averages are no heap of claims
+            for entry in heaped_amounts(data, reader.amount_name, np.array(fixed)):
+                warn(str(entry), DataWarning)
+                report.append(entry)
         order = min(spec.order, int(data.claim_rows.max()))
         layout = ParameterLayout(
             replace(spec, order=order, fixed_amounts=fixed),
@@ -173,17 +174,25 @@ class CRMModel(GenericLikelihoodModel):
         summary: DataSummary,
         tables: FittedTables | None,
     ) -> None:
-        self._layout, self._reader, self._summary, self._tables = layout, reader, summary, tables
-        super().__init__(np.zeros(2))
+        """Keep the model's parts, and set the attributes that statsmodels' users expect."""
+        self._layout = layout
+        self._reader = reader
+        self._summary = summary
+        self._tables = tables
+        super().__init__(np.zeros(2))  # a stand-in, so that statsmodels copies none of the rows
         del self.exog  # the property below builds it on demand
-        self.endog = self.data.endog = tables and tables.portfolio.counts
+        counts = weights = None
+        if tables is not None:
+            counts = tables.portfolio.counts
+            weights = np.broadcast_to(tables.portfolio.weights, len(counts))
+        self.endog = self.data.endog = counts
         # statsmodels' sandwich tools read these two, and prefer `jac` to `score_obs`.
-        data = None if tables is None else tables.portfolio
-        self.freq_weights = data and np.broadcast_to(data.weights, len(data.counts))
+        self.freq_weights = weights
         if layout.penalised_terms:
             self.jac = _refuse_sandwich
         spec = layout.spec
-        self.data.xnames, self.data.ynames = list(layout.names), reader.count_name or "n"
+        self.data.xnames = list(layout.names)
+        self.data.ynames = reader.count_name or "n"
         self.nobs, self.n_claims = summary.policies, summary.claims
         self.data_report = DataReport(summary.report)
         self.freq_family, self.sev_family = spec.count_family, spec.severity_family
@@ -363,9 +372,8 @@ class CRMModel(GenericLikelihoodModel):
             raise ValueError(f"maxiter cannot be negative, but is {maxiter}.")
         layout, tables = self._layout, require_tables(self._tables)
         clustering = keywords.clustering_from(tables, self._estimator, cov_type, cov_kwds or {})
-        options = Options(
-            layout.checked({} if fixed is None else fixed, "fixed"), None, method, maxiter
-        )
+        held = layout.checked({} if fixed is None else fixed, "fixed")
+        options = Options(held, None, method, maxiter)
         if options.fixed.keys() & layout.tail[:2]:
             raise ValueError(
                 "The tail's share and threshold follow from the number of claims in it, and cannot "
@@ -401,6 +409,7 @@ class CRMModel(GenericLikelihoodModel):
             len(self._tables.policies), len(formula.names), "exog", "Use the policy table."
         )
         if formula.rotation and all(factor.by_row for factor in formula.factors.values()):
+            # Reading the rows again gives exact columns, where rotating back would round them.
             return replace(formula, rotation=None).design(self._tables.policies).to_array()
         at = slice(len(formula.names))
         return self._tables.portfolio.count_design.to_array() @ self._layout.from_user[at, at]
@@ -438,9 +447,10 @@ class CRMModel(GenericLikelihoodModel):
 
     def score_obs(self, params: ArrayLike) -> Array:
         """Each policy's share of `score`, one row per policy."""
+        data = self._equations.portfolio
         remedy = "For robust errors, pass cov_type= to fit()."
-        refuse_dense(len(self._equations.portfolio.counts), self.nparams, "score_obs", remedy)
-        data, parts = self._equations.portfolio, self._equations.score_parts(self._working(params))
+        refuse_dense(len(data.counts), self.nparams, "score_obs", remedy)
+        parts = self._equations.score_parts(self._working(params))
         scores = by_unit(parts, np.arange(len(data.counts)), data.weights, self.nparams)
         return (scores @ self._layout.from_user).toarray()
 

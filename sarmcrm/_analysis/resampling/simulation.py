@@ -24,7 +24,7 @@ from sarmcrm._data.tables.fitted_tables import FittedTables, join_columns
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
 from sarmcrm._probability.laws.policies import draw_hazards, draw_kinds
-from sarmcrm._typing import Array, Numeric
+from sarmcrm._typing import Array, ColumnName, Numeric
 
 MOST_REPEATED_POLICIES = 50_000_000
 
@@ -167,6 +167,6 @@ class Simulator:
             return policies.drop(columns=list(reader.keys)), claims
         claims = rows.frame[[*reader.keys, *reader.claim_columns]].copy()
         claims[reader.amount_name] = portfolio.amounts.copy()
-        names = {name: name.strip("<>") for name in ours}
+        names: dict[ColumnName, ColumnName] = {name: name.strip("<>") for name in ours}
         names.update(zip(reader.keys, reader.claim_keys))
         return policies, claims.rename(columns=names)

@@ -195,9 +195,8 @@ class CheckingResults(WaldResults):
         -------
         HypothesisTest
         """
-        return bootstrap.bootstrap_test(
-            self._fitted, null, ReplicationPlan(nrep, rng, n_jobs, progress)
-        )
+        plan = ReplicationPlan(nrep, rng, n_jobs, progress)
+        return bootstrap.bootstrap_test(self._fitted, null, plan)
 
     def quantile_residuals(self, kind: str = "observed", rng: Seed = None) -> pd.Series:
         """Randomised quantile residuals, which are standard normal if the model is right.
@@ -205,8 +204,8 @@ class CheckingResults(WaldResults):
         Parameters
         ----------
         kind : {"count", "observed", "conditional", "pair"}
-            Of each count; of each claim among the pooled claims; of each claim given N; or of one
-            random claim of each policy given N and another.
+            The residual of each count; of each claim among the pooled claims; of each claim given
+            its policy's count; or of one random claim per policy, given the count and one more.
         rng : int or numpy.random.Generator, optional
 
         Returns
@@ -214,9 +213,8 @@ class CheckingResults(WaldResults):
         Series
             Indexed like the policies or the claims.
         """
-        return labelled_residuals(
-            self._fitted.with_single_claims(), kind, np.random.default_rng(rng)
-        )
+        fitted = self._fitted.with_single_claims()
+        return labelled_residuals(fitted, kind, np.random.default_rng(rng))
 
     def diagnose(
         self, nrep: int = 99, rng: Seed = None, n_jobs: int | None = None, *, progress: bool = True
@@ -232,9 +230,8 @@ class CheckingResults(WaldResults):
         -------
         Diagnostics
         """
-        return diagnostics.diagnose(
-            self._fitted.with_single_claims(), ReplicationPlan(nrep, rng, n_jobs, progress)
-        )
+        fitted = self._fitted.with_single_claims()
+        return diagnostics.diagnose(fitted, ReplicationPlan(nrep, rng, n_jobs, progress))
 
     def profile_theta01(self, values: Any = None) -> pd.Series:
         """The objective of the step that estimates `theta01`, maximised over its other parameters.
@@ -242,8 +239,8 @@ class CheckingResults(WaldResults):
         Parameters
         ----------
         values : array_like, optional
-            Of `theta01`; by default a grid over its admissible interval. Under the Gaussian
-            copula they are of `rho01`.
+            The values of `theta01`, or of `rho01` under the Gaussian copula. The default is a grid
+            over its admissible interval.
 
         Returns
         -------
@@ -272,9 +269,8 @@ class CheckingResults(WaldResults):
         -------
         matplotlib.figure.Figure
         """
-        return plots.diagnostics_panel(
-            self._fitted.with_single_claims(), diagnostics, np.random.default_rng(rng), fig
-        )
+        fitted = self._fitted.with_single_claims()
+        return plots.diagnostics_panel(fitted, diagnostics, np.random.default_rng(rng), fig)
 
     def plot_densities(self, ax: Axes | None = None) -> Figure:
         """Draw the fitted laws of a pooled claim and of a claimant's claim over the data.

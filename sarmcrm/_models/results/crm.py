@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -67,9 +67,8 @@ class CRMResults(PricingResults, CheckingResults):
         self.on_boundary = list(estimates.boundary)
         self.is_coherent = dependence(fitted.layout, estimates.params).is_coherent
         amounts, chances = fixed_amounts(fitted.layout, estimates.params)
-        self.fixed_amounts = pd.Series(
-            chances, pd.Index(amounts, name="amount"), name="probability"
-        )
+        index = pd.Index(amounts, name="amount")
+        self.fixed_amounts = pd.Series(chances, index, name="probability")
         self.data_report: DataReport = model.data_report
 
     def summary(
@@ -88,7 +87,7 @@ class CRMResults(PricingResults, CheckingResults):
         yname, xname, title : optional
             Other labels for the responses, the parameters and the whole.
         alpha : float
-            One less the level of the intervals.
+            The intervals have the confidence level ``1 - alpha``.
         all_levels : bool
             List the levels of a ``shrink()`` term even if there are over 20.
 
@@ -100,12 +99,13 @@ class CRMResults(PricingResults, CheckingResults):
 
     def summary2(self, alpha: float = 0.05) -> summary2.Summary:
         """The estimates in statsmodels' other layout, whose ``tables[1]`` is a DataFrame."""
-        whole, result = self.summary(alpha=alpha), FrameSummary()
-        facts = [row[at : at + 2] for at in (0, 2) for row in whole.tables[0].data]
+        whole = self.summary(alpha=alpha)
+        result = FrameSummary()
+        rows = whole.tables[0].data  # each has two pairs of a name and a value, side by side
+        facts = [row[:2] for row in rows] + [row[2:] for row in rows]
         result.add_dict({name: value for name, value in facts if name})
-        result.add_df(
-            summary2.summary_params(self, alpha=alpha, use_t=self.use_t, xname=list(self._names))
-        )
+        names = list(self._names)
+        result.add_df(summary2.summary_params(self, alpha=alpha, use_t=self.use_t, xname=names))
         result.add_text(whole.extra_txt or "")
         return result
 
@@ -173,7 +173,8 @@ class CRMResults(PricingResults, CheckingResults):
     def remove_data(self) -> None:
         """Forget every fitted row. The summary, tests, validation and new prices still work."""
         fitted = _without_data(self._fitted)
-        self.__dict__.update(vars(CRMResults(type(self.model)._of_fit(fitted), fitted, self.use_t)))
+        model = type(self.model)._of_fit(fitted)
+        self.__dict__.update(vars(CRMResults(model, fitted, self.use_t)))
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the results as a pickle, which ``statsmodels.api.load`` opens in any later version.
@@ -239,8 +240,13 @@ class CRMResults(PricingResults, CheckingResults):
 
 def _remember_for_the_summary(fitted: FittedModel) -> None:
     """These figures need the rows and the user's own functions, which a file may come to lack."""
-    figures: list[Any] = [FittedModel.independent, balance, largest_seen, parts.spare_part]
-    figures.append(second_claim_effect)
+    figures: list[Callable[[FittedModel], object]] = [
+        FittedModel.independent,
+        balance,
+        largest_seen,
+        parts.spare_part,
+        second_claim_effect,
+    ]
     if isinstance(fitted.layout.spec.severity_family, Mixture) or fitted.layout.tail:
         figures.append(parts.average_claim)
     for figure in figures:

@@ -75,8 +75,11 @@ class ExperienceRating:
         history: History | None,
     ) -> None:
         # A copy keeps its rows when the caller's results later lose theirs.
-        self.results, self._holder, self._period = copy.copy(results), holder, period
-        self._rating, self._history = rating, history
+        self.results = copy.copy(results)
+        self._holder = holder
+        self._period = period
+        self._rating = rating
+        self._history = history
         self.params = pd.Series(rating.credibility._asdict(), dtype=float)
         self.bse = pd.Series(rating.errors, self.params.index, copy=True)
 
@@ -94,11 +97,14 @@ class ExperienceRating:
         estimates = [["", "estimate", "std err"]]
         for name, value, error in zip(self.params.index, self.params, self.bse):
             shown = "" if np.isnan(error) else f"{error:.4f}"
-            estimates.append([name, f"{value:.4f}", "fixed" if error == 0 else shown])
+            if error == 0:
+                shown = "fixed"
+            estimates.append([name, f"{value:.4f}", shown])
         notes = list(rating.notes)
         if np.isfinite(rating.credibility.prior_claims):
             after = rating.credibility.factors(np.array([0.0, 1.0]), np.full(2, rating.frequency))
-            (free, claim), counts = after["premium"], after["count"]
+            free, claim = after["premium"]
+            counts = after["count"]
             notes.insert(
                 0,
                 f"The average holder expects {rating.frequency:.3g} claims in a period. A first "
@@ -125,9 +131,8 @@ class ExperienceRating:
         DataFrame
             Indexed like `rows`, with the factors count, severity and premium. A new holder's are 1.
         """
-        table = read_new_rows(
-            self._fitted.reader, None, pd.DataFrame() if rows is None else rows, {}
-        ).rows
+        rows = pd.DataFrame() if rows is None else rows  # None must not mean the fitted rows
+        table = read_new_rows(self._fitted.reader, None, rows, {}).rows
         factors = self._rating.credibility.factors(*self._past(table, history, unseen))
         return pd.DataFrame(factors, table.frame.index)
 
@@ -166,7 +171,8 @@ class ExperienceRating:
             "Correct it, and leave out periods that have not ended.",
         )
         priced = price(self._fitted, new, Question("count", unseen=unseen))
-        expected, copies = priced.values(self._fitted.usable_params()), new.copies(rows)
+        expected = priced.values(self._fitted.usable_params())
+        copies = new.copies(rows)
         codes, holders = read_holders(rows, self._holder)
         periods = read_periods(rows, self._period)
         return History.from_rows(holders, codes, periods, copies * counts, copies * expected)[0]
@@ -214,10 +220,8 @@ class ExperienceRating:
         if not (years >= 1 and claims >= 0 and 0 < frequency < np.inf):
             raise ValueError("years and frequency must be positive, and claims at least 0.")
         credibility = self._rating.credibility
-        insured, counts = (
-            pd.RangeIndex(1, years + 1, name="years"),
-            pd.RangeIndex(claims + 1, name="claims"),
-        )
+        insured = pd.RangeIndex(1, years + 1, name="years")
+        counts = pd.RangeIndex(claims + 1, name="claims")
         weighted_years = np.cumsum(credibility.decay ** np.arange(years))
         weighted_claims = np.outer(weighted_years / insured.to_numpy(), counts)
         factors = credibility.factors(weighted_claims, frequency * weighted_years[:, None])
@@ -259,13 +263,10 @@ class ExperienceRating:
             Its table also has the columns ``tariff`` and ``count_only``, each with the error of
             its difference from ``fitted``.
         """
-        hold_out = HoldOut(
-            self._fitted, policies, claims, limit, unseen, {"groups": self._holder} | options
-        )
-        past, credibility = (
-            self._past(hold_out.tables.policies, history, unseen),
-            self._rating.credibility,
-        )
+        options = {"groups": self._holder} | options
+        hold_out = HoldOut(self._fitted, policies, claims, limit, unseen, options)
+        past = self._past(hold_out.tables.policies, history, unseen)
+        credibility = self._rating.credibility
         count_only = Credibility(credibility.prior_claims, credibility.decay, 0.0)
         return hold_out.validation(
             {
@@ -289,14 +290,10 @@ class ExperienceRating:
         remove_data : bool
             Leave every holder and row out of the file. Its prices then need ``history=``.
         """
-        results, history = (
-            self.results._to_save(remove_data),
-            None if remove_data else self._history,
-        )
-        save_pickle(
-            Reduced(ratings.reduce(results, self._holder, self._period, self._rating, history)),
-            fname,
-        )
+        results = self.results._to_save(remove_data)
+        history = None if remove_data else self._history
+        reduction = ratings.reduce(results, self._holder, self._period, self._rating, history)
+        save_pickle(Reduced(reduction), fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ratings.reduce(self.results, self._holder, self._period, self._rating, self._history)

@@ -7,7 +7,7 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from statsmodels.iolib import summary2
@@ -38,6 +38,7 @@ def _latex(text: str) -> str:
 
 def _csv(rows: Iterable[list[str]]) -> str:
     def as_text(cell: str) -> str:
+        """A spreadsheet would run a name such as "=1+1", unless an apostrophe comes first."""
         is_formula = cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell)
         return f"'{cell}" if is_formula else cell
 
@@ -52,32 +53,37 @@ class _Table(SimpleTable):
         super().__init__(*self._parts(str), title=title)
 
     def _parts(self, escape: Callable[[str], str]) -> tuple[Any, ...]:
-        header, *rows = cells = [[escape(cell) for cell in row] for row in self._rows]
+        """The arguments of a SimpleTable: its cells, and then any headings and names of rows."""
+        cells = [list(map(escape, row)) for row in self._rows]
         if not self._headed:
             return (cells,)
-        return [row[1:] for row in rows], header[1:], [row[0] for row in rows]
+        header, *rows = cells
+        numbers = [row[1:] for row in rows]
+        names = [row[0] for row in rows]
+        return numbers, header[1:], names
 
     def as_html(self, **options: Any) -> str:
-        return SimpleTable(*self._parts(html.escape), title=html.escape(self._title)).as_html(
-            **options
-        )
+        escaped = SimpleTable(*self._parts(html.escape), title=html.escape(self._title))
+        return escaped.as_html(**options)
 
     def as_csv(self, **options: Any) -> str:
         return _csv([[self._title], *self._rows] if self._title else self._rows)
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
-        lines = [" & ".join(map(_latex, row)) + r" \\" for row in self._rows]
+        rows = [" & ".join(map(_latex, row)) + r" \\" for row in self._rows]
         if self._headed:
-            lines.insert(1, r"\midrule")
-        columns = "l" + ("r" if self._headed else "l") * (len(self._rows[0]) - 1)
-        lines = [
-            rf"\begin{{tabular}}{{{columns}}}",
-            r"\toprule",
-            *lines,
-            r"\bottomrule",
-            r"\end{tabular}",
-        ]
-        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+            rows.insert(1, r"\midrule")
+        alignment = "r" if self._headed else "l"
+        columns = "l" + alignment * (len(self._rows[0]) - 1)
+        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", *rows]
+        lines += [r"\bottomrule", r"\end{tabular}"]
+        if center:
+            lines = [r"\begin{center}", *lines, r"\end{center}"]
+        return "\n".join(lines)
+
+
+def _cell(value: object, float_format: str) -> str:
+    return float_format % value if isinstance(value, float) else str(value)
 
 
 class FrameSummary(summary2.Summary):
@@ -86,19 +92,19 @@ class FrameSummary(summary2.Summary):
     def _as_tables(self) -> list[_Table]:
         tables = []
         for frame, settings in zip(self.tables, self.settings):
-            number = settings["float_format"]
-            rows = [
-                [number % cell if isinstance(cell, float) else str(cell) for cell in row]
-                for row in frame.itertuples(index=settings["index"], name=None)
-            ]
+            rows = []
             if settings["header"]:
-                rows.insert(0, [""] * settings["index"] + [str(name) for name in frame.columns])
+                corner = [""] if settings["index"] else []
+                rows.append(corner + [str(name) for name in frame.columns])
+            for row in frame.itertuples(index=settings["index"], name=None):
+                rows.append([_cell(value, settings["float_format"]) for value in row])
             tables.append(_Table(rows, settings["header"]))
         return tables
 
     def as_html(self) -> str:
-        notes = (html.escape(note).replace("\n", "<br/>\n") for note in self.extra_txt)
-        return "<br/>\n".join([*(table.as_html() for table in self._as_tables()), *notes])
+        tables = [table.as_html() for table in self._as_tables()]
+        notes = [html.escape(note).replace("\n", "<br/>\n") for note in self.extra_txt]
+        return "<br/>\n".join(tables + notes)
 
     def as_latex(self, label: str = "") -> str:
         lines = [
@@ -109,6 +115,33 @@ class FrameSummary(summary2.Summary):
         lines += [table.as_latex_tabular() for table in self._as_tables()]
         notes = " \\newline\n".join(map(_latex, filter(None, self.extra_txt)))
         return "\n".join([*lines, r"\end{table}", r"\bigskip", notes])
+
+
+def _fact_lines(facts: Table) -> list[str]:
+    """Two facts stand side by side, unless one of them needs more than half of the line."""
+    lines = []
+    for left_name, left_value, right_name, right_value in facts:
+        left = f"{left_name:<18}{left_value}"
+        right = f"{right_name:<18}{right_value}".rstrip()
+        if len(left) < 40 and len(right) <= _WIDTH - 41:
+            lines.append(f"{left:<41}{right}".rstrip())
+        else:
+            lines += [line for line in (left, right) if line.strip()]
+    return lines
+
+
+def _table_lines(table: Table, least_widths: Sequence[int]) -> list[str]:
+    """A rule, the headings, another rule, and the rows."""
+    names, *columns = zip(*table)
+    widths = [max(least, 1 + max(map(len, cells))) for least, cells in zip(least_widths, columns)]
+    # A long name widens its table, so that each row stays on one line.
+    name_width = max(min(_NAME_WIDTH, _WIDTH - sum(widths)), *map(len, names))
+    rows = []
+    for name, *cells in table:
+        numbers = "".join(cell.rjust(width) for cell, width in zip(cells, widths))
+        rows.append(f"{name:<{name_width}}{numbers}".rstrip())
+    whole_width = max(name_width + sum(widths), _WIDTH)
+    return ["=" * whole_width, rows[0], "-" * whole_width, *rows[1:]]
 
 
 class CRMSummary(Summary):
@@ -128,28 +161,17 @@ class CRMSummary(Summary):
         self._set_extra_text()
 
     def as_text(self) -> str:
-        lines = [self._title.center(_WIDTH).rstrip(), "=" * _WIDTH]
-        for left, value, right, other in self._facts:
-            first, second = f"{left:<18}{value}", f"{right:<18}{other}".rstrip()
-            if len(first) < 40 and len(second) <= _WIDTH - 41:
-                lines.append(f"{first:<41}{second}".rstrip())
-            else:
-                lines += [line for line in (first, second) if line.strip()]
-        rule = ""
-        for table in self._tables:
-            least = _COLUMN_WIDTHS if table is self._tables[0] else (9,) * len(table[0])
-            names, *columns = zip(*table)
-            widths = [max(width, 1 + max(map(len, cells))) for width, cells in zip(least, columns)]
-            # A long name widens its table, so that each row stays on one line.
-            name_width = max(min(_NAME_WIDTH, _WIDTH - sum(widths)), *map(len, names))
-            width = max(name_width + sum(widths), _WIDTH)
-            lines.append(rule := "=" * width)
-            for i, (name, *cells) in enumerate(table):
-                numbers = "".join(cell.rjust(width) for cell, width in zip(cells, widths))
-                lines.append(f"{name:<{name_width}}{numbers}".rstrip())
-                if i == 0:
-                    lines.append("-" * width)
-        return "\n".join([*lines, rule, *filter(None, [self.extra_txt])])
+        lines = [self._title.center(_WIDTH).rstrip(), "=" * _WIDTH, *_fact_lines(self._facts)]
+        estimates, *others = self._tables
+        last = _table_lines(estimates, _COLUMN_WIDTHS)
+        lines += last
+        for table in others:
+            last = _table_lines(table, [9] * len(table[0]))
+            lines += last
+        lines.append(last[0])  # the rule above the last table also closes it
+        if self.extra_txt:
+            lines.append(self.extra_txt)
+        return "\n".join(lines)
 
     def as_html(self) -> str:
         notes = (f"<p>{html.escape(note)}</p>" for note in self._notes)
@@ -158,14 +180,12 @@ class CRMSummary(Summary):
     def as_latex(self) -> str:
         tables = (table.as_latex_tabular(center=False) for table in self.tables)
         body = "\n\n".join([rf"\textbf{{{_latex(self._title)}}}", *tables])
-        return "\n\n".join(
-            [f"\\begin{{center}}\n{body}\n\\end{{center}}", *map(_latex, self._notes)]
-        )
+        centred = f"\\begin{{center}}\n{body}\n\\end{{center}}"
+        return "\n\n".join([centred, *map(_latex, self._notes)])
 
     def as_csv(self) -> str:
-        return "".join(table.as_csv() for table in self.tables) + _csv(
-            [note] for note in self._notes
-        )
+        tables = "".join(table.as_csv() for table in self.tables)
+        return tables + _csv([note] for note in self._notes)
 
     def __repr__(self) -> str:
         return self.as_text()

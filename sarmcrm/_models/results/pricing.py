@@ -12,11 +12,7 @@ import pandas as pd
 from sarmcrm._analysis.judging.balance import balance, edges_with_claims, layer_costs
 from sarmcrm._analysis.plotting import fit_plots, tariff_plots
 from sarmcrm._analysis.pricing import capital
-from sarmcrm._analysis.pricing.prediction import (
-    Prediction,
-    checked_params,
-    predict_with_errors,
-)
+from sarmcrm._analysis.pricing.prediction import Prediction, checked_params, predict_with_errors
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._analysis.pricing.relativities import relativities
@@ -69,9 +65,15 @@ class PricingResults(WaldResults):
             New policies; by default the fitted ones. For a model built from arrays, the count
             design. Claim-level columns that it lacks are averaged over each policy's mix of claims.
         which : {"mean", "var", "count", "severity", "observed", "claimant"}
-            The premium E[S], Var(S), E[N], the margin's mean E[X], the mean of a pooled claim
-            E[Y], or that of a random claimant's claim, E[X | N > 0]. Claims are losses above
-            the deductible, capped at the limit.
+            What to predict. A claim is a loss above the deductible, capped at the limit.
+
+            - "mean": the pure premium for the row's exposure, E[S].
+            - "var": the variance of the policy's total, Var(S).
+            - "count": the expected number of claims, E[N].
+            - "observed": the mean of the claims that occur, E[Y]. The pure premium is this times
+              the count.
+            - "severity": the mean of the severity family, E[X], before the dependence.
+            - "claimant": the mean claim of a random policy that has claims, E[X | N > 0].
         payment : bool
             Take the deductible off each claim.
         balanced : bool
@@ -120,9 +122,8 @@ class PricingResults(WaldResults):
     def resid(self) -> pd.Series:
         """Each fitted policy's total less its `fittedvalues`. See also `quantile_residuals`."""
         data = self._fitted.tables.portfolio
-        return (np.bincount(data.policy, data.amounts, len(data.counts)) - self.predict()).rename(
-            "resid"
-        )
+        totals = np.bincount(data.policy, data.amounts, len(data.counts))
+        return (totals - self.predict()).rename("resid")
 
     resid_response = resid
 
@@ -180,7 +181,7 @@ class PricingResults(WaldResults):
             The values at which a relativity is 1. By default a factor has its level of most
             exposure, a number its median, and a claim-level column the fitted mix.
         alpha : float
-            One less the level of the intervals.
+            The intervals have the confidence level ``1 - alpha``.
 
         Returns
         -------
@@ -292,11 +293,10 @@ class PricingResults(WaldResults):
             With the nearest coherent dependence, and a `CoherenceWarning` if that differs.
         """
         fitted, reader = self._fitted, self._fitted.reader
+        columns = set(reader.count.columns + reader.severity.columns)
         if isinstance(row, int | np.integer):
             new = read_new_rows(reader, fitted.tables, None, {}).one(int(row), inputs)
-        elif row is None and set(reader.count.columns + reader.severity.columns) <= set(
-            reader.claim_columns
-        ):
+        elif row is None and columns <= set(reader.claim_columns):  # all policies are alike
             new = read_new_rows(replace(reader, from_arrays=False), None, {}, inputs)
         else:
             new = read_new_rows(reader, fitted.kept_tables, row, inputs)
@@ -351,7 +351,7 @@ class PricingResults(WaldResults):
         exog, payment, parameter_risk, unseen, **inputs
             As in `aggregate`.
         levels : sequence of float
-            Of the VaR and TVaR.
+            The confidence levels of the VaR and the TVaR.
 
         Returns
         -------
@@ -374,9 +374,8 @@ class PricingResults(WaldResults):
         """
         new = read_new_rows(self._fitted.reader, self._fitted.kept_tables, exog, inputs)
         priced = price(self._fitted, new, Question("mean", payment, unseen))
-        return capital.risk_table(
-            self._fitted, priced, levels, parameter_risk, _as_fitted(exog, inputs)
-        )
+        as_fitted = _as_fitted(exog, inputs)
+        return capital.risk_table(self._fitted, priced, levels, parameter_risk, as_fitted)
 
 
 def _as_fitted(exog: object, inputs: Mapping[str, object]) -> bool:

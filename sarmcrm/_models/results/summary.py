@@ -14,9 +14,11 @@ from sarmcrm._analysis.judging.findings import findings, notes_on_the_claims
 from sarmcrm._analysis.judging.readings import aliased_terms, meaning_of_the_dependence
 from sarmcrm._analysis.judging.tail_checks import what_xi_implies
 from sarmcrm._analysis.natural import natural_params
+from sarmcrm._analysis.terms import tested_terms
 from sarmcrm._data.formulas.formula import PenalisedTerm
 from sarmcrm._data.formulas.smooths import SmoothBlock
 from sarmcrm._estimation.optimisation.shrinkage import LARGEST_PRECISION
+from sarmcrm._estimation.parameters import ParameterLayout
 from sarmcrm._exceptions import silenced
 from sarmcrm._models.results.layouts import CRMSummary, Table
 from sarmcrm._models.results.wald import WaldResults
@@ -28,11 +30,14 @@ _MOST_SHRUNK_ROWS = 20
 def _number(value: float, decimals: int) -> str:
     if np.isnan(value):
         return ""
+    # Plain notation, if it shows two digits or more and fits its column.
     plain = value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 10.0 ** (6 - decimals)
     return f"{value:.{decimals}f}" if plain else f"{value:.1e}"
 
 
 def _money(amount: float) -> str:
+    if np.isnan(amount):
+        return ""
     return f"{amount:.3g}" if amount < 100 else f"{amount:,.0f}"
 
 
@@ -43,13 +48,13 @@ def _facts(results: WaldResults, fitted: FittedModel, yname: str | None) -> Tabl
         "Responses": yname or f"{reader.count_name or 'claim rows'}, {reader.amount_name}",
         "Count family": spec.count_family.name,
         "Severity family": spec.severity_family.name,
-        **({"Tail": "Pareto"} if spec.tail else {}),
-        **spec.copula.facts,
-        "Ranked among": spec.among,
     }
-    if terms := [
-        keyword for keyword in ("deductible", "limit") if keyword in reader.inputs.columns
-    ]:
+    if spec.tail:
+        left["Tail"] = "Pareto"
+    left |= spec.copula.facts
+    left["Ranked among"] = spec.among
+    terms = [keyword for keyword in ("deductible", "limit") if keyword in reader.inputs.columns]
+    if terms:
         left["Policy terms"] = ", ".join(terms)
     right = {
         "No. policies": str(results.nobs),
@@ -80,17 +85,21 @@ def _estimates(
     results: WaldResults, fitted: FittedModel, labels: Sequence[str], alpha: float, hidden: set[int]
 ) -> Table:
     letter = "t" if results.use_t else "z"
-    rows = [
-        ["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    ]
+    rows = [["", "coef", "std err", letter, f"P>|{letter}|"]]
+    rows[0] += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     columns = results.params, results.bse, results.tvalues, results.pvalues, results.conf_int(alpha)
-    shown = [j for j in range(len(labels)) if j not in hidden]
-    for j, (estimate, error, z, pvalue, low, high) in zip(shown, np.column_stack(columns)[shown]):
-        name = fitted.layout.names[j]
-        cells = [_number(error, 4), f"{z:.2f}" if abs(z) < 1e3 else f"{z:.0f}", f"{pvalue:.3f}"]
-        cells += [_number(low, 3), _number(high, 3)]
-        if name in fitted.estimates.boundary or name in fitted.estimates.fixed:
-            cells = ["", "", "fixed" if name in fitted.estimates.fixed else "boundary", "", ""]
+    figures = np.column_stack(columns)
+    for j, name in enumerate(fitted.layout.names):
+        if j in hidden:
+            continue
+        estimate, error, z, pvalue, low, high = figures[j]
+        if name in fitted.estimates.fixed:
+            cells = ["", "", "fixed", "", ""]
+        elif name in fitted.estimates.boundary:
+            cells = ["", "", "boundary", "", ""]
+        else:
+            shown_z = f"{z:.2f}" if abs(z) < 1e3 else f"{z:.0f}"
+            cells = [_number(error, 4), shown_z, f"{pvalue:.3f}", _number(low, 3), _number(high, 3)]
         rows.append([labels[j], _number(estimate, 4), *cells])
     return rows
 
@@ -98,25 +107,28 @@ def _estimates(
 def _smooths_table(
     results: WaldResults, fitted: FittedModel, smooths: list[PenalisedTerm]
 ) -> Table:
-    rows, tested = [["Smooth", "effective df", "p-value"]], results._tested_terms()
+    rows = [["Smooth", "effective df", "p-value"]]
+    tested = tested_terms(fitted.estimates)
     for term in smooths:
         pvalue = np.nan
-        with suppress(ValueError, KeyError), silenced():
-            pvalue = float(results._test_that_all_are_zero(tested[term.name]).pvalue)
+        with suppress(ValueError, KeyError), silenced():  # a smooth that is fixed has no test
+            pvalue = float(results.wald_test(fitted.layout.unit_rows(tested[term.name])).pvalue)
         held = sum(name.startswith(f"{term.name}[") for name in fitted.estimates.fixed)
-        effective = max(1 + fitted.estimates.shrinkage[term.name].effective_levels - held, 0.0)
-        rows.append([term.name, f"{effective:.1f}", "" if np.isnan(pvalue) else f"{pvalue:.3f}"])
+        bends = fitted.estimates.shrinkage[term.name].effective_levels
+        effective = max(1 + bends - held, 0.0)  # the 1 is its line
+        shown = "" if np.isnan(pvalue) else f"{pvalue:.3f}"
+        rows.append([term.name, f"{effective:.1f}", shown])
     return rows
 
 
 def _parts_table(family: Mixture, natural: pd.DataFrame) -> Table:
     rows = [["Part of the mixture", "weight", "std err", "median", "std err", "spread", "std err"]]
     for k, part in enumerate(family.parts, 1):
-        weight, median, spread = (
-            natural.loc[f"sev_part_{k}_{name}"] for name in ("weight", "median", "spread")
-        )
-        cells = [_number(x, 4) for x in weight] + ["" if np.isnan(x) else _money(x) for x in median]
-        rows.append([f"{k} {part.name}", *cells, *(_number(x, 3) for x in spread)])
+        row = [f"{k} {part.name}"]
+        row += [_number(x, 4) for x in natural.loc[f"sev_part_{k}_weight"]]
+        row += [_money(x) for x in natural.loc[f"sev_part_{k}_median"]]
+        row += [_number(x, 3) for x in natural.loc[f"sev_part_{k}_spread"]]
+        rows.append(row)
     return rows
 
 
@@ -159,6 +171,36 @@ def _tail_table(tail: pd.Series) -> Table:
     ]
 
 
+def _hidden(
+    layout: ParameterLayout, smooths: list[PenalisedTerm], too_long: list[PenalisedTerm]
+) -> set[int]:
+    """The parameters that the main table leaves out, as a side table sums them up."""
+    blocks = layout.fixed_odds + layout.tail
+    if isinstance(layout.spec.severity_family, Mixture):
+        blocks += layout.severity_shapes
+    hidden = set(layout.indices(blocks).tolist())
+    for term in too_long:
+        hidden.update(term.columns.tolist())
+    for term in smooths:  # each one's line comes just before its bends
+        hidden.update(range(term.columns[0] - 1, term.columns[-1] + 1))
+    return hidden
+
+
+def _notes(results: WaldResults, fitted: FittedModel, too_long: list[PenalisedTerm]) -> list[str]:
+    notes = [finding.text for finding in findings(fitted)]
+    if results.converged:
+        with suppress(ImportError):
+            notes += [finding.text for finding in notes_on_the_claims(fitted)]
+        with suppress(NoDataError, ImportError):
+            if meaning := meaning_of_the_dependence(fitted):
+                notes.insert(0, meaning)
+        notes += aliased_terms(fitted)
+    if too_long:
+        names = ", ".join(term.name for term in too_long)
+        notes.append(f"The levels of {names} are in params, and in summary(all_levels=True).")
+    return notes + [str(entry) for entry in fitted.summary.without_examples().report]
+
+
 def build_summary(
     results: WaldResults,
     fitted: FittedModel,
@@ -171,37 +213,19 @@ def build_summary(
     layout = fitted.layout
     if xname is not None and len(xname) != len(layout.names):
         raise ValueError(f"xname must have {len(layout.names)} entries.")
-    notes = [finding.text for finding in findings(fitted)]
-    if results.converged:
-        with suppress(ImportError):
-            notes += [finding.text for finding in notes_on_the_claims(fitted)]
-        with suppress(NoDataError, ImportError):
-            notes = [*filter(None, [meaning_of_the_dependence(fitted)]), *notes]
-        notes += aliased_terms(fitted)
     smooths = [term for term in layout.penalised_terms if isinstance(term.block, SmoothBlock)]
     shrunk = [term for term in layout.penalised_terms if not isinstance(term.block, SmoothBlock)]
-    long_terms = [t for t in shrunk if len(t.columns) > _MOST_SHRUNK_ROWS and not all_levels]
-    if long_terms:
-        names = ", ".join(term.name for term in long_terms)
-        notes.append(f"The levels of {names} are in params, and in summary(all_levels=True).")
-    notes += [str(entry) for entry in fitted.summary.without_examples().report]
-    hidden = {int(j) for term in long_terms for j in term.columns}
+    too_long = [] if all_levels else [t for t in shrunk if len(t.columns) > _MOST_SHRUNK_ROWS]
+    notes = _notes(results, fitted, too_long)
+
     side_tables = list(_side_tables(fitted, shrunk))
-    hidden.update(layout.indices(layout.fixed_odds).tolist())
-    if isinstance(layout.spec.severity_family, Mixture):
-        hidden.update(layout.indices(layout.severity_shapes).tolist())
-    if smooths:  # each one's line comes just before its bends
-        for term in smooths:
-            hidden.update(range(term.columns[0] - 1, term.columns[-1] + 1))
+    if smooths:
         side_tables.insert(0, _smooths_table(results, fitted, smooths))
     if (tail := results.tail) is not None:
-        hidden.update(layout.indices(layout.tail).tolist())
         side_tables.append(_tail_table(tail))
         notes.insert(0, what_xi_implies(tail))
-    estimates = _estimates(
-        results, fitted, layout.names if xname is None else list(xname), alpha, hidden
-    )
-    title = (
-        title or f"{layout.spec.copula.title} collective risk model: {type(results.model).__name__}"
-    )
+    labels = layout.names if xname is None else list(xname)
+    estimates = _estimates(results, fitted, labels, alpha, _hidden(layout, smooths, too_long))
+    if not title:
+        title = f"{layout.spec.copula.title} collective risk model: {type(results.model).__name__}"
     return CRMSummary(title, _facts(results, fitted, yname), [estimates, *side_tables], notes)

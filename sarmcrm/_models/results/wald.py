@@ -18,11 +18,11 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sarmcrm._analysis.contrasts import Contrast, covariance_between, wald_of_many
 from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.terms import constant_names, effective_shares, term_positions, tested_terms
 from sarmcrm._data.design.conditioning import refuse_dense
-from sarmcrm._data.formulas.smooths import SmoothBlock
 from sarmcrm._estimation.fit import fit
 from sarmcrm._estimation.inference.meat import Clustering
-from sarmcrm._estimation.parameters import PREFIXES, ParameterLayout
+from sarmcrm._estimation.parameters import PREFIXES
 from sarmcrm._estimation.support import Feature
 from sarmcrm._exceptions import warn
 from sarmcrm._models.results.attributes import (
@@ -32,33 +32,11 @@ from sarmcrm._models.results.attributes import (
 )
 from sarmcrm._typing import Array
 
-# The contrasts of t_test_pairwise are a dense array, with a row a pair and a column a parameter.
+# The contrasts of t_test_pairwise are a dense array, of pairs by parameters.
 _MOST_PAIRS = 125_000  # 500 levels
 _MOST_CELLS = 100_000_000
 _MOST_DENSE_TEST = 300  # parameters; a test of more is solved without their covariance matrix
 _SINGULAR = "The constraints' covariance is singular, as with too few clusters."
-
-
-def constant_names(layout: ParameterLayout) -> list[str]:
-    return [name for name in layout.names if name.partition("_")[2] in ("Intercept", "const")]
-
-
-def _term_positions(layout: ParameterLayout) -> dict[str, list[int]]:
-    """The positions of the parameters of each formula term and of each other block, in order."""
-    terms = {}
-    for name, block in layout.blocks.items():
-        start = layout.slices[name].start
-        if block.formula is None:
-            terms[name] = [start]
-            continue
-        for term, columns in block.formula.term_columns().items():
-            label = (
-                block.labels[columns[0]]
-                if PREFIXES[name] + term in layout.shapes
-                else PREFIXES[name] + term
-            )
-            terms[label] = [start + j for j in columns]
-    return terms
 
 
 class WaldResults(GenericLikelihoodModelResults):
@@ -73,13 +51,7 @@ class WaldResults(GenericLikelihoodModelResults):
         self._use_t, self.scale = use_t, 1.0
         self.params = pd.Series(estimates.user_params, self._names, copy=True)
         self.nobs, self.k_constant = model.nobs, model.k_constant
-        # A shrunk level counts for the part of it that the data determine.
-        counted = 1.0 * ~self._names.isin(list(estimates.fixed))
-        for term in layout.penalised_terms:
-            counted[term.columns] *= estimates.shrinkage[term.name].effective_levels / len(
-                term.columns
-            )
-        self._counted = counted
+        counted = effective_shares(estimates)
         slopes = counted * ~self._names.isin(constant_names(layout))
         self.df_model = round(slopes[layout.indices(layout.formulas)].sum())
         self.df_resid = self.nobs - round(counted.sum())
@@ -98,9 +70,8 @@ class WaldResults(GenericLikelihoodModelResults):
         remedy = "Use bse, wald_test(), or cov_params(column=...) for some of the parameters."
         refuse_dense(len(self._names), len(self._names), "The covariance", remedy)
         cov = basis @ (basis @ estimates.cov.to_array()).T
-        is_fixed, on_boundary = (
-            self._names.isin(list(n)) for n in (estimates.fixed, estimates.boundary)
-        )
+        is_fixed = estimates.layout.marks(estimates.fixed)
+        on_boundary = estimates.layout.marks(estimates.boundary)
         cov[is_fixed] = cov[:, is_fixed] = 0.0
         cov[on_boundary] = cov[:, on_boundary] = np.nan
         return pd.DataFrame(cov, self._names, self._names, copy=False)
@@ -156,7 +127,8 @@ class WaldResults(GenericLikelihoodModelResults):
         if r_matrix is None and other is not None:
             raise ValueError("other needs an r_matrix.")
         if r_matrix is not None:
-            left, right = np.asarray(r_matrix), np.asarray(r_matrix if other is None else other)
+            left = np.asarray(r_matrix)
+            right = left if other is None else np.asarray(other)
             product = self._between(np.atleast_2d(left), np.atleast_2d(right), scale, cov_p)
             return product.reshape(left.shape[:-1] + right.shape[:-1])
         if column is None:
@@ -164,10 +136,11 @@ class WaldResults(GenericLikelihoodModelResults):
             return pd.DataFrame(cov, self._names, self._names)
 
         places = pd.Series(range(len(self._names)), self._names)
-        chosen = (places.iloc if np.asarray(column).dtype.kind in "iub" else places.loc)[column]
+        by_position = np.asarray(column).dtype.kind in "iub"
+        chosen = places.iloc[column] if by_position else places.loc[column]
         at = np.atleast_1d(chosen)
         refuse_dense(len(at), len(self._names), "The covariance's rows", "Ask for fewer.")
-        rows = 1.0 * (at[:, None] == np.arange(len(self._names)))
+        rows = self._fitted.layout.unit_rows(at)
         cov = self._between(rows, rows, scale, cov_p)
         return pd.DataFrame(cov, self._names[at], self._names[at]) if np.ndim(chosen) else cov[0, 0]
 
@@ -294,7 +267,9 @@ class WaldResults(GenericLikelihoodModelResults):
             errors[contrast.invalid()] = np.nan
         z = (contrast.effect - contrast.values) / errors
         common = {"effect": contrast.effect, "sd": errors, "df_denom": self.df_resid_inference}
-        if self.use_t if use_t is None else use_t:
+        if use_t is None:
+            use_t = self.use_t
+        if use_t:
             return ContrastResults(t=z, **common)
         return ContrastResults(statistic=z, distribution="norm", **common)
 
@@ -342,13 +317,18 @@ class WaldResults(GenericLikelihoodModelResults):
             statistic, df = float(gap @ np.asarray(invcov) @ gap), len(gap)
         if np.isnan(statistic) and not invalid:
             warn(_SINGULAR, ValueWarning)
-        df = df if df_constraints is None else df_constraints
-        result = self._referred(statistic if scalar else np.array([[statistic]]), df, use_f)
+        if df_constraints is not None:
+            df = df_constraints
+        if not scalar:
+            statistic = np.array([[statistic]])
+        result = self._referred(statistic, df, use_f)
         result.pvalue = np.float64(np.nan if invalid else result.pvalue)
         return result
 
     def _referred(self, statistic: Any, df: int, use_f: bool | None = None) -> ContrastResults:
-        if self.use_t if use_f is None else use_f:
+        if use_f is None:
+            use_f = self.use_t
+        if use_f:
             return ContrastResults(F=statistic / df, df_denom=self.df_resid_inference, df_num=df)
         return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
 
@@ -360,25 +340,10 @@ class WaldResults(GenericLikelihoodModelResults):
             if np.isnan(statistic):
                 warn(_SINGULAR, ValueWarning)
             # Without an effect, a shrunk level adds only its effective share to the statistic.
-            return self._referred(statistic, max(int(np.ceil(self._counted[positions].sum())), 1))
+            df = np.ceil(effective_shares(self._estimates)[positions].sum())
+            return self._referred(statistic, max(int(df), 1))
         refuse_dense(len(positions), len(self._names), "The test", "Use shrink() for the term.")
-        return self.wald_test(1.0 * (np.array(positions)[:, None] == np.arange(len(self._names))))
-
-    def _tested_terms(self) -> dict[str, list[int]]:
-        """The free parameters of each term. A smooth has its line, and the bends that it uses."""
-        layout, estimates = self._fitted.layout, self._estimates
-        terms = _term_positions(layout)
-        for term in layout.penalised_terms:
-            if isinstance(term.block, SmoothBlock):
-                # Its other bends are shrunk to nothing, and would only dilute the test.
-                bends = int(np.ceil(estimates.shrinkage[term.name].effective_levels - 0.1))
-                terms[term.name] = terms[term.name][: 1 + bends]
-        is_fixed = layout.marks(estimates.fixed)
-        free = {}
-        for name, positions in terms.items():
-            if not is_fixed[positions].all():
-                free[name] = [j for j in positions if not is_fixed[j]]
-        return free
+        return self.wald_test(self._fitted.layout.unit_rows(positions))
 
     def wald_test_terms(
         self,
@@ -406,21 +371,27 @@ class WaldResults(GenericLikelihoodModelResults):
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        terms = self._tested_terms()
-        tests: list[tuple[str, Any]] = [(n, at) for n, at in terms.items() if len(at) > skip_single]
+        terms = tested_terms(self._estimates)
+        groups = [(name, at) for name, at in terms.items() if len(at) > 1 or not skip_single]
         for part in combine_terms or ():
-            if not (at := [j for name in terms if part in name for j in terms[name]]):
+            combined = []
+            for name, at in terms.items():
+                if part in name:
+                    combined += at
+            if not combined:
                 raise ValueError(f"No term holds {part!r}. The terms are {list(terms)}.")
-            tests.append((part, at))
-        outcomes = [self._test_that_all_are_zero(at) for _, at in tests]
-        outcomes += [self.wald_test(hypothesis) for _, hypothesis in extra_constraints or ()]
-        tests += extra_constraints or ()
-        rows = []
-        for outcome in outcomes:
+            groups.append((part, combined))
+        outcomes = [(name, self._test_that_all_are_zero(at)) for name, at in groups]
+        for name, hypothesis in extra_constraints or ():
+            outcomes.append((name, self.wald_test(hypothesis)))
+
+        names, rows = [], []
+        for name, outcome in outcomes:
             # statsmodels keeps a chi-squared test's degrees of freedom in df_denom.
             df = outcome.df_num if self.use_t else outcome.df_denom
+            names.append(name)
             rows.append((outcome.statistic, float(outcome.pvalue), int(df)))
-        table = pd.DataFrame(rows, [n for n, _ in tests], ["statistic", "pvalue", "df_constraint"])
+        table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"])
         if self.use_t:
             table["df_denom"] = self.df_resid_inference
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
@@ -462,7 +433,8 @@ class WaldResults(GenericLikelihoodModelResults):
             raise ValueError(f"term_name must be a categorical main effect: one of {list(found)}.")
         levels, contrast = found[term_name]
         count = len(levels) * (len(levels) - 1) // 2
-        if count > (most := min(_MOST_PAIRS, _MOST_CELLS // len(self._names))):
+        most = min(_MOST_PAIRS, _MOST_CELLS // len(self._names))
+        if count > most:
             raise ValueError(
                 f"{term_name} has {len(levels):,} levels, and so {count:,} pairs. In this model at "
                 f"most {most:,} can be held in memory. Use t_test() for chosen pairs, or "
@@ -474,12 +446,13 @@ class WaldResults(GenericLikelihoodModelResults):
         levels = levels if factor_labels is None else tuple(factor_labels)
         pairs = list(combinations(range(len(levels)), 2))
         rows = np.zeros((len(pairs), len(self._names)))
-        rows[:, _term_positions(layout)[term_name]] = [coding[j] - coding[i] for i, j in pairs]
+        rows[:, term_positions(layout)[term_name]] = [coding[j] - coding[i] for i, j in pairs]
         labels = [f"{levels[j]}-{levels[i]}" for i, j in pairs]
         test = self.t_test(rows)
         frame = test.summary_frame(xname=labels, alpha=alpha)
         pvalues = np.atleast_1d(test.pvalue)
-        for name in [method] if isinstance(method, str) else method:
+        methods = [method] if isinstance(method, str) else method
+        for name in methods:
             with np.errstate(divide="ignore"):
                 reject, adjusted, *_ = multipletests(np.nan_to_num(pvalues, nan=1), alpha, name)
             frame[f"pvalue-{name}"] = np.where(np.isnan(pvalues), np.nan, adjusted)

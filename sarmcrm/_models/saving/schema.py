@@ -64,12 +64,8 @@ class Reduced:
 
 def reduce(fitted: FittedModel, use_t: bool, durable: bool) -> tuple[Any, ...]:
     """What pickle is to store: the name of the opening function, the format, and the state."""
-    summary, clustering, options, tables = (
-        fitted.summary,
-        fitted.clustering,
-        fitted.options,
-        fitted.kept_tables,
-    )
+    summary, clustering, options = fitted.summary, fitted.clustering, fitted.options
+    tables = fitted.kept_tables
     if tables and durable:
         tables = tables.slim(fitted.reader)
     state = {
@@ -103,17 +99,15 @@ def read(file_format: int, version: str, encoded: Any) -> tuple[FittedModel, boo
     if file_format == 1:
         state = format1.to_format2(state)
     reader = tables_state.reader_from(state["reader"])
-    estimates = _estimates_from(
-        state["estimates"],
-        ParameterLayout(
-            _model_from(state["model"]), reader.count, reader.severity, reader.claim_columns
-        ),
-    )
+    spec = _model_from(state["model"])
+    layout = ParameterLayout(spec, reader.count, reader.severity, reader.claim_columns)
+    estimates = _estimates_from(state["estimates"], layout)
     policies, claims, fingerprint, requested_order = state["data"]
     report = tuple(Entry(*entry) for entry in state["report"])
     kind, codes, use_correction, groups, *columns = state["clustering"]
     method, maxiter = state["options"]
-    fixed = {n: v for n, v in estimates.fixed.items() if n not in estimates.layout.tail[:1]}
+    # A tail's share counts as fixed in the estimates, but a refit must be free to find its own.
+    fixed = {name: value for name, value in estimates.fixed.items() if name not in layout.tail[:1]}
     glm_params = state["known"].pop("glms", None)  # in formats 1 and 2 alone
     known = {Known(key): _known_from(Known(key), kept) for key, kept in state["known"].items()}
     fitted = FittedModel(
@@ -139,11 +133,10 @@ def _known_state(value: Any) -> Any:
     if isinstance(value, Baseline):
         return [value.params, value.largest, value.capped]
     if isinstance(value, PerilMix):
-        fit = value.regression
-        regression = fit and [
-            tables_state.formula_state(fit.layout.severity),
-            _estimates_state(fit),
-        ]
+        regression = None
+        if value.regression is not None:
+            formula = tables_state.formula_state(value.regression.layout.severity)
+            regression = [formula, _estimates_state(value.regression)]
         return [value.kinds, value.shares, value.offsets, value.log_sizes, regression]
     return value
 
@@ -227,8 +220,13 @@ def _family_from(state: State, known: Mapping[str, type], base: type) -> Any:
     own = state["own"]
     if not isinstance(own, Reference):
         return own or known[state["name"]]()
-    # The user's class is not importable here. This one names the parameters, and else says so.
-    members = {name: lambda *_: own.resolve() for name in getattr(base, "__abstractmethods__", ())}
+
+    # The user's class cannot be imported here. Its stand-in can name the parameters, and raises the
+    # reason for anything more.
+    def refuse(*_: Any) -> Any:
+        return own.resolve()
+
+    members = dict.fromkeys(getattr(base, "__abstractmethods__", ()), refuse)
     labels = {"name": state["name"], "shapes": state["shapes"], "links": state.get("links", {})}
     return type("MissingFamily", (base,), {**members, **labels, "missing_original": own})()
 
@@ -237,7 +235,8 @@ def _levels_state(cov: Covariance, released: Covariance) -> list[Any] | None:
     """The errors of a large factor's levels, if the model has one."""
     if cov.levels is None or released.levels is None:
         return None
-    levels, own = cov.levels, tables_state.sparse_state(cov.levels.own)
+    levels = cov.levels
+    own = tables_state.sparse_state(levels.own)
     shared = [cov.partition.levels, own, levels.links, levels.with_scores]
     return [*shared, levels.weights, released.levels.weights]
 
@@ -267,8 +266,9 @@ def _estimates_state(estimates: Estimates) -> State:
 
 
 def _covariances_from(state: State) -> tuple[Covariance, Covariance]:
-    """The two share their large arrays, and differ only in the part that is no levels."""
-    is_level, levels, released_levels = np.zeros(len(state["params"]), bool), None, None
+    """The covariance and the released one. They share the large arrays of a factor's levels."""
+    is_level = np.zeros(len(state["params"]), bool)
+    levels = released_levels = None
     if state.get("levels"):
         positions, own, links, with_scores, weights, released_weights = state["levels"]
         is_level[positions] = True
@@ -283,15 +283,14 @@ def _covariances_from(state: State) -> tuple[Covariance, Covariance]:
 def _estimates_from(state: State, layout: ParameterLayout) -> Estimates:
     cov, released = _covariances_from(state)
     causes = state.get("causes") or format2.causes_of(state["boundary"])
+    boundary = {name: Boundary(Cause(causes[name]), why) for name, why in state["boundary"].items()}
     return Estimates(
         layout=layout,
         params=state["params"],
         cov=cov,
         released_cov=released,
         fixed=state["fixed"],
-        boundary={
-            name: Boundary(Cause(causes[name]), why) for name, why in state["boundary"].items()
-        },
+        boundary=boundary,
         objectives=state["objectives"],
         effective_parameters=state["penalty"],
         failures=state["failures"],

@@ -1,0 +1,59 @@
+"""Which parameters belong to each term of the formulas, and how much each of them counts."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sarmcrm._data.formulas.smooths import SmoothBlock
+from sarmcrm._estimation.fit import Estimates
+from sarmcrm._estimation.parameters import PREFIXES, ParameterLayout
+from sarmcrm._typing import Array
+
+
+def constant_names(layout: ParameterLayout) -> list[str]:
+    return [name for name in layout.names if name.partition("_")[2] in ("Intercept", "const")]
+
+
+def term_positions(layout: ParameterLayout) -> dict[str, list[int]]:
+    """The positions of the parameters of each formula term and of each other block, in order."""
+    terms = {}
+    for name, block in layout.blocks.items():
+        start = layout.slices[name].start
+        if block.formula is None:
+            terms[name] = [start]
+            continue
+        for term, columns in block.formula.term_columns().items():
+            label = PREFIXES[name] + term
+            if label in layout.shapes:  # a column called log_shape goes by its quoted label
+                label = block.labels[columns[0]]
+            terms[label] = [start + j for j in columns]
+    return terms
+
+
+def tested_terms(estimates: Estimates) -> dict[str, list[int]]:
+    """The free parameters of each term. A smooth has its line, and the bends that it uses."""
+    layout = estimates.layout
+    terms = term_positions(layout)
+    for term in layout.penalised_terms:
+        if isinstance(term.block, SmoothBlock):
+            # Its other bends are shrunk to nothing, and would only dilute the test.
+            bends = int(np.ceil(estimates.shrinkage[term.name].effective_levels - 0.1))
+            terms[term.name] = terms[term.name][: 1 + bends]
+    is_fixed = layout.marks(estimates.fixed)
+    free = {}
+    for name, positions in terms.items():
+        if not is_fixed[positions].all():
+            free[name] = [j for j in positions if not is_fixed[j]]
+    return free
+
+
+def effective_shares(estimates: Estimates) -> Array:
+    """What each parameter adds to the degrees of freedom.
+
+    A fixed one adds nothing, and a shrunk level the part of it that the data determine.
+    """
+    layout = estimates.layout
+    shares = np.where(layout.marks(estimates.fixed), 0.0, 1.0)
+    for term in layout.penalised_terms:
+        shares[term.columns] *= estimates.shrinkage[term.name].effective_levels / len(term.columns)
+    return shares
