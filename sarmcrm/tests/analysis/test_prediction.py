@@ -9,6 +9,8 @@ from scipy import integrate, stats
 import sarmcrm
 from sarmcrm import DataError
 from sarmcrm._analysis.pricing.priced_rows import Question
+from sarmcrm._analysis.pricing.reading import price
+from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm.tests.helpers import (
     central_differences,
     ignoring,
@@ -157,7 +159,9 @@ def test_book_total_matches_simulation(motor, results, size):
     )
     terms, runs = {"deductible": "d", "limit": "cap"}, 3_000_000 // size
     total = results.aggregate(book, **terms)
-    law = results._priced(book, Question(), terms).policies(results._estimates.params)
+    fitted = results._fitted
+    new = read_new_rows(fitted.reader, None, book, terms)
+    law = price(fitted, new, Question()).policies(fitted.estimates.params)
     drawn = law.take(np.tile(np.arange(size), runs)).draw(size * runs, np.random.default_rng(0))
     draws = np.bincount(drawn.policy // size, drawn.amounts, runs)
     assert abs(draws.mean() - total.mean()) < 4 * stats.sem(draws)
