@@ -19,8 +19,8 @@ from sarmcrm._typing import Array, Numeric, Selection
 
 _MERGED_LEVELS = 256  # a table of two such parts still fits in the processor's cache
 _LARGEST_TABLE = 500_000  # cells; a larger table of two parts is mostly empty
-_DENSE_CODING = 150  # levels
-_ROWS_AT_ONCE = 32_768
+_DENSE_CODING = 150  # columns or levels, up to which dense products are preferred to sparse ones
+ROWS_AT_ONCE = 32_768  # this bounds the temporary arrays of a pass over the rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,7 @@ class Coded:
         return values if self.scale is None else values * self.scale
 
     def sums(self, weights: Array) -> Array:
+        """The sum of the scaled weights in each level."""
         return np.bincount(self.codes, self.scaled(weights), self.levels)
 
     @cached_property
@@ -57,14 +58,16 @@ class Coded:
         """X' diag(w) Y, from the sum of the weights over each pair of levels."""
         if other.levels > self.levels:
             return other.cross(weights, self).T
-        weights, shape = other.scaled(self.scaled(weights)), (self.levels, other.levels)
+        weights = other.scaled(self.scaled(weights))
+        shape = self.levels, other.levels
         table: Numeric
-        # The two designs' rows of one claim often hold the same factor.
+        # Both parts often hold the same factor, and the table is then diagonal.
         if self.levels == other.levels and np.array_equal(self.codes, other.codes):
             sums = np.bincount(self.codes, weights, self.levels)
             is_small = self.levels <= _DENSE_CODING
             table = np.diag(sums) if is_small else sparse.dia_array((sums, 0), shape)
         elif self.levels * other.levels > _LARGEST_TABLE or sparse.issparse(other.matrix):
+            # Each row gets an entry of its own. The product adds up those that share a cell.
             order, starts = self._by_level
             table = sparse.csr_array((weights[order], other.codes[order], starts), shape)
         else:
@@ -82,7 +85,7 @@ class Coded:
 
 
 class CrossBlock(NamedTuple):
-    """A dense or a sparse block of a product. If it is `mirrored`, its transpose is one too."""
+    """A dense or sparse block of a product. If `mirrored`, the product holds its transpose too."""
 
     rows: Array
     columns: Array
@@ -91,13 +94,16 @@ class CrossBlock(NamedTuple):
 
 
 def merged(parts: Sequence[Coded]) -> tuple[Coded, ...]:
-    """Fewer parts with the same columns."""
+    """The same columns in fewer parts, as small unscaled ones are joined."""
+
+    def can_join(first: Coded, second: Coded) -> bool:
+        unscaled = first.scale is None and second.scale is None
+        return unscaled and first.levels * second.levels <= _MERGED_LEVELS
+
     found: list[Coded] = []
     for part in sorted(parts, key=lambda part: part.levels):
-        last = found[-1] if found else None
-        plain = last is not None and last.scale is None and part.scale is None
-        if last and plain and last.levels * part.levels <= _MERGED_LEVELS:
-            found[-1] = last.joined(part)
+        if found and can_join(found[-1], part):
+            found[-1] = found[-1].joined(part)
         else:
             found.append(part)
     return tuple(found)
@@ -121,13 +127,17 @@ class Design:
         return len(self.dense)
 
     def take(self, rows: Selection) -> Design:
+        # Taking from the transpose keeps the result stored by column.
         dense = self.dense[rows] if isinstance(rows, slice) else self.dense.T.take(rows, axis=1).T
-        parts = (replace(p, codes=p.codes[rows], scale=at_rows(p.scale, rows)) for p in self.parts)
+        parts = []
+        for part in self.parts:
+            parts.append(replace(part, codes=part.codes[rows], scale=at_rows(part.scale, rows)))
         return replace(self, dense=dense, parts=tuple(parts))
 
     def without(self, columns: Array) -> Design:
         """The same design, with zeros in the given columns."""
-        kept, parts = ~np.isin(self.dense_columns, columns), []
+        kept = ~np.isin(self.dense_columns, columns)
+        parts = []
         for part in self.parts:
             own = np.flatnonzero(~np.isin(part.columns, columns))
             if len(own):
@@ -139,29 +149,36 @@ class Design:
         """X b."""
         result = self.dense @ coefficients[self.dense_columns]
         for part in self.parts:
-            result += part.scaled((part.matrix @ coefficients[part.columns]).take(part.codes))
+            by_level = part.matrix @ coefficients[part.columns]
+            result += part.scaled(by_level.take(part.codes))
         return result
 
     def column(self, j: int) -> Array:
-        return self.times(1.0 * (np.arange(self.width) == j))
+        is_chosen = np.arange(self.width) == j
+        return self.times(is_chosen.astype(float))
 
     def sums(self, weights: Numeric) -> Array:
         """X' w."""
-        weights, result = np.broadcast_to(weights, len(self)), np.zeros(self.width)
+        weights = np.broadcast_to(weights, len(self))
+        result = np.zeros(self.width)
         result[self.dense_columns] = weights @ self.dense
         for part in self.parts:
             result[part.columns] += part.sums(weights) @ part.matrix
         return result
 
     def cross_blocks(self, weights: Numeric, other: Design | None = None) -> Iterator[CrossBlock]:
-        """The blocks of X' diag(w) Y, where Y is by default X."""
+        """The blocks of X' diag(w) Y, where Y is by default X.
+
+        In that case the product is symmetric, so each block off the diagonal comes only once.
+        """
         if other is None:
             other = self
         same = other is self
         weights = np.broadcast_to(weights, len(self))
         dense = np.zeros((len(self.dense_columns), len(other.dense_columns)))
-        for rows in slices(len(self) if dense.size else 0, _ROWS_AT_ONCE):
-            dense += (self.dense[rows].T * weights[rows]) @ other.dense[rows]
+        if dense.size:
+            for rows in slices(len(self), ROWS_AT_ONCE):
+                dense += (self.dense[rows].T * weights[rows]) @ other.dense[rows]
         yield CrossBlock(self.dense_columns, other.dense_columns, dense, False)
         for part, block in self._dense_against(weights, other):
             yield CrossBlock(self.dense_columns, part.columns, block, same)
@@ -169,12 +186,13 @@ class Design:
             for part, block in other._dense_against(weights, self):
                 yield CrossBlock(part.columns, other.dense_columns, block.T, False)
         for i, left in enumerate(self.parts):
-            for right in other.parts[i if same else 0 :]:
+            partners = other.parts[i:] if same else other.parts
+            for right in partners:
                 block = left.cross(weights, right)
                 yield CrossBlock(left.columns, right.columns, block, same and left is not right)
 
     def cross(self, weights: Numeric) -> Array:
-        """X' diag(w) X as a dense matrix, which suits no design with a large factor."""
+        """X' diag(w) X as a dense matrix. It is not meant for a design with a large factor."""
         result = np.zeros((self.width, self.width))
         for rows, columns, block, mirrored in self.cross_blocks(weights):
             block = block.toarray() if sparse.issparse(block) else block
@@ -184,10 +202,11 @@ class Design:
         return result
 
     def _dense_against(self, weights: Array, other: Design) -> Iterator[tuple[Coded, Array]]:
-        if not len(self.dense_columns):
+        """Each part of `other`, with the weighted product of our dense columns and that part."""
+        if not len(self.dense_columns) or not other.parts:
             return
         sums = [np.empty((len(self.dense_columns), part.levels)) for part in other.parts]
-        for j, values in enumerate(self.dense.T if other.parts else ()):
+        for j, values in enumerate(self.dense.T):
             weighted = values * weights
             for part, table in zip(other.parts, sums):
                 table[j] = part.sums(weighted)
@@ -198,12 +217,16 @@ class Design:
         """The rows, columns and values of the entries that can differ from zero."""
         size = len(self)
         rows = [np.tile(np.arange(size), len(self.dense_columns))]
-        columns, values = [np.repeat(self.dense_columns, size)], [self.dense.ravel("F")]
+        columns = [np.repeat(self.dense_columns, size)]
+        values = [self.dense.ravel("F")]
         for part in self.parts:
             block = sparse.coo_array(part.coding[part.codes])
             rows.append(block.row)
             columns.append(part.columns[block.col])
-            values.append(block.data if part.scale is None else block.data * part.scale[block.row])
+            if part.scale is None:
+                values.append(block.data)
+            else:
+                values.append(block.data * part.scale[block.row])
         return np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
 
     def to_sparse(self) -> sparse.csr_array:
@@ -222,18 +245,23 @@ class Design:
         """The columns in which two selections of one design's rows differ."""
         found = [self.dense_columns[(self.dense != other.dense).any(axis=0)]]
         for ours, theirs in zip(self.parts, other.parts):
+            # The codings are compared once for each distinct pair of unequal levels.
             pair_codes = ours.codes * ours.levels + theirs.codes
             pairs = np.unique(pair_codes[ours.codes != theirs.codes])
-            change = abs(ours.coding[pairs // ours.levels] - ours.coding[pairs % ours.levels])
+            our_level, their_level = np.divmod(pairs, ours.levels)
+            change = abs(ours.coding[our_level] - ours.coding[their_level])
+            recoded = np.ravel(change.sum(axis=0)) > 0
             rescaled = ours.scale is not None and np.any(ours.scale != theirs.scale)
-            found.append(ours.columns[(np.ravel(change.sum(axis=0)) > 0) | rescaled])
+            found.append(ours.columns[recoded | rescaled])
         return np.unique(np.concatenate(found))
 
     def only(self, columns: Array) -> Design:
         """The design of the given columns alone, which must be in rising order."""
         if len(columns) == self.width:
             return self
-        kept = self.without(np.setdiff1d(np.arange(self.width), columns, assume_unique=True))
+        others = np.setdiff1d(np.arange(self.width), columns, assume_unique=True)
+        kept = self.without(others)
+        # Each column's new number is its place among `columns`.
         parts = tuple(replace(p, columns=np.searchsorted(columns, p.columns)) for p in kept.parts)
         return Design(len(columns), kept.dense, np.searchsorted(columns, kept.dense_columns), parts)
 
@@ -246,11 +274,11 @@ class Design:
 
     def squared(self) -> Design:
         """The design whose entries are the squares of these."""
-        parts = tuple(
-            replace(p, coding=p.coding.power(2), scale=None if p.scale is None else p.scale**2)
-            for p in self.parts
-        )
-        return replace(self, dense=self.dense**2, parts=parts)
+        parts = []
+        for part in self.parts:
+            scale = None if part.scale is None else part.scale**2
+            parts.append(replace(part, coding=part.coding.power(2), scale=scale))
+        return replace(self, dense=self.dense**2, parts=tuple(parts))
 
     def squares(self) -> Array:
         """The diagonal of X' X."""
