@@ -12,17 +12,19 @@ import pandas as pd
 from sarmcrm._exceptions import DataError
 from sarmcrm._typing import Array, ColumnName, Selection
 
-_SHOWN = 4
-_SEARCHED = 1000  # rows looked through for distinct keys, as claims share theirs
+_SHOWN = 4  # values that a message lists before it trails off
+_SEARCHED = 1000  # rows that are searched for distinct keys, since several claims can share one
 
 
 def counted(number: int, noun: str) -> str:
-    plural = noun[:-1] + "ies" if noun.endswith("y") else noun + "s"
-    return f"{number:,} {noun if number == 1 else plural}"
+    """A number with its noun, as in "1 policy" or "1,200 policies"."""
+    if number != 1:
+        noun = noun[:-1] + "ies" if noun.endswith("y") else noun + "s"
+    return f"{number:,} {noun}"
 
 
 def listed(values: Iterable[Any], total: int | None = None) -> str:
-    """The first few values, as Python would write them."""
+    """The first few values, as Python would write them. Give `total` if these are not all."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, tuple):
@@ -31,7 +33,8 @@ def listed(values: Iterable[Any], total: int | None = None) -> str:
 
     values = list(values)
     more = ", ..." if (total or len(values)) > _SHOWN else ""
-    return ", ".join(repr(plain(value)) for value in values[:_SHOWN]) + more
+    shown = [repr(plain(value)) for value in values[:_SHOWN]]
+    return ", ".join(shown) + more
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class Rows:
         return replace(self, frame=self.frame.iloc[positions])
 
     def examples(self, mask: Array) -> str:
+        """The first few marked rows, by their keys if the table has them, or else by index."""
         positions = np.flatnonzero(mask)
         some = self.frame.iloc[positions[:_SEARCHED]]
         if not self.keys or not set(self.keys) <= set(self.frame):
@@ -59,11 +63,19 @@ class Rows:
         distinct = dict.fromkeys(zip(*(some[name] for name in self.keys)))
         keys = [key if len(key) > 1 else key[0] for key in distinct]
         unsearched = len(positions) - len(some)
-        return f"{'/'.join(map(str, self.keys))} {listed(keys, len(keys) + unsearched)}"
+        key_names = "/".join(map(str, self.keys))
+        return f"{key_names} {listed(keys, len(keys) + unsearched)}"
 
     def describe(self, mask: Array) -> str:
         return f"{counted(int(mask.sum()), self.noun)} ({self.examples(mask)})"
 
     def refuse(self, mask: Array, problem: str, remedy: str) -> None:
+        """Raise a DataError that points at the marked rows, if there are any."""
         if mask.any():
             raise DataError(f"{problem} for {self.describe(mask)}. {remedy}")
+
+
+def table_names(tables: Sequence[Rows]) -> str:
+    """The tables as a message names them, as in "the claim or the policy table"."""
+    nouns = " or the ".join(rows.noun for rows in tables)
+    return f"the {nouns} table"

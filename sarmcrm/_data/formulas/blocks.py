@@ -15,7 +15,7 @@ from sarmcrm._typing import Array
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Columns that are products of factors; `contrasts` is None for each numeric one."""
+    """Columns that are products of factors. `contrasts` holds None for each numeric factor."""
 
     term: str
     factors: tuple[str, ...]
@@ -32,12 +32,15 @@ class Block:
         """Whether it is one factor, with no row in two of its columns."""
         if len(self.contrasts) != 1 or self.contrasts[0] is None:
             return False
-        return bool(np.diff(self.contrasts[0].indptr).max() <= 1)
+        columns_per_level = np.diff(self.contrasts[0].indptr)
+        return bool(columns_per_level.max() <= 1)
 
     def parts(self, values: Mapping[str, Array], columns: Array, size: int) -> Iterator[Coded]:
         """One part for each combination of the numeric factors' columns."""
+        # The factors with levels share one code, which numbers the combinations of their levels.
         codes = np.zeros(size, np.intp)
-        stride, choices = 1, []
+        stride = 1
+        choices = []
         for code, contrast in zip(self.factors, self.contrasts):  # the first varies fastest
             if contrast is None:
                 choices.append(range(values[code].shape[1]))
@@ -47,11 +50,14 @@ class Block:
                 stride *= contrast.shape[0]
                 choices.append(range(1))
         for picks in product(*choices):
-            scale, matrix = None, sparse.csr_array([[1.0]])
+            scale = None
+            matrix = sparse.csr_array([[1.0]])
             for code, contrast, j in zip(self.factors, self.contrasts, picks):
                 if contrast is None:
-                    scale = values[code][:, j] if scale is None else scale * values[code][:, j]
-                    contrast = sparse.csr_array(np.eye(values[code].shape[1])[[j]])
+                    # A number goes into the scale, and acts as one level that picks its column j.
+                    numbers = values[code]
+                    scale = numbers[:, j] if scale is None else scale * numbers[:, j]
+                    contrast = sparse.csr_array(np.eye(numbers.shape[1])[[j]])
                 matrix = sparse.csr_array(sparse.kron(contrast, matrix))
             matrix.eliminate_zeros()
             used = np.unique(matrix.indices)

@@ -21,8 +21,9 @@ class ColumnType(NamedTuple):
 
     @classmethod
     def of(cls, series: pd.Series) -> ColumnType:
-        """Gaps do not change the type of integers or booleans."""
-        integers, series = is_integer(series), plain(series)
+        """The type of a column. Integers and booleans keep theirs even if they have gaps."""
+        integers = is_integer(series)
+        series = plain(series)
         if isinstance(series.dtype, pd.CategoricalDtype):
             return cls("c", tuple(series.cat.categories.tolist()), bool(series.cat.ordered))
         if integers and series.dtype.kind == "f":
@@ -32,7 +33,7 @@ class ColumnType(NamedTuple):
         return cls(series.dtype.kind, time_zone=zone_of(series))
 
     def conform(self, series: pd.Series) -> pd.Series:
-        """What cannot take the type is left as it is, for the term to refuse."""
+        """The column in this type. If it cannot take it, it is left for the term to refuse."""
         if self.kind == "c":
             return self._as_categorical(series)
         if isinstance(series.dtype, pd.CategoricalDtype):
@@ -61,11 +62,14 @@ class ColumnType(NamedTuple):
         places = {category: i for i, category in enumerate(self.categories)}
         for value in found:  # a category that the fit never saw comes last
             places.setdefault(value, len(places))
-        codes = np.array([*(places[value] for value in found), -1], np.intp)[codes]
+        recoding = [places[value] for value in found]
+        recoding.append(-1)  # a missing value has the code -1, which picks this last entry
+        codes = np.array(recoding, np.intp)[codes]
         values = pd.Categorical.from_codes(codes, list(places), self.ordered)
         return pd.Series(values, name=series.name)
 
 
 def _are_whole(series: pd.Series) -> bool:
+    """Whether all values are whole numbers, and small enough for a float to hold exactly."""
     values = series.to_numpy()
     return bool(np.all((values == np.floor(values)) & (np.abs(values) < 2**53)))

@@ -15,28 +15,43 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from sarmcrm._data.formulas.transforms import BUILTINS, stand_in
 
-_SUMMARIES = (Number, np.generic, str, list, tuple, dict, pd.Timestamp, pd.Timedelta)
-_SUMMARIES_OR_COLUMNS = (np.ndarray, pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
+# A value of one of these types is a summary, unless it has one entry per row.
+_SCALARS = (Number, np.generic, str, pd.Timestamp, pd.Timedelta)
+_COLLECTIONS = (list, tuple, dict, np.ndarray, pd.Series, pd.Index, ExtensionArray)
 _ABOUT_THE_CALL = {"shape", "size", "index", "name"}  # these must follow the rows at hand
-_FILLS = {"fillna", "combine_first", "where", "mask"}
+_FILLS = {"fillna", "combine_first", "where", "mask"}  # methods that can fill a column's gaps
+# Inside these, one piece of source can give a different value each time, so none is kept.
 _OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
 class Learnt(NamedTuple):
-    """Both are keyed by the source text of a part of the expression."""
+    """The transforms' states and the summaries' values, each keyed by its source text."""
 
     transforms: dict[str, dict[str, Any]]
     summaries: dict[str, Any]
 
 
+def called_name(node: ast.AST) -> str | None:
+    """The f of f(...), if the node is a call to a plain name."""
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        return node.func.id
+    return None
+
+
 def quoted_name(node: ast.AST) -> Any:
     """The name inside Q("name"), if the node is such a call."""
-    if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
+    if isinstance(node, ast.Call) and called_name(node) == "Q" and node.args:
         return getattr(node.args[0], "value", None)
     return None
+
+
+def _name_of(node: ast.AST) -> Any:
+    """The name that a node stands for, whether it is written bare or inside Q()."""
+    return node.id if isinstance(node, ast.Name) else quoted_name(node)
 
 
 def follows_rows(value: Any, size: int) -> bool:
@@ -47,14 +62,17 @@ def follows_rows(value: Any, size: int) -> bool:
         return len(value) == size or any(follows_rows(part, size) for part in value)
     shape = getattr(value, "shape", None)
     if isinstance(shape, tuple):
-        return size in (shape if isinstance(value, np.ndarray) else shape[:1])
+        if isinstance(value, np.ndarray):  # its rows may lie along any axis
+            return size in shape
+        return size in shape[:1]
     return hasattr(type(value), "to_pandas") and hasattr(value, "__len__") and len(value) == size
 
 
 def _is_about_the_call(node: ast.AST) -> bool:
-    if isinstance(node, ast.Call):
-        return getattr(node.func, "id", "") == "len"
-    return isinstance(node, ast.Attribute) and node.attr in _ABOUT_THE_CALL
+    """Whether it describes the rows at hand, as ``len(x)`` does, and not their values."""
+    if isinstance(node, ast.Attribute):
+        return node.attr in _ABOUT_THE_CALL
+    return called_name(node) == "len"
 
 
 def _call(name: str, *arguments: ast.expr) -> ast.Call:
@@ -62,18 +80,21 @@ def _call(name: str, *arguments: ast.expr) -> ast.Call:
 
 
 class _Instrument(ast.NodeTransformer):
-    """Sends each column, function and possible summary through a hook."""
+    """Sends each column, function and possible summary through one of the hooks in `evaluate`.
+
+    For instance, ``f(age)`` becomes
+    ``__summary("f(age)", lambda: __function("f(age)", f)(__column("age")))``.
+    """
 
     def __init__(self, columns: Collection[Any]) -> None:
-        self.columns, self.depth = columns, 0
+        self.columns = columns
+        self.depth = 0  # of the lambdas and comprehensions around the current node
 
     def _reads_a_column(self, node: ast.AST) -> bool:
-        return any(
-            getattr(part, "id", quoted_name(part)) in self.columns for part in ast.walk(node)
-        )
+        return any(_name_of(part) in self.columns for part in ast.walk(node))
 
     def visit(self, node: ast.AST) -> Any:
-        name = getattr(node, "id", quoted_name(node))
+        name = _name_of(node)
         if name in self.columns:
             return _call("__column", ast.Constant(name))
         if isinstance(node, _OWN_SCOPE):
@@ -83,10 +104,12 @@ class _Instrument(ast.NodeTransformer):
             return node
         if not isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
             return self.generic_visit(node)
-        source, from_columns = ast.Constant(ast.unparse(node)), self._reads_a_column(node)
+        source = ast.Constant(ast.unparse(node))
+        from_columns = self._reads_a_column(node)
         about_the_call = any(map(_is_about_the_call, ast.walk(node)))
         if isinstance(node, ast.Call):
-            function = node.func  # a column may share its name with a function, such as C
+            # The function is hidden from the visit, since a column may share its name, such as C.
+            function = node.func
             node.func = ast.Constant(None)
             self.generic_visit(node)
             if isinstance(function, ast.Attribute):
@@ -113,12 +136,13 @@ def evaluate(
     learnt: Learnt | None,
     retyped: Callable[[Any, pd.Series], pd.Series],
 ) -> tuple[Any, Learnt]:
-    """The expression's value, and what it has learnt. With None it learns from these rows.
+    """The expression's value, and what it has learnt. If `learnt` is None, it learns here.
 
     `retyped` gives a column its own type back once its gaps are filled.
     """
     learning = learnt is None
-    size = len(next(iter(columns.values())))
+    first_column = next(iter(columns.values()))
+    size = len(first_column)
     learnt = learnt or Learnt({}, {})
     transforms, summaries = learnt
 
@@ -127,8 +151,7 @@ def evaluate(
             return summaries[source]
         before = len(summaries)
         value = compute()
-        is_summary = isinstance(value, _SUMMARIES + _SUMMARIES_OR_COLUMNS)
-        is_summary = is_summary and not follows_rows(value, size)
+        is_summary = isinstance(value, _SCALARS + _COLLECTIONS) and not follows_rows(value, size)
         if is_summary and learning:
             for step in list(summaries)[before:]:  # the steps on the way may hold rows
                 del summaries[step]
@@ -143,6 +166,7 @@ def evaluate(
             for name, series in columns.items():
                 if series.hasnans and getattr(given, "__self__", None) is series:
                     return lambda *args, **kwargs: retyped(name, given(*args, **kwargs))
+        # A transform learns its state from the first rows that it sees, and reuses it afterwards.
         make_transform = getattr(given, "__patsy_stateful_transform__", None)
         if make_transform is None:
             return given
@@ -160,5 +184,6 @@ def evaluate(
         return stateful
 
     hooks = {"__column": columns.__getitem__, "__function": function, "__summary": summary}
+    code = _compiled(expression, tuple(columns))
     with np.errstate(all="ignore"):
-        return eval(_compiled(expression, tuple(columns)), {**BUILTINS, **scope, **hooks}), learnt
+        return eval(code, {**BUILTINS, **scope, **hooks}), learnt

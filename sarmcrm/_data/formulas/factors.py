@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from sarmcrm._data.columns import (
     refuse_infinite,
 )
 from sarmcrm._data.formulas.column_types import ColumnType
-from sarmcrm._data.formulas.evaluation import Learnt, evaluate, quoted_name
+from sarmcrm._data.formulas.evaluation import Learnt, called_name, evaluate, quoted_name
 from sarmcrm._data.formulas.levels import Level, factorize, labelled, near_misses, places_of
 from sarmcrm._data.formulas.transforms import Categorical
 from sarmcrm._data.rows import Rows, listed
@@ -28,7 +29,10 @@ from sarmcrm._references import Reference, resolved
 from sarmcrm._typing import Array, ColumnName
 
 _UNDEFINED = "Correct or remove those rows, or use a transformation that is defined for them."
+# Rows are repeated by their weights to learn a summary. Beyond this total the weights are scaled
+# down, which saves memory but makes the summary approximate.
 _MOST_REPEATED_ROWS = 20_000_000
+# These patterns guess from a term's text what it does with its columns.
 _ARITHMETIC = re.compile(r"\*|power|square|prod")
 _ON_DIGITS = re.compile(r"str|format|//|%|&|<<|>>")
 _HANDLES_GAPS = re.compile(r"fillna|is_?na|is_?null|notna|notnull|nan_to_num|combine_first")
@@ -36,17 +40,28 @@ _COMPARES = re.compile(r"[<>]|[=!]=|\.(isin|between|lt|le|gt|ge|eq|ne)\(")
 _RANKS = re.compile(r"[<>]|codes|\.(between|clip|lt|le|gt|ge|min|max)\(")
 # Where a float or an object would give another answer than the integer or boolean with gaps.
 _NEEDS_NULLABLE = {"i": re.compile(r"astype\(\W?str"), "b": re.compile(r"[~&|^]")}
-_PROBED_ROWS = 5000
-_LONGEST_LIST = 100  # of a summary's values that have no labels, such as quantiles
+_PROBED_ROWS = 5000  # roughly the size of the largest trial of a term on part of the rows
+_LONGEST_LIST = 100  # a summary without labels, such as quantiles, may always be this long
 
 
 def needs_floats(code: str) -> bool:
-    """Powers of integers would overflow without a word. As labels or digits they must stay."""
-    return bool(_ARITHMETIC.search(code) and not _ON_DIGITS.search(code) and code[:2] != "C(")
+    """Whether a term's integer columns must be read as floats.
+
+    Products and powers of integers overflow silently. But integers that serve as labels, or whose
+    digits or bits matter, must stay as they are.
+    """
+    if code.startswith("C(") or _ON_DIGITS.search(code):
+        return False
+    return bool(_ARITHMETIC.search(code))
 
 
 def _length(value: Any) -> int:
     return len(value) if isinstance(value, list | tuple | dict) else int(np.size(value))
+
+
+def _unmarked(value: Any) -> Any:
+    """A term's data, without the mark that C() or shrink() may have put on it."""
+    return value.data if isinstance(value, Categorical) else value
 
 
 class Sample(NamedTuple):
@@ -54,6 +69,9 @@ class Sample(NamedTuple):
 
     columns: dict[ColumnName, list[Any]]
     values: Array
+
+    def rows(self) -> Rows:
+        return Rows(pd.DataFrame(self.columns), "row")
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +100,15 @@ class Factor:
     sample: Sample | None = None
     saw_gaps: bool = True
 
+    def reads_any_of(self, names: Collection[ColumnName]) -> bool:
+        return not set(self.columns.values()).isdisjoint(names)
+
+    def reads_only_from(self, rows: Rows) -> bool:
+        return set(self.columns.values()) <= set(rows.frame)
+
     @property
     def bare_column(self) -> ColumnName:
-        """The column that the expression is, if it does nothing to it."""
+        """The column's name if the expression is nothing but that column, and otherwise None."""
         node = ast.parse(self.expression, mode="eval").body
         bare = isinstance(node, ast.Name) or quoted_name(node) is not None
         return next(iter(self.columns.values()), None) if bare else None
@@ -98,8 +122,7 @@ class Factor:
     def is_smooth(self) -> bool:
         """Whether it is our smooth() of something. A caller's function of that name comes first."""
         node = ast.parse(self.expression, mode="eval").body
-        name = getattr(node.func, "id", None) if isinstance(node, ast.Call) else None
-        return name == "smooth" and name not in self.scope
+        return called_name(node) == "smooth" and "smooth" not in self.scope
 
     @property
     def handles_gaps(self) -> bool:
@@ -108,7 +131,7 @@ class Factor:
 
     @property
     def hides_new_gaps(self) -> bool:
-        """Whether a comparison would take a missing value, unknown to the fit, for False."""
+        """Whether it would silently compare a missing value as False, though the fit saw none."""
         return not self.saw_gaps and "nan" not in self.code and bool(_COMPARES.search(self.code))
 
     @property
@@ -117,8 +140,9 @@ class Factor:
 
     def learn(self, rows: Rows, weights: Array | None = None) -> tuple[Factor, Array, Any]:
         """The factor fitted to the rows, its values or level codes there, and its contrast."""
-        needed = Rows(rows.frame[list(dict.fromkeys(self.columns.values()))], rows.noun)
-        saw_gaps = any(is_missing(column(rows, c)).any() for c in self.columns.values())
+        sources = list(dict.fromkeys(self.columns.values()))
+        needed = Rows(rows.frame[sources], rows.noun)
+        saw_gaps = any(is_missing(column(rows, source)).any() for source in sources)
         factor = replace(self, learnt=None, types=self._types_of(rows), saw_gaps=saw_gaps)
         try:
             value, learnt = factor._run(rows)
@@ -126,12 +150,14 @@ class Factor:
             factor = replace(factor, types=self._types_of(rows, widen=False))
             value, learnt = factor._run(rows)
         if factor._would_keep_rows(needed, learnt):
-            factor, learnt = replace(factor, by_row=False), Learnt(learnt.transforms, {})
+            factor = replace(factor, by_row=False)
+            learnt = Learnt(learnt.transforms, {})
         elif weights is not None and any(learnt):
             # Summaries must honour the weights, so they are learnt again from repeated rows.
             thinning = max(weights.sum() / _MOST_REPEATED_ROWS, 1)
             repeats = np.ceil(weights / thinning).astype(np.intp)
-            _, learnt = factor._run(needed.take(np.repeat(np.arange(len(rows)), repeats)))
+            repeated = needed.take(np.repeat(np.arange(len(rows)), repeats))
+            _, learnt = factor._run(repeated)
             value, _ = replace(factor, learnt=learnt)._run(rows)
         factor = replace(factor, learnt=learnt)
         if not isinstance(value, Categorical):
@@ -145,14 +171,17 @@ class Factor:
                 )
             value = Categorical(value)
         codes, found = factorize(self._series(value.data, rows), self.code)
-        levels = tuple(found if value.levels is None else map(labelled, value.levels))
-        factor = replace(factor, levels=levels, shrunk=value.shrunk)
+        levels = found if value.levels is None else map(labelled, value.levels)
+        factor = replace(factor, levels=tuple(levels), shrunk=value.shrunk)
         codes = factor._recoded(codes, found, rows)
         return factor._probed(rows, codes), codes, value.contrast
 
     def _types_of(self, rows: Rows, widen: bool = True) -> dict[Any, ColumnType]:
+        """The types to give the columns of new rows. With `widen`, integers may become floats."""
+        if self.is_plain:
+            return {}
         types = {}
-        for name, source in () if self.is_plain else self.columns.items():
+        for name, source in self.columns.items():
             types[name] = ColumnType.of(column(rows, source))
             if types[name].kind == "i" and widen and needs_floats(self.code):
                 types[name] = ColumnType("f")
@@ -160,64 +189,83 @@ class Factor:
 
     def _would_keep_rows(self, rows: Rows, learnt: Learnt) -> bool:
         """Whether a summary is really some of the rows, as ``x[age > 30]`` is."""
-        several = {
-            source: value
-            for source, value in learnt.summaries.items()
-            if not isinstance(value, str) and _length(value) > 1
-        }
+        several = {}
+        for source, value in learnt.summaries.items():
+            if not isinstance(value, str) and _length(value) > 1:
+                several[source] = value
         if not several:
             return False
         for value in several.values():
-            if isinstance(value, pd.Series):  # by a column that tells the rows apart
+            if isinstance(value, pd.Series):
+                # A summary by a column whose values are all distinct has one entry per row.
                 if value.index.name in rows.frame and rows.frame[value.index.name].is_unique:
                     return True
             elif not isinstance(value, dict) and _length(value) > max(_LONGEST_LIST, len(rows) / 4):
                 return True
-        try:  # a true summary is no longer when every row comes twice
+        # A true summary does not grow when every row comes twice.
+        twice = np.tile(np.arange(len(rows)), 2)
+        try:
             with silenced():
-                _, again = self._run(rows.take(np.tile(np.arange(len(rows)), 2)))
+                _, again = self._run(rows.take(twice))
         except DataError:
             return True
-        return any(_length(again.summaries.get(s)) > _length(v) for s, v in several.items())
+        for source, value in several.items():
+            if _length(again.summaries.get(source)) > _length(value):
+                return True
+        return False
 
     def _ranks(self, kind: ColumnType) -> bool:
         """Whether the term may depend on the places of a column's categories."""
-        by_order = kind.ordered and (_RANKS.search(self.code) or self._calls_own_function)
-        return kind.kind == "c" and bool(by_order or ".cat.codes" in self.code)
+        if kind.kind != "c":
+            return False
+        if ".cat.codes" in self.code:
+            return True
+        return kind.ordered and bool(_RANKS.search(self.code) or self._calls_own_function)
 
     def _probed(self, rows: Rows, values: Array) -> Factor:
-        """Try the term on some rows alone, where it must give what it gave among all."""
+        """Try the term on some rows alone. Unless they keep their values, it is not `by_row`."""
         if self.is_plain:
             return self
+        # The trials are the two extremes, each alone; those and seven evenly spaced rows, in
+        # reverse order; and a large part of the table, but never all of it.
         key = values.reshape(len(values), -1)[:, 0]
-        some = np.unique([*np.linspace(0, len(key) - 1, 7).astype(int), key.argmin(), key.argmax()])
+        lowest = key.argmin()
+        highest = key.argmax()
+        spaced = np.linspace(0, len(key) - 1, 7).astype(int)
+        some = np.unique([*spaced, lowest, highest])
         many = np.arange(0, len(key), max(2, len(key) // _PROBED_ROWS))
-        trials: list[Any] = [some[::-1], [key.argmin()], [key.argmax()], many]
+        trials = [some[::-1], np.array([lowest]), np.array([highest]), many]
         for source in self.columns.values():  # what fills a gap may come from the other rows
             gaps = np.flatnonzero(is_missing(column(rows, source)))
             if len(gaps):
                 trials += [gaps[:1], gaps[-1:]]
 
         # Categories can be names or keys, so they are kept only if the term needs them.
-        bare = {
-            name: ColumnType.of(column(rows, self.columns[name]).astype(object))
-            for name, kind in self.types.items()
-            if kind.kind == "c" and not self._ranks(kind)
-        }
-        lean = replace(self, types=self.types | bare)
-        for factor in (lean, self) if bare else (self,):
-            if self.by_row and all(
-                factor._gives(rows.take(np.array(t)), values[t]) for t in trials
-            ):
-                return factor._with_sample(rows, values, some)
+        lean = self._without_categories(rows)
+        candidates = [self] if lean is self else [lean, self]
+        if self.by_row:
+            for factor in candidates:
+                if all(factor._gives(rows.take(trial), values[trial]) for trial in trials):
+                    return factor._with_sample(rows, values, some)
         return replace(lean, by_row=False)
 
+    def _without_categories(self, rows: Rows) -> Factor:
+        """The factor that reads categorical columns as plain values, unless it ranks them."""
+        bare = {}
+        for name, kind in self.types.items():
+            if kind.kind == "c" and not self._ranks(kind):
+                bare[name] = ColumnType.of(column(rows, self.columns[name]).astype(object))
+        return replace(self, types=self.types | bare) if bare else self
+
     def _with_sample(self, rows: Rows, values: Array, some: Array) -> Factor:
+        """Keep the rows `some` as a sample, if the term calls a function that could change."""
         if not self._calls_own_function:
             return self
-        inputs = {c: plain(column(rows, c).iloc[some]).tolist() for c in self.columns.values()}
+        inputs = {}
+        for source in self.columns.values():
+            inputs[source] = plain(column(rows, source).iloc[some]).tolist()
         sample = Sample(inputs, values[some])
-        repeatable = self._gives(Rows(pd.DataFrame(inputs), "row"), sample.values)
+        repeatable = self._gives(sample.rows(), sample.values)
         return replace(self, sample=sample) if repeatable else self
 
     def _gives(self, rows: Rows, expected: Array) -> bool:
@@ -226,7 +274,7 @@ class Factor:
                 values = self._values(rows, None)
         except DataError:
             return False
-        tolerance = 1e-9 * np.abs(expected).max(axis=0)
+        tolerance = 1e-9 * np.abs(expected).max(axis=0)  # for rounding, on each column's scale
         return values.shape == expected.shape and bool(np.all(abs(values - expected) <= tolerance))
 
     def values(self, rows: Rows, unseen: str | None = None) -> Array:
@@ -241,9 +289,7 @@ class Factor:
                 "have no price of their own. Refit with center() or standardize(), with fixed bins "
                 "as in pd.cut(x, [0, 25, 60, 120]), or with the term computed as a column."
             )
-        if self.sample and not self._gives(
-            Rows(pd.DataFrame(self.sample.columns), "row"), self.sample.values
-        ):
+        if self.sample and not self._gives(self.sample.rows(), self.sample.values):
             raise DataError(
                 f"{self.code!r} no longer gives the values that it gave in the fit: a function in "
                 "it, or something that the function reads, has changed. Restore it, or refit."
@@ -253,8 +299,7 @@ class Factor:
     def _values(self, rows: Rows, unseen: str | None) -> Array:
         value, _ = self._run(rows)
         if self.levels is not None:
-            data = value.data if isinstance(value, Categorical) else value
-            codes, found = factorize(self._series(data, rows), self.code)
+            codes, found = factorize(self._series(_unmarked(value), rows), self.code)
             return self._recoded(codes, found, rows, unseen)
         if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
             value = value.astype(object)
@@ -267,10 +312,13 @@ class Factor:
         return np.asarray(value, dtype=float).reshape(len(rows), -1)
 
     def found_levels(self, rows: Rows) -> list[Level]:
-        return factorize(self._series(self._run(rows)[0].data, rows), self.code)[1]
+        """The levels that a shrunk factor has on these rows."""
+        value, _ = self._run(rows)
+        _, levels = factorize(self._series(value.data, rows), self.code)
+        return levels
 
     def missing(self, rows: Rows) -> tuple[dict[ColumnName, Array], Array]:
-        """The rows that each column leaves the term undefined on, and those that it fills in."""
+        """The rows where each column's gaps leave the term undefined, and those that it fills."""
         gaps = {source: is_missing(column(rows, source)) for source in self.columns.values()}
         holed = np.logical_or.reduce(list(gaps.values()))
         defined = np.zeros(len(rows), bool)
@@ -279,7 +327,7 @@ class Factor:
             try:
                 with silenced():
                     value, _ = typed._run(rows)
-                table = pd.DataFrame(value.data if isinstance(value, Categorical) else value)
+                table = pd.DataFrame(_unmarked(value))
                 if len(table) == len(rows):
                     defined = holed & table.notna().all(axis=1).to_numpy()
             except DataError:
@@ -290,16 +338,19 @@ class Factor:
         """The values of a left-hand side, which may be missing."""
         if self.bare_column is not None:
             return column(rows, self.bare_column)
-        absent = np.logical_or.reduce(list(self.missing(rows)[0].values()))
+        undefined, _ = self.missing(rows)
+        absent = np.logical_or.reduce(list(undefined.values()))
         values = np.full(len(rows), np.nan)
         values[~absent] = self._values(rows.where(~absent), None)[:, 0]
         return pd.Series(values)
 
     def _run(self, rows: Rows) -> tuple[Any, Learnt]:
+        """The expression's raw value on the rows, and what it has learnt."""
         data = {name: self._read(rows, name) for name in self.columns}
         scope = {name: resolved(value) for name, value in self.scope.items()}
         times = [name for name, series in data.items() if series.dtype.kind in "mM"]
-        if any(data[name].dt.unit != "ns" for name in times):  # a difference would overflow
+        # If one column is too far off for nanoseconds, a difference in that unit would overflow.
+        if any(data[name].dt.unit != "ns" for name in times):
             data |= {name: data[name].dt.as_unit("us") for name in times}
         try:
             return evaluate(self.expression, data, scope, self.learnt, self._retyped)
@@ -315,6 +366,7 @@ class Factor:
             raise DataError(f"{self.code!r} cannot be evaluated: {reason}.{hints}") from None
 
     def _read(self, rows: Rows, name: Any) -> pd.Series:
+        """The column behind a name in the expression, in the type that the fit saw."""
         label = f"Column {self.columns[name]!r}"
         series = plain(column(rows, self.columns[name]), exact=self.bare_column is not None)
         if series.dtype.kind == "f":
@@ -323,18 +375,20 @@ class Factor:
             return series
         kind = self.types[name]
         series = kind.conform(series)
-        new = series.cat.categories[len(kind.categories) :].tolist() if self._ranks(kind) else []
-        if new:
-            rows.refuse(
-                series.isin(new).to_numpy(),
-                f"{label} has the level {listed(new)}, which the fit never saw,",
-                f"{self.code!r} needs its rank: use one of {listed(kind.categories)}.",
-            )
+        if self._ranks(kind):
+            new = series.cat.categories[len(kind.categories) :].tolist()  # conform() puts them last
+            if new:
+                rows.refuse(
+                    series.isin(new).to_numpy(),
+                    f"{label} has the level {listed(new)}, which the fit never saw,",
+                    f"{self.code!r} needs its rank: use one of {listed(kind.categories)}.",
+                )
         if kind.kind in _NEEDS_NULLABLE and _NEEDS_NULLABLE[kind.kind].search(self.code):
             return kind.with_gaps(series)
         return series
 
     def _retyped(self, name: Any, filled: pd.Series) -> pd.Series:
+        """Integers or booleans in their own type again, once their gaps are filled."""
         kind = self.types.get(name)
         if kind is None or kind.kind not in "ib" or filled.hasnans:
             return filled
@@ -374,19 +428,20 @@ class Factor:
         rows: Rows,
         unseen: str | None = "which levels= lacks.",
     ) -> Array:
+        """Turn codes among the `found` levels into codes among the fitted levels."""
         places = places_of(found, self.levels or ())
-        given, codes = codes, places[codes]
+        recoded = places[codes]
         new = [level for level, place in zip(found, places) if place < 0]
         near = near_misses(new, self.levels or ()) if new else {}
         if near:
-            where = rows.describe(np.array([level in near for level in found])[given])
+            is_near = np.array([level in near for level in found])
+            where = rows.describe(is_near[codes])
             raise DataError(
                 f"{self.code!r} has the level {listed(near)} in {where}, which differs from the "
                 f"known {listed(near.values())} only in type, case, spaces, leading zeros or "
                 "encoding. Write it in the same way: it is not priced as a new level."
             )
         if new and unseen is not None and not self.shrunk:
-            raise DataError(
-                f"{self.code!r} has the level {listed(new)} in {rows.describe(codes < 0)}, {unseen}"
-            )
-        return codes
+            where = rows.describe(recoded < 0)
+            raise DataError(f"{self.code!r} has the level {listed(new)} in {where}, {unseen}")
+        return recoded

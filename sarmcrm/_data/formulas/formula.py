@@ -29,7 +29,9 @@ from sarmcrm._exceptions import DataError
 from sarmcrm._typing import Array, ColumnName
 
 UNSEEN = ("raise", "nan", "base")
-_WIDEST_DENSE = 24  # columns of a number times a factor; dense ones can be rotated
+# A number times a factor is stored densely up to this many columns. Dense columns can be rotated
+# if they are ill-conditioned, but each costs a float per row.
+_WIDEST_DENSE = 24
 
 
 class PenalisedTerm(NamedTuple):
@@ -63,8 +65,11 @@ class Formula:
         return name in columns_of(plain)
 
     def placed_blocks(self) -> Iterator[tuple[Block, Array]]:
-        ends = np.cumsum([block.width for block in self.blocks])
-        return ((b, np.arange(end - b.width, end)) for b, end in zip(self.blocks, ends))
+        """Each block, with the positions of its columns in the design."""
+        start = 0
+        for block in self.blocks:
+            yield block, np.arange(start, start + block.width)
+            start += block.width
 
     def term_columns(self) -> dict[str, list[int]]:
         found: dict[str, list[int]] = {}
@@ -75,11 +80,12 @@ class Formula:
 
     @cached_property
     def penalised_terms(self) -> list[PenalisedTerm]:
-        terms = [
-            PenalisedTerm(block.term, block.penalised_columns(columns), block)
-            for block, columns in self.placed_blocks()
-        ]
-        return [term for term in terms if len(term.columns)]
+        terms = []
+        for block, columns in self.placed_blocks():
+            penalised = block.penalised_columns(columns)
+            if len(penalised):
+                terms.append(PenalisedTerm(block.term, penalised, block))
+        return terms
 
     @cached_property
     def free_columns(self) -> Array:
@@ -93,27 +99,31 @@ class Formula:
         """Each factor's values. An unseen level that is not refused or replaced is -1."""
         found = {}
         for code, factor in self.factors.items():
-            reason = (
-                f"which the fit never saw. Use one of {listed(factor.levels or ())}, pass "
-                "unseen='base' or unseen='nan', or refit."
-            )
+            reason = None
+            if unseen == "raise":
+                reason = (
+                    f"which the fit never saw. Use one of {listed(factor.levels or ())}, pass "
+                    "unseen='base' or unseen='nan', or refit."
+                )
             token = FORMULA.set(self.text)
             try:
-                found[code] = factor.values(rows, reason if unseen == "raise" else None)
+                found[code] = factor.values(rows, reason)
             finally:
                 FORMULA.reset(token)
             if unseen == "base" and factor.levels is not None and not factor.shrunk:
                 found[code] = np.where(found[code] < 0, factor.base, found[code])
         return found
 
-    def design(self, rows: Rows) -> Design:
-        return self.design_from(self.values(rows), len(rows))
+    def design(self, rows: Rows, unseen: str = "raise") -> Design:
+        return self.design_from(self.values(rows, unseen), len(rows))
 
     def design_from(self, values: Mapping[str, Array], size: int) -> Design:
         coded: list[Coded] = []
         dense: dict[int, Array] = {}
         for block, columns in self.placed_blocks():
-            for part in block.parts(values, columns, size) if block.width else ():
+            if not block.width:
+                continue
+            for part in block.parts(values, columns, size):
                 if part.scale is None or (part.levels > 1 and block.width > _WIDEST_DENSE):
                     coded.append(part)
                     continue
@@ -126,7 +136,9 @@ class Formula:
 
 
 def columns_of(factors: Collection[Factor]) -> list[ColumnName]:
-    return list(dict.fromkeys(c for factor in factors for c in factor.columns.values()))
+    """The table columns that the factors read, each once, in order of appearance."""
+    names = [name for factor in factors for name in factor.columns.values()]
+    return list(dict.fromkeys(names))
 
 
 @dataclass(frozen=True)
@@ -154,11 +166,7 @@ class ParsedFormula:
         factors, values, contrasts = {}, {}, {}
         for code, parsed in self.factors.items():
             factor, values[code], contrasts[code] = parsed.learn(rows, weights)
-            if (
-                factor.shrunk
-                and rows is not policies
-                and set(factor.columns.values()) <= set(policies.frame)
-            ):
+            if factor.shrunk and rows is not policies and factor.reads_only_from(policies):
                 levels = factor.found_levels(policies)
                 values[code] = places_of(factor.levels or (), levels)[values[code]]
                 factor = replace(factor, levels=tuple(levels), sample=None)
@@ -177,7 +185,8 @@ class ParsedFormula:
                 "be drawn towards 1 and not towards the average. Remove the '0 +' or '- 1'."
             )
         rotation = conditioning(design, formula.free_columns, formula.names, side)
-        design = rotation.apply(design) if rotation else design
+        if rotation:
+            design = rotation.apply(design)
         return replace(formula, rotation=rotation), design, values
 
     def _spans_a_constant(
@@ -189,8 +198,10 @@ class ParsedFormula:
             factor = factors[code]
             return _spans_ones(values[code]) if factor.levels is None else not factor.shrunk
 
-        by_one_term = any(all(map(can_be_constant, term)) for term in sorted(self.terms, key=len))
-        return by_one_term or _spans_ones(design.dense)
+        for term in sorted(self.terms, key=len):  # an intercept comes first, and settles it
+            if all(can_be_constant(code) for code in term):
+                return True
+        return _spans_ones(design.dense)
 
     def _refuse_unusable(
         self,
@@ -200,9 +211,12 @@ class ParsedFormula:
         side: str,
         beside: int,
     ) -> None:
-        widths, numeric = {"Intercept": 0}, 0
+        """Refuse interactions that are not supported, and a design that would be too large."""
+        widths = {"Intercept": 0}
+        numeric = 0  # columns that are stored for every row
         for term in self.terms:
-            if len(term) > 1 and any(factors[code].shrunk for code in term):
+            is_shrunk = any(factors[code].shrunk for code in term)
+            if len(term) > 1 and is_shrunk:
                 raise DataError(
                     f"shrink() cannot be part of the interaction {':'.join(term)!r}. To shrink "
                     "combinations of levels, join them in one column."
@@ -212,21 +226,22 @@ class ParsedFormula:
                     f"smooth() cannot be part of the interaction {':'.join(term)!r}. Use bs() "
                     "there, or a product of plain numbers beside the smooth."
                 )
-            if any(factors[code].shrunk for code in term):
+            if is_shrunk:
                 continue  # its room depends on both formulas, and is checked with the layout
-            numbers = [values[code].shape[1] for code in term if factors[code].levels is None]
-            levels = [len(factors[code].levels or [0]) for code in term]
+            numbers, levels = [], []
+            for code in term:
+                own_levels = factors[code].levels
+                if own_levels is None:
+                    numbers.append(values[code].shape[1])
+                else:
+                    levels.append(len(own_levels))
             widths[":".join(term) or "Intercept"] = prod(numbers + levels)
-            numeric += prod(numbers) * min(prod(levels), _WIDEST_DENSE) * bool(numbers)
+            if numbers:
+                numeric += prod(numbers) * min(prod(levels), _WIDEST_DENSE)
         refuse_oversize(size, widths, numeric, side, beside)
 
-    def _coded(
-        self,
-        factors: dict[str, Factor],
-        values: Mapping[str, Array],
-        contrasts: Mapping[str, Any],
-        weights: Array | None,
-    ) -> Formula:
+    def _patsy_codings(self, factors: dict[str, Factor]) -> Mapping[patsy.Term, list[Any]]:
+        """The terms in patsy's order, each with the subterms that patsy would code it by."""
         # Two levels are enough to show which factors patsy codes in full. A shrunk factor passes
         # as a number, since it must not stand in for the intercept.
         samples = {}
@@ -235,11 +250,21 @@ class ParsedFormula:
                 samples[code] = np.zeros(1)
             else:
                 samples[code] = patsy.builtins.C([0], levels=[0, 1])
-        terms = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in self.terms]
+        terms = [patsy.Term(map(patsy.LookupFactor, term)) for term in self.terms]
         (info,) = patsy.design_matrix_builders([terms], lambda: iter([samples]), 0)
+        return info.term_codings
+
+    def _coded(
+        self,
+        factors: dict[str, Factor],
+        values: Mapping[str, Array],
+        contrasts: Mapping[str, Any],
+        weights: Array | None,
+    ) -> Formula:
+        """The formula with its blocks and column names, but no rotation yet."""
         blocks: list[Block] = []
         names: list[str] = []
-        for term, subterms in info.term_codings.items():
+        for term, subterms in self._patsy_codings(factors).items():
             if term.name() in factors and factors[term.name()].is_smooth:
                 blocks.append(SmoothBlock.learn(term.name(), values[term.name()][:, 0], weights))
                 names += [f"{term.name()}[{j}]" for j in range(blocks[-1].width)]
@@ -247,8 +272,10 @@ class ParsedFormula:
             for subterm in subterms:
                 matrices, labels = [], []
                 for lookup in subterm.factors:
-                    code, given = lookup.name(), subterm.contrast_matrices.get(lookup)
-                    full_rank = given is None or given.matrix.shape[1] == 2
+                    code = lookup.name()
+                    on_sample = subterm.contrast_matrices.get(lookup)
+                    # In full rank, each of the sample's two levels has a column.
+                    full_rank = on_sample is None or on_sample.matrix.shape[1] == 2
                     matrix, suffixes = _coding(
                         factors[code], values[code], contrasts[code], full_rank
                     )
@@ -264,6 +291,7 @@ class ParsedFormula:
 
 
 def _spans_ones(matrix: Array) -> bool:
+    """Whether some combination of the columns is 1 on every row, as for a full spline basis."""
     if not matrix.shape[1]:
         return False
     weights = np.linalg.lstsq(matrix, np.ones(len(matrix)), rcond=None)[0]
@@ -271,12 +299,14 @@ def _spans_ones(matrix: Array) -> bool:
 
 
 def _interacted(first: list[str], second: list[str]) -> list[str]:
+    """The column names of an interaction. As in patsy, the first factor varies fastest."""
     return [f"{a}:{b}" for b in second for a in first]
 
 
 def _coding(
     factor: Factor, values: Array, contrast: Any, full_rank: bool
 ) -> tuple[sparse.csr_array | None, list[str]]:
+    """A factor's contrast matrix, which is None for numbers, and its columns' suffixes."""
     if factor.levels is None:
         width = values.shape[1]
         suffixes = [f"[{j}]" for j in range(width)] if width > 1 else [""]
@@ -285,5 +315,6 @@ def _coding(
     if matrix.shape[0] != len(factor.levels):
         raise patsy.PatsyError(f"the contrast of {factor.code!r} needs one row per level")
     if factor.shrunk:  # a last row of zeros, for the code -1 of an unseen level
-        matrix = sparse.csr_array(sparse.vstack([matrix, sparse.csr_array((1, len(suffixes)))]))
+        zeros = sparse.csr_array((1, len(suffixes)))
+        matrix = sparse.csr_array(sparse.vstack([matrix, zeros]))
     return matrix, suffixes

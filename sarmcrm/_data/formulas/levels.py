@@ -23,13 +23,14 @@ _INTERVAL = re.compile(r"[(\[]\S+, \S+[)\]]")
 
 
 def labelled(value: object) -> Level:
-    """Intervals, dates and the like are known by their text, which any later version can read."""
-    value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+    """A value as a level. Intervals, dates and the like become text, which any version can read."""
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
     return value if isinstance(value, str | int | float) else str(value)
 
 
 def _comparable(level: Level) -> Level:
-    """The same for (30, 50] and (30.0, 50.0], and for a date with and without its midnight."""
+    """A form in which (30, 50] equals (30.0, 50.0], and a date equals its own midnight."""
     if isinstance(level, float) and not level.is_integer():  # it may be a widened float32
         return float(as_written(np.array(level), np.dtype(np.float32)))
     if not isinstance(level, str):
@@ -45,7 +46,11 @@ def places_of(found: Sequence[Level], known: Sequence[Level]) -> Array:
     if all(x in exact for x in found):
         return np.array([exact[x] for x in found], dtype=np.intp)
     alike = {_comparable(level): i for i, level in enumerate(known)}
-    return np.array([exact.get(x, alike.get(_comparable(x), -1)) for x in found], dtype=np.intp)
+    places = []
+    for level in found:
+        nearest = alike.get(_comparable(level), -1)
+        places.append(exact.get(level, nearest))
+    return np.array(places, dtype=np.intp)
 
 
 def natural_order(labels: Sequence[Any]) -> list[int]:
@@ -54,15 +59,17 @@ def natural_order(labels: Sequence[Any]) -> list[int]:
         return list(range(len(labels)))
 
     def key(place: int) -> list[Any]:
-        pieces = re.split(r"([0-9]+)", labels[place])
-        return [int(piece) if j % 2 else piece for j, piece in enumerate(pieces)]
+        pieces: list[Any] = re.split(r"([0-9]+)", labels[place])
+        pieces[1::2] = map(int, pieces[1::2])  # every second piece is a run of digits
+        return pieces
 
     return sorted(range(len(labels)), key=key)
 
 
 def spelling(level: Level) -> str:
-    """The same for labels that differ only in case, spaces or Unicode form."""
-    return "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
+    """A form in which labels are equal if they differ only in case, spaces or Unicode form."""
+    text = unicodedata.normalize("NFKC", str(level)).casefold()
+    return "".join(text.split())
 
 
 def near_misses(new: Sequence[Level], known: Sequence[Level]) -> dict[Level, Level]:
@@ -79,6 +86,7 @@ def near_misses(new: Sequence[Level], known: Sequence[Level]) -> dict[Level, Lev
         text = loosely(level)
         if text in by_text:
             near[level] = by_text[text]
+    # Text can also spell a known number in ways that only parsing finds, such as "1.50" or "1e3".
     numbers = {level for level in known if not isinstance(level, str)}
     if numbers:
         values = pd.to_numeric(pd.Series(new, dtype=object), errors="coerce").tolist()
@@ -90,12 +98,13 @@ def factorize(series: pd.Series, code: str) -> tuple[Array, list[Level]]:
     """Codes and the levels in use: sorted, or in a categorical's own order."""
     try:
         codes, found = pd.factorize(series, sort=True)
-    except TypeError:
+    except TypeError:  # the labels cannot be sorted together, so show one of each type
         kinds = {type(value): value for value in series.unique()}
         clashing = list(kinds.values())
     else:
         levels = [labelled(value) for value in found.tolist()]
-        twice = pd.Index(list(map(str, levels))).duplicated(keep=False)
+        texts = [str(level) for level in levels]
+        twice = pd.Index(texts).duplicated(keep=False)  # such as 1 and "1"
         clashing = [level for level, repeated in zip(levels, twice) if repeated]
     if clashing:
         raise DataError(
@@ -109,12 +118,15 @@ def coding(
     levels: Sequence[Level], contrast: Any, full_rank: bool
 ) -> tuple[sparse.csr_array, list[str]]:
     """patsy's contrast matrix and column suffixes. The usual one is built without its zeros."""
-    contrast = contrast() if isinstance(contrast, type) else contrast
-    # These two name a level, which we may hold as its text.
+    if isinstance(contrast, type):
+        contrast = contrast()
+    # These two contrasts name a level, which we may hold as its text.
     for kind, setting in ((patsy.Treatment, "reference"), (patsy.Sum, "omit")):
         if type(contrast) is kind and (given := getattr(contrast, setting)) is not None:
             (place,) = places_of([labelled(given)], levels)
-            contrast = kind(levels[place] if place >= 0 else given)
+            if place >= 0:
+                given = levels[place]
+            contrast = kind(given)
     if contrast is not None and type(contrast) is not patsy.Treatment:
         if hasattr(contrast, "code_with_intercept"):
             code = contrast.code_with_intercept if full_rank else contrast.code_without_intercept
@@ -124,16 +136,19 @@ def coding(
             contrast = patsy.ContrastMatrix(contrast, names)
         return sparse.csr_array(contrast.matrix), list(contrast.column_suffixes)
 
-    kept, mark = np.arange(len(levels)), ""
+    kept = np.arange(len(levels))
+    mark = ""
     if not full_rank:
         base = _reference(levels, getattr(contrast, "reference", None))
-        kept, mark = np.delete(kept, base), "T."
+        kept = np.delete(kept, base)
+        mark = "T."
     ones = np.ones(len(kept)), (kept, np.arange(len(kept)))
     suffixes = [f"[{mark}{levels[i]}]" for i in kept.tolist()]
     return sparse.csr_array(ones, (len(levels), len(kept))), suffixes
 
 
 def _reference(levels: Sequence[Level], given: Any) -> int:
+    """The place of the reference level, which may be given as a level or else as a place."""
     if given is None:
         return 0
     if given in levels:

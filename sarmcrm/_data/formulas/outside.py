@@ -24,7 +24,7 @@ from sarmcrm._exceptions import DataError
 
 _SCALARS = (Number, np.generic, str, datetime.date, datetime.timedelta)
 _COLLECTIONS = (np.ndarray, pd.Series, pd.Index, list, tuple, dict)
-_SHORT = 100  # values in a list of settings, such as knots
+_SHORT = 100  # a list up to this long is taken for settings, such as knots, and not for data
 
 
 class OutsideData(ast.NodeTransformer):
@@ -34,7 +34,10 @@ class OutsideData(ast.NodeTransformer):
         self, code: str, tables: Sequence[Rows], caller: Mapping[str, Any], inside: Collection[Any]
     ) -> None:
         """`inside` are the names that the caller does not supply: columns and local variables."""
-        self.code, self.tables, self.caller, self.inside = code, tables, caller, inside
+        self.code = code
+        self.tables = tables
+        self.caller = caller
+        self.inside = inside
         self.computed: dict[str, Any] = {}
 
     def visit(self, node: ast.AST) -> Any:
@@ -43,8 +46,10 @@ class OutsideData(ast.NodeTransformer):
             return ast.Call(ast.Name("Q", ast.Load()), [ast.Constant(name)], [])
         if not isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
             return self.generic_visit(node)
-        value, text = self._value(node), ast.unparse(node)
+        value = self._value(node)
+        text = ast.unparse(node)
         if self._has_our_length(value):
+            # One value per row is allowed only if it turns out to come from our own columns.
             self.generic_visit(node)
             if "Q" not in _names(node):
                 raise self._refusal(text)
@@ -54,6 +59,7 @@ class OutsideData(ast.NodeTransformer):
             return self.generic_visit(node)
         if any(self._is_a_book(source) and _are_rows_of(value, source) for source in sources):
             raise self._refusal(text)
+        # What remains is a summary of the caller's data. Its value is kept, and the data are not.
         name = f"_computed_{len(self.computed)}"
         self.computed[name] = value
         return ast.Name(name, ast.Load())
@@ -70,25 +76,30 @@ class OutsideData(ast.NodeTransformer):
         )
 
     def _value(self, node: ast.expr) -> Any:
-        """What Python gives for a part that reads no column, and else None."""
+        """The value of a part that reads no column and calls no transform, or else None."""
         names = _names(node)
-        if any(n in self.inside or (n in BUILTINS and callable(self._get(n))) for n in names):
-            return None
-        scope = {"np": np, "pd": pd} | {n: self.caller[n] for n in names if n in self.caller}
+        scope = {"np": np, "pd": pd}
+        for name in names:
+            is_transform = name in BUILTINS and callable(self.caller.get(name, BUILTINS[name]))
+            if name in self.inside or is_transform:
+                return None
+            if name in self.caller:
+                scope[name] = self.caller[name]
         try:
             with np.errstate(all="ignore"):
                 return eval(ast.unparse(node), scope)
         except Exception:  # the user's code: it is reported when the whole term is evaluated
             return None
 
-    def _get(self, name: str) -> Any:
-        return self.caller.get(name, BUILTINS.get(name))
-
     def _own_column(self, node: ast.AST) -> str | None:
         """The name in ``policies["age"]``, if that is a column of one of our tables."""
-        if not isinstance(node, ast.Subscript | ast.Attribute):
+        name: Any
+        if isinstance(node, ast.Attribute):
+            name = node.attr
+        elif isinstance(node, ast.Subscript):
+            name = getattr(node.slice, "value", None)
+        else:
             return None
-        name = node.attr if isinstance(node, ast.Attribute) else getattr(node.slice, "value", 0)
         owners = [rows for rows in self.tables if isinstance(name, str) and name in rows.frame]
         if not owners:
             return None
@@ -97,7 +108,8 @@ class OutsideData(ast.NodeTransformer):
             value = frame[name]
         else:
             value = self._value(node)
-        return str(name) if any(_is_same(value, rows.frame[name]) for rows in owners) else None
+        is_ours = any(_is_same(value, rows.frame[name]) for rows in owners)
+        return str(name) if is_ours else None
 
     def _has_our_length(self, value: Any) -> bool:
         return any(follows_rows(value, len(rows)) for rows in self.tables)
@@ -128,11 +140,12 @@ def _is_data(value: Any) -> bool:
 
 
 def _are_rows_of(value: Any, table: Any) -> bool:
+    """Whether a value that was computed from a table is some of its rows, and not a summary."""
     if isinstance(value, _SCALARS) or getattr(value, "ndim", 1) == 0:
         return False
     if isinstance(value, pd.Series) and value.index.dtype.kind == "i" and value.index.name is None:
         return len(value) > 1  # still labelled by row
-    return len(value) > max(_SHORT, len(table) / 2)
+    return len(value) > max(_SHORT, len(table) / 2)  # too long to be a summary by group
 
 
 def _is_same(value: Any, ours: pd.Series) -> bool:
@@ -141,4 +154,5 @@ def _is_same(value: Any, ours: pd.Series) -> bool:
     if not follows_rows(value, len(ours)) or np.ndim(value) != 1 or ours.ndim != 1:
         return False
     theirs = value.to_pandas() if hasattr(value, "to_pandas") else pd.Series(value)
-    return bool(plain(theirs).astype(object).equals(plain(ours).astype(object)))
+    theirs = plain(theirs).astype(object)
+    return bool(theirs.equals(plain(ours).astype(object)))

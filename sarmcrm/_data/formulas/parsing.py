@@ -16,18 +16,19 @@ import patsy
 
 from sarmcrm._data.columns import no_such_column
 from sarmcrm._data.design.conditioning import MAX_COLUMNS
-from sarmcrm._data.formulas.evaluation import follows_rows, quoted_name
+from sarmcrm._data.formulas.evaluation import called_name, follows_rows, quoted_name
 from sarmcrm._data.formulas.expansion import most_terms
 from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.formula import ParsedFormula
 from sarmcrm._data.formulas.outside import OutsideData
 from sarmcrm._data.formulas.transforms import BUILTINS
-from sarmcrm._data.rows import Rows
+from sarmcrm._data.rows import Rows, table_names
 from sarmcrm._exceptions import DataError
 from sarmcrm._references import Reference
 from sarmcrm._typing import ColumnName
 
 _QUOTE = 'Write a column name that has spaces or punctuation as Q("the name").'
+_MODULES = {"np": np, "pd": pd}  # a formula can use these without the caller importing them
 _FROM_R = {
     "factor": "Write C(column) for a factor.",
     "offset": "Pass exposure=, or offset= on the log scale, beside the formula.",
@@ -45,7 +46,7 @@ def parse_formula(text: str, tables: Sequence[Rows], caller: Mapping[str, Any]) 
     if not isinstance(text, str):
         raise TypeError(f"A formula must be a string such as 'n ~ age', not {text!r}.")
     try:
-        # The count is generous, as it takes repeated terms for different ones.
+        # The count takes repeated terms for different ones, so it gets a wide margin.
         terms = most_terms(text)
         if terms > 4 * MAX_COLUMNS:
             raise DataError(
@@ -67,15 +68,19 @@ def _parsed(text: str, tables: Sequence[Rows], caller: Mapping[str, Any]) -> Par
         # patsy only asserts that a term does not begin with an operator, such as the % of %urban.
         reason = getattr(error, "message", str(error) or "a term begins with an operator")
         raise DataError(f"The formula {text!r} cannot be read: {reason}. {_QUOTE}") from None
-    left = [factor.code for term in description.lhs_termlist for factor in term.factors]
+    left = [code for term in description.lhs_termlist for code in _codes(term)]
     if len(left) > 1:
         raise DataError(f"The formula {text!r} must have one response. Use I(...) for arithmetic.")
-    terms = tuple(tuple(f.code for f in term.factors) for term in description.rhs_termlist)
+    terms = tuple(_codes(term) for term in description.rhs_termlist)
     if ("Intercept",) in terms and () in terms:
         raise DataError("The column 'Intercept' has the constant's name. Write Q('Intercept').")
     factors = {code: _parse_factor(code, tables, caller) for term in terms for code in term}
     response = _parse_factor(left[0], tables[:1], caller) if left else None
     return ParsedFormula(text, response, terms, factors)
+
+
+def _codes(term: patsy.Term) -> tuple[str, ...]:
+    return tuple(factor.code for factor in term.factors)
 
 
 def _parse_factor(code: str, tables: Sequence[Rows], caller: Mapping[str, Any]) -> Factor:
@@ -89,18 +94,18 @@ def _parse_factor(code: str, tables: Sequence[Rows], caller: Mapping[str, Any]) 
         power = code.replace("^", "**")
         raise DataError(f"In {code!r}, ^ is Python's exclusive or, and no power. Write {power}.")
     available = [name for rows in tables for name in rows.frame.columns]
-    where = f"the {' or the '.join(rows.noun for rows in tables)} table"
+    where = table_names(tables)
     # Python normalises accents in names, so columns are looked up in that form too.
     table = {unicodedata.normalize("NFKC", c): c for c in available if isinstance(c, str)}
     table.update({c: c for c in available})
     called = {node.func for node in nodes if isinstance(node, ast.Call)}
+    # The variables of the expression's own lambdas and comprehensions.
     local = {node.arg for node in nodes if isinstance(node, ast.arg)}
     local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
     outside = OutsideData(code, tables, caller, {*table, *local})
     tree = outside.visit(tree)
     nodes = list(ast.walk(tree))
     called |= {node.func for node in nodes if isinstance(node, ast.Call)}
-    modules = {"np": np, "pd": pd}
     columns: dict[str, ColumnName] = {}
     scope = {}
     for node in nodes:
@@ -112,8 +117,10 @@ def _parse_factor(code: str, tables: Sequence[Rows], caller: Mapping[str, Any]) 
         if not isinstance(node, ast.Name) or node.id in local:
             continue
         name = node.id
-        defined = name in caller or name in modules
-        own = caller.get(name, modules.get(name))
+        defined = name in caller or name in _MODULES
+        own = caller.get(name, _MODULES.get(name))
+        # A column comes before the caller's object, unless the name is called. A function of the
+        # caller's comes before ours or patsy's.
         if name in outside.computed:
             scope[name] = _kept(outside.computed[name])
         elif name in table and node not in called:
@@ -137,7 +144,7 @@ def _parse_factor(code: str, tables: Sequence[Rows], caller: Mapping[str, Any]) 
 
 def _refuse_misplaced_smooth(code: str, tree: ast.Expression) -> None:
     for node in ast.walk(tree):
-        if not (isinstance(node, ast.Call) and getattr(node.func, "id", None) == "smooth"):
+        if not isinstance(node, ast.Call) or called_name(node) != "smooth":
             continue
         if node is not tree.body or len(node.args) != 1 or node.keywords:
             raise DataError(
@@ -153,7 +160,7 @@ def _is_caret_as_power(node: ast.AST) -> bool:
 
 
 def _is_a_stray_column(value: object, tables: Sequence[Rows]) -> bool:
-    """Rows held outside the tables cannot follow them through cleaning, or to new policies."""
+    """Whether it is an array with one value per row, which could not follow the rows anywhere."""
     is_array = isinstance(value, np.ndarray | pd.Series)
     return is_array and any(follows_rows(value, len(rows)) for rows in tables)
 
@@ -161,6 +168,8 @@ def _is_a_stray_column(value: object, tables: Sequence[Rows]) -> bool:
 def _kept(value: Any) -> Any:
     """A copy that the caller's later edits cannot reach, where one can be made."""
     try:
-        return value if callable(value) and hasattr(value, "__name__") else copy.deepcopy(value)
+        if callable(value) and hasattr(value, "__name__"):  # a function or a class
+            return value
+        return copy.deepcopy(value)
     except (TypeError, copy.Error):
         return value

@@ -20,10 +20,13 @@ from sarmcrm._data.formulas.blocks import Block
 from sarmcrm._exceptions import DataError
 from sarmcrm._typing import Array
 
-_DEGREE, _MOST_KNOTS, _FEWEST_VALUES = 3, 20, 5
+_DEGREE = 3
+_MOST_KNOTS = 20  # the prior sets the smoothness, so this only caps the detail and the cost
+_FEWEST_VALUES = 5
 # The bends are worked out once for each distinct value. A column with more values than this is
 # rounded to some steps between each two knots, which moves a premium by far less than its error.
-_MOST_VALUES, _STEPS = 4096, 200
+_MOST_VALUES = 4096
+_STEPS = 200
 # The standard deviation of the first bend. The precisions that are searched then run from a curve
 # that is all but free to a straight line.
 _FIRST_BEND = 3.0
@@ -54,7 +57,8 @@ class SmoothBlock(Block):
                 f"have {len(distinct)}. Use the column as a plain number, or in C() or shrink()."
             )
         # Quantiles of the distinct values stay apart, however many rows are tied.
-        knots = np.quantile(distinct, np.linspace(0, 1, min(len(distinct), _MOST_KNOTS)))
+        knot_count = min(len(distinct), _MOST_KNOTS)
+        knots = np.quantile(distinct, np.linspace(0, 1, knot_count))
         shares = np.bincount(codes, weights)
         shares = shares / shares.sum()
         centre = float(shares @ distinct)
@@ -65,7 +69,8 @@ class SmoothBlock(Block):
             shares = np.bincount(steps, shares, len(distinct))
         bends = _bends((knots - centre) / spread, (distinct - centre) / spread, shares)
         spline = Spline(knots, bends, centre, spread, is_stepped)
-        return cls(code, (code,), (None,), 1 + bends.shape[1], True, spline=spline)
+        width = 1 + bends.shape[1]  # the line, and then the bends
+        return cls(code, (code,), (None,), width, is_penalised=True, spline=spline)
 
     def penalised_columns(self, columns: Array) -> Array:
         return columns[1:]
@@ -81,13 +86,15 @@ class SmoothBlock(Block):
 
 
 def _padded(knots: Array) -> Array:
+    """The knots with each end repeated, as a B-spline basis needs them."""
     return np.pad(knots, _DEGREE, mode="edge")
 
 
 def _on_steps(x: Array, knots: Array) -> tuple[Array, Array]:
     """Each value's nearest step, and the values of the steps in use."""
     places = np.arange(len(knots)) * _STEPS
-    codes, used = pd.factorize(np.rint(np.interp(x, knots, places)).astype(np.intp))
+    nearest = np.rint(np.interp(x, knots, places)).astype(np.intp)
+    codes, used = pd.factorize(nearest)
     return codes, np.interp(used, places, knots)
 
 
@@ -110,7 +117,8 @@ def _bends(knots: Array, x: Array, shares: Array) -> Array:
     bends -= np.vander(points, 2) @ best_lines
     on_data -= line @ best_lines
 
-    # Nor does a rotation change it. Bends that no row can see are left out.
+    # A rotation does not change the penalty either, so choose the one that makes the bends
+    # uncorrelated. Those that are zero on the data, but for rounding, are left out.
     _, sizes, rotation = np.linalg.svd(on_data, full_matrices=False)
     bends = bends @ rotation[sizes > 1e-7 * sizes[0]].T
     # An SVD leaves each sign open, so it is set by the bend's first coefficient.

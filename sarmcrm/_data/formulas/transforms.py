@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -23,11 +24,14 @@ from sarmcrm._data.design.conditioning import refuse_wide_basis
 from sarmcrm._exceptions import DataWarning, warn
 from sarmcrm._typing import Array, Numeric
 
-FORMULA: ContextVar[str] = ContextVar("formula", default="")  # the one at work, for messages
+# The text of the formula that is being evaluated, for messages.
+FORMULA: ContextVar[str] = ContextVar("formula", default="")
 
 
 @dataclass(frozen=True)
 class Categorical:
+    """What C() and shrink() return: the data, marked to be taken as labels."""
+
     data: Any
     contrast: Any = None
     levels: Any = None
@@ -37,12 +41,18 @@ class Categorical:
 def categorical(data: Any, contrast: Any = None, levels: Any = None) -> Categorical:
     if not isinstance(data, Categorical):
         return Categorical(data, contrast, levels)
-    contrast = data.contrast if contrast is None else contrast
-    return Categorical(data.data, contrast, data.levels if levels is None else levels)
+    # In C(C(x, ...), ...) the outer settings win.
+    if contrast is None:
+        contrast = data.contrast
+    if levels is None:
+        levels = data.levels
+    return Categorical(data.data, contrast, levels)
 
 
 def shrink(data: Any) -> Categorical:
-    return Categorical(data.data if isinstance(data, Categorical) else data, shrunk=True)
+    if isinstance(data, Categorical):
+        data = data.data
+    return Categorical(data, shrunk=True)
 
 
 def smooth(data: Any) -> Numeric:
@@ -57,17 +67,18 @@ def smooth(data: Any) -> Numeric:
 
 
 def _time_kind(x: Numeric) -> str:
-    """NumPy's letter for dates or durations, and else nothing."""
+    """NumPy's letter for dates or durations, or an empty string for any other data."""
     kind = getattr(getattr(x, "dtype", None), "kind", "")
     return kind if kind in ("m", "M") else ""
 
 
 def _floats(x: Numeric) -> Array:
-    """Dates and durations count nanoseconds, whatever unit their column has."""
+    """The values as floats. Dates and durations count nanoseconds, whatever their column's unit."""
     if _time_kind(x):
         times = plain(pd.Series(x))
         ticks = times.to_numpy(f"{_time_kind(x)}8[{times.dt.unit}]").view(np.int64)
-        x = np.where(times.isna(), np.nan, ticks) * (1 if times.dt.unit == "ns" else 1000)
+        nanoseconds_per_tick = 1 if times.dt.unit == "ns" else 1000  # plain() gives ns or us
+        x = np.where(times.isna(), np.nan, ticks) * nanoseconds_per_tick
     x = np.asarray(x, dtype=float)
     if np.isnan(x).any():
         raise ValueError("it is given undefined values")
@@ -75,11 +86,24 @@ def _floats(x: Numeric) -> Array:
 
 
 def _at_distinct_values(basis: Callable[[Array], Array], x: Array) -> Array:
+    """Evaluate a basis once for each distinct value. The result is stored by column."""
     codes, distinct = pd.factorize(x.ravel())
     return np.asarray(basis(distinct)).T.take(codes, axis=1).T
 
 
+def _check_knots(knots: Numeric, df: int | None, inner: int) -> None:
+    if df is not None and len(knots) != inner:
+        raise ValueError(f"df={df} needs {inner} knots, not {len(knots)}. Give only one of them")
+
+
+def _quantile_knots(x: Array, inner: int) -> Array:
+    """Knots that cut the values into parts of equal size, without the two ends."""
+    return np.quantile(x, np.linspace(0, 1, inner + 2)[1:-1])
+
+
 class _Transform:
+    """As in patsy, `memorize_chunk` learns from the fitted rows, and `transform` applies that."""
+
     def memorize_finish(self) -> None:
         """All rows come in one chunk, so nothing is left to do."""
 
@@ -123,20 +147,21 @@ class _BSpline(_Transform):
         upper_bound: float | None = None,
     ) -> None:
         x = _floats(x)
-        inner = (df or 0) - degree - include_intercept
+        # A basis has this many columns without inner knots, and each knot adds one.
+        fewest_columns = degree + include_intercept
+        inner = (df or 0) - fewest_columns
         refuse_wide_basis(len(x), df or np.size(knots) + degree)
-        if knots is None and inner < 0:
-            raise ValueError(f"bs needs knots, or a df of at least {degree + include_intercept}")
-        if knots is None:
-            knots = np.quantile(x, np.linspace(0, 1, inner + 2)[1:-1])
-        elif df is not None and len(knots) != inner:
-            raise ValueError(
-                f"df={df} needs {inner} knots, not {len(knots)}. Give only one of them"
-            )
+        if knots is not None:
+            _check_knots(knots, df, inner)
+        elif inner < 0:
+            raise ValueError(f"bs needs knots, or a df of at least {fewest_columns}")
+        else:
+            knots = _quantile_knots(x, inner)
         self.knots = np.asarray(knots, dtype=float)
-        self.degree, self.include_intercept = degree, include_intercept
-        self.lower_bound = float(x.min() if lower_bound is None else lower_bound)
-        self.upper_bound = float(x.max() if upper_bound is None else upper_bound)
+        self.degree = degree
+        self.include_intercept = include_intercept
+        self.lower_bound = float(x.min()) if lower_bound is None else float(lower_bound)
+        self.upper_bound = float(x.max()) if upper_bound is None else float(upper_bound)
 
     def transform(self, x: Numeric, *args: object, **kwargs: object) -> Array:
         inside = np.clip(_floats(x), self.lower_bound, self.upper_bound)
@@ -151,19 +176,24 @@ class _BSpline(_Transform):
                 "upper_bound= in bs().",
                 DataWarning,
             )
-        return _at_distinct_values(lambda values: patsy.bs(values, **vars(self)), inside)
+        # The attributes are named after patsy's keywords.
+        return _at_distinct_values(partial(patsy.bs, **vars(self)), inside)
 
 
 def _constraint_rows(constraints: Numeric, free_basis: Callable[[], Array]) -> Array | None:
+    """The constraints as a matrix. "center" makes the spline average zero on the fitted rows."""
+    if constraints is None:
+        return None
     if isinstance(constraints, str) and constraints == "center":
         return np.asarray(free_basis()).mean(axis=0)[None]
-    return None if constraints is None else np.atleast_2d(np.asarray(constraints, dtype=float))
+    return np.atleast_2d(np.asarray(constraints, dtype=float))
 
 
 class _NaturalSpline(_Transform):
-    """`knots` include the two ends."""
+    """Its `knots` include the two ends. Each knot gives a column, and a constraint takes one."""
 
-    basis, free_ends = staticmethod(patsy.cr), 2
+    basis = staticmethod(patsy.cr)
+    free_ends = 2
 
     def memorize_chunk(
         self,
@@ -180,32 +210,32 @@ class _NaturalSpline(_Transform):
         high = x.max() if upper_bound is None else upper_bound
         tied = 0 if constraints is None else len(np.atleast_2d(constraints))
         inner = (df or 0) - self.free_ends + tied
-        if knots is None and inner < 0:
+        if knots is not None:
+            _check_knots(knots, df, inner)
+        elif inner < 0:
             raise ValueError(f"the spline needs knots, or a df of at least {self.free_ends - tied}")
-        if knots is None:
+        else:
             distinct = np.unique(x[(x >= low) & (x <= high)])
-            knots = np.quantile(distinct, np.linspace(0, 1, inner + 2)[1:-1])
-        elif df is not None and len(knots) != inner:
-            raise ValueError(
-                f"df={df} needs {inner} knots, not {len(knots)}. Give only one of them"
-            )
+            knots = _quantile_knots(distinct, inner)
         self.knots = np.array([low, *np.unique(knots), high], dtype=float)
-        self.constraints: Array | None = None
+        self.constraints: Array | None = None  # so that transform() first gives the free basis
         self.constraints = _constraint_rows(constraints, lambda: self.transform(x))
 
     def transform(self, x: Numeric, *args: object, **kwargs: object) -> Array:
         low, *inner, high = self.knots
         settings = {"lower_bound": low, "upper_bound": high, "constraints": self.constraints}
-        return _at_distinct_values(lambda v: self.basis(v, knots=inner, **settings), _floats(x))
+        return _at_distinct_values(partial(self.basis, knots=inner, **settings), _floats(x))
 
 
 class _CyclicSpline(_NaturalSpline):
-    basis, free_ends = staticmethod(patsy.cc), 1
+    basis = staticmethod(patsy.cc)
+    free_ends = 1  # the two ends are the same point
 
 
 class _TensorProduct(_Transform):
     def memorize_chunk(self, *bases: Array, constraints: Numeric = None) -> None:
-        refuse_wide_basis(len(bases[0]), prod(prod(np.shape(basis)[1:]) for basis in bases))
+        widths = [prod(np.shape(basis)[1:]) for basis in bases]  # 1 for a plain vector
+        refuse_wide_basis(len(bases[0]), prod(widths))
         self.constraints = _constraint_rows(constraints, lambda: patsy.te(*bases))
 
     def transform(self, *bases: Array, **kwargs: object) -> Array:
