@@ -1,1 +1,1 @@
-"""Layer 2: two tables in, one checked portfolio of arrays out. The variety of pandas ends here."""
+"""Layer 2: turns two tables, whatever their dtypes, into one checked portfolio of arrays."""

@@ -17,7 +17,24 @@ from sarmcrm._data.rows import Rows, counted, listed
 from sarmcrm._exceptions import DataError
 from sarmcrm._typing import Array
 
+# Numbers as people write them, such as "$1,200.50", "(35)", "1 200,5 €" or "12%".
 _NUMBER_AS_TEXT = re.compile(r"\s*[-+(]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[$€£%)]?\s*")
+# Matching text is slow, so only the start of a column is searched.
+_SEARCHED_ROWS = 5000
+_MATCHED_VALUES = 200
+_SEARCHED_FOR_SAMPLES = 100_000  # distinct values; only a message needs this many
+# NumPy's letter for each answer of pandas' infer_dtype.
+_INFERRED_KINDS = {
+    "floating": "f",
+    "decimal": "f",
+    "mixed-integer-float": "f",
+    "integer-na": "f",
+    "integer": "i",
+    "boolean": "b",
+    "date": "M",
+    "datetime": "M",
+    "timedelta": "m",
+}
 TEXT_REMEDY = (
     "Convert it to numbers, minding which mark is the decimal one: pandas.read_csv takes "
     "thousands= and decimal=."
@@ -59,9 +76,9 @@ def plain(series: pd.Series, *, exact: bool = False) -> pd.Series:
         series = _from_arrow(series)
     if isinstance(series.dtype, pd.CategoricalDtype):
         return series
-    kind = _kind_of_objects(series) if series.dtype == object else series.dtype.kind
+    kind = _kind(series)
     if kind in "mM":
-        times = (pd.to_datetime if kind == "M" else pd.to_timedelta)(series)
+        times = pd.to_datetime(series) if kind == "M" else pd.to_timedelta(series)
         try:
             return times.dt.as_unit("ns")
         except (pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):
@@ -80,15 +97,19 @@ def plain(series: pd.Series, *, exact: bool = False) -> pd.Series:
     # Such integers do not fit in an int64.
     if kind in "iu" and len(series) and int(series.max()) >= 2**63:
         return series.astype(object)
-    values = series.to_numpy(bool if kind == "b" else np.int64)
-    return pd.Series(values, name=series.name, copy=False)
+    dtype = bool if kind == "b" else np.int64
+    return pd.Series(series.to_numpy(dtype), name=series.name, copy=False)
 
 
 def as_written(values: Array, narrow: np.dtype[Any]) -> Array:
-    """0.7 for the 0.699999988 of a float32, which would fall on the wrong side of ``>= 0.7``."""
-    digits, written = np.finfo(narrow).precision, values
+    """The short decimals that values of a `narrow` float type stand for.
+
+    A float32 holds 0.7 as 0.699999988, which would fall on the wrong side of ``>= 0.7``.
+    """
+    digits = np.finfo(narrow).precision
+    written = values
     with np.errstate(all="ignore"):
-        leading = np.floor(np.log10(np.abs(values))) + 1
+        leading = np.floor(np.log10(np.abs(values))) + 1  # digits before the decimal point
         for kept in (digits + 1, digits):  # the shorter decimal wins
             # 1e22 is the largest power of ten that a float holds exactly.
             scale = 10.0 ** np.clip(kept - leading, 0, 22)
@@ -99,7 +120,7 @@ def as_written(values: Array, narrow: np.dtype[Any]) -> Array:
 
 def is_integer(series: pd.Series) -> bool:
     """Whether a column holds integers, with or without gaps."""
-    return (_kind_of_objects(series) if series.dtype == object else series.dtype.kind) in "iu"
+    return _kind(series) in "iu"
 
 
 def zone_of(series: pd.Series) -> Any:
@@ -111,38 +132,40 @@ def zone_of(series: pd.Series) -> Any:
 
 
 def _sorted_levels(series: pd.Series) -> pd.Series:
-    """An unordered dictionary lists its values as the rows happen to bring them."""
+    """Sort unordered categories, which Arrow and polars list in the order of the rows."""
     if not isinstance(series.dtype, pd.CategoricalDtype) or series.cat.ordered:
         return series
     return series.cat.reorder_categories(series.cat.categories.sort_values())
 
 
 def _from_arrow(series: pd.Series) -> pd.Series:
-    """Arrow's own conversion keeps a dictionary's order and a time zone."""
+    """Convert with Arrow's own method, which keeps a dictionary's order and a time zone."""
     if str(series.dtype).startswith(("string", "large_string")):
         return series.astype(pd.StringDtype("pyarrow"))
-    return _sorted_levels(series.array.__arrow_array__().to_pandas().rename(series.name))
+    converted = series.array.__arrow_array__().to_pandas()
+    return _sorted_levels(converted.rename(series.name))
 
 
-def _kind_of_objects(series: pd.Series) -> str:
-    """NumPy's letter for what a column of Python objects holds."""
+def _kind(series: pd.Series) -> str:
+    """NumPy's letter for what a column holds, even if it holds it as Python objects."""
+    if series.dtype != object:
+        return series.dtype.kind
     inferred = types.infer_dtype(series, skipna=True)
     if inferred in ("mixed", "mixed-integer"):  # such as Decimals beside floats
         present = series.dropna()
         if all(isinstance(value, Number) for value in present):
             return "f"
-        return "M" if all(isinstance(value, datetime.date) for value in present) else "O"
-    kinds = dict.fromkeys(("floating", "decimal", "mixed-integer-float", "integer-na"), "f")
-    kinds |= {"integer": "i", "boolean": "b", "date": "M", "datetime": "M", "timedelta": "m"}
-    return kinds.get(inferred, "O")
+        if all(isinstance(value, datetime.date) for value in present):
+            return "M"
+    return _INFERRED_KINDS.get(inferred, "O")
 
 
 def numbers_as_text(series: pd.Series) -> list[str]:
     """Samples of a text column if most of its values look like numbers, and else nothing."""
     if series.dtype.kind in "biufmM" or isinstance(series.dtype, pd.CategoricalDtype):
         return []
-    values = series.iloc[:5000].dropna().unique()[:200]
-    numeric = [value for value in values if _NUMBER_AS_TEXT.fullmatch(str(value))]
+    values = series.iloc[:_SEARCHED_ROWS].dropna().unique()[:_MATCHED_VALUES]
+    numeric = [value for value in values if _looks_like_a_number(str(value))]
     if 2 * len(numeric) <= len(values):
         return []
     return _text_samples(series)
@@ -150,8 +173,13 @@ def numbers_as_text(series: pd.Series) -> list[str]:
 
 def _text_samples(series: pd.Series) -> list[str]:
     """A few of the strings in a column, led by those that are no numbers at all."""
-    texts = (value for value in series.unique()[:100_000] if isinstance(value, str))
-    return sorted(texts, key=lambda text: bool(_NUMBER_AS_TEXT.fullmatch(text)))[:3]
+    distinct = series.unique()[:_SEARCHED_FOR_SAMPLES]
+    texts = [value for value in distinct if isinstance(value, str)]
+    return sorted(texts, key=_looks_like_a_number)[:3]
+
+
+def _looks_like_a_number(text: str) -> bool:
+    return bool(_NUMBER_AS_TEXT.fullmatch(text))
 
 
 def numbers(series: pd.Series, rows: Rows, label: str, *, allow_inf: bool = False) -> Array:
@@ -179,10 +207,12 @@ def _refuse_other_than_numbers(series: pd.Series, rows: Rows, label: str) -> Non
         )
     bad = pd.to_numeric(series.astype(object), errors="coerce").isna().to_numpy()
     remedy = "Correct those cells or set them to NaN, and convert the column to numbers."
-    if not bad.any() or all(map(_NUMBER_AS_TEXT.fullmatch, series[bad][:200].astype(str))):
-        bad, remedy = np.ones(len(series), bool), TEXT_REMEDY
+    # If no cell is worse than a number written as text, the whole column is at fault.
+    if not bad.any() or all(map(_looks_like_a_number, series[bad][:_MATCHED_VALUES].astype(str))):
+        bad = np.ones(len(series), bool)
+        remedy = TEXT_REMEDY
     samples = _text_samples(series[bad])
-    held = f"text, such as {listed(samples)}," if samples else f"{listed(series[bad][:3])}"
+    held = f"text, such as {listed(samples)}," if samples else listed(series[bad][:3])
     rows.refuse(bad, f"{label} must be numeric, but holds {held}", remedy)
 
 
@@ -191,7 +221,7 @@ def refuse_infinite(values: Array, rows: Rows, label: str) -> None:
     rows.refuse(np.isinf(values), f"{label} is infinite", remedy)
 
 
-def one_value_a_row(given: Any, rows: Rows, keyword: str) -> pd.Series:
+def one_value_per_row(given: Any, rows: Rows, keyword: str) -> pd.Series:
     """A number or an array, as a column for the table."""
     if np.ndim(given) == 0:
         return pd.Series(given, index=rows.frame.index)
@@ -213,17 +243,25 @@ def is_foreign_table(value: Any) -> bool:
     return hasattr(type(value), "to_pandas") and len(getattr(value, "shape", ())) == 2
 
 
-def _from_foreign(table: Any) -> Any:
+def _declared_types(table: Any) -> dict[str, str]:
+    """The name of each column's type in a polars or Arrow table."""
     schema = getattr(table, "schema", None)
     if isinstance(schema, Mapping):  # polars
-        declared = {name: str(dtype).lower() for name, dtype in schema.items()}
-    else:
-        declared = dict(zip(getattr(schema, "names", ()), map(str, getattr(schema, "types", ()))))
+        return {name: str(dtype).lower() for name, dtype in schema.items()}
+    names = getattr(schema, "names", ())
+    dtypes = getattr(schema, "types", ())
+    return {name: str(dtype) for name, dtype in zip(names, dtypes)}
+
+
+def _from_foreign(table: Any) -> Any:
+    declared = _declared_types(table)
     for name, dtype in declared.items():
         if dtype in ("int128", "uint128"):  # Arrow has no such type
-            narrow = table[name].cast(int, strict=False)
-            fits = narrow.null_count() == table[name].null_count()
-            table = table.with_columns(narrow if fits else table[name].cast(str))
+            narrow = table[name].cast(int, strict=False)  # null wherever a value is too large
+            if narrow.null_count() == table[name].null_count():
+                table = table.with_columns(narrow)
+            else:
+                table = table.with_columns(table[name].cast(str))
     frame = table.to_pandas()
     if not isinstance(frame, pd.DataFrame) or not frame.columns.is_unique:
         return frame
@@ -246,5 +284,6 @@ def private_copy(frame: Any, keyword: str) -> pd.DataFrame:
         kind = f"{type(frame).__module__.split('.')[0]}.{type(frame).__name__}"
         lazy = " Call its .collect() first." if hasattr(frame, "collect") else ""
         raise TypeError(f"{keyword} must be a pandas, polars or Arrow table, not {kind}.{lazy}")
+    # From pandas 3 on, an edit copies the data first, so a shallow copy is enough.
     copy_on_write = int(pd.__version__.split(".")[0]) >= 3
     return frame.copy(deep=not copy_on_write)

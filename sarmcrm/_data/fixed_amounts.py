@@ -13,12 +13,15 @@ from sarmcrm._data.tables.checks import is_within_rounding
 from sarmcrm._data.tables.mistakes import repeated_amounts
 from sarmcrm._exceptions import DataError
 
-_LEAST_CLAIMS, _LEAST_SHARE = 20, 0.01
-_MOST_AMOUNTS = 100
+# "auto" takes an amount only if it is common both in number and as a share of the claims. The
+# number keeps out chance repeats in a small book, and the share those in a large one.
+_LEAST_CLAIMS = 20
+_LEAST_SHARE = 0.01
+_MOST_AMOUNTS = 100  # "auto" stays below this too, as each of its amounts holds over 1% of claims
 
 
 def on_fixed_amounts(data: Portfolio, fixed: Sequence[float]) -> Portfolio:
-    """The portfolio with each amount that is within rounding of a fixed one put on it."""
+    """Move every amount that is within rounding of a fixed amount onto that amount."""
     amounts = data.amounts
     movable = ~data.censored & ~np.isin(amounts, fixed)
     for amount in fixed:
@@ -33,7 +36,8 @@ def choose_fixed_amounts(given: str | Sequence[float] | None, data: Portfolio) -
     if isinstance(given, str):
         if given != "auto":
             raise ValueError(f"fixed_amounts must be 'auto' or a list of amounts, not {given!r}.")
-        fixed = np.sort(repeated_amounts(data, _LEAST_CLAIMS, _LEAST_SHARE)[0])
+        common, _ = repeated_amounts(data, _LEAST_CLAIMS, _LEAST_SHARE)
+        fixed = np.sort(common)
     else:
         fixed = np.unique(np.asarray(given, dtype=float))
         if not np.all((fixed > 0) & np.isfinite(fixed)) or len(fixed) > _MOST_AMOUNTS:
@@ -47,7 +51,8 @@ def choose_fixed_amounts(given: str | Sequence[float] | None, data: Portfolio) -
             f"No claim below its limit has the fixed amount {listed(unheld)}. Correct it, or pass "
             "fixed_amounts='auto'."
         )
-    if len(np.unique(amounts[~np.isin(amounts, fixed)])) < 2:
+    for_the_family = amounts[~np.isin(amounts, fixed)]
+    if len(np.unique(for_the_family)) < 2:
         raise DataError(
             "The fixed amounts leave no claims to fit the severity family to. List fewer."
         )

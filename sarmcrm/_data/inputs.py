@@ -13,6 +13,7 @@ from sarmcrm._typing import ColumnName, Numeric
 
 COUNT_INPUTS = ("exposure", "offset")
 SEVERITY_INPUTS = ("sev_offset", "deductible", "limit")
+ALL_INPUTS = (*COUNT_INPUTS, *SEVERITY_INPUTS, "freq_weights")
 _NEUTRAL = {
     "exposure": 1.0,
     "offset": 0.0,
@@ -39,6 +40,7 @@ class Inputs:
         return [self.columns[keyword] for keyword in keywords if keyword in self.columns]
 
     def label(self, keyword: str) -> str:
+        """How a message refers to the keyword. It names the column only if the user did."""
         name = self.columns.get(keyword, given_column(keyword))
         return keyword if str(name).startswith(f"<{keyword}") else f"The {keyword} {name!r}"
 
@@ -47,10 +49,9 @@ class Inputs:
         if keyword not in self.columns:
             return _NEUTRAL[keyword]
         label = self.label(keyword)
-        values = numbers(
-            column(rows, self.columns[keyword]), rows, label, allow_inf=keyword == "limit"
-        )
-        if "offset" not in keyword:
+        series = column(rows, self.columns[keyword])
+        values = numbers(series, rows, label, allow_inf=keyword == "limit")
+        if keyword not in ("offset", "sev_offset"):
             rows.refuse(values < 0, f"{label} is negative", "Correct or remove those rows.")
         return values
 

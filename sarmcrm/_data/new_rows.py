@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sarmcrm._data.columns import column, is_missing, one_value_a_row, private_copy
+from sarmcrm._data.columns import column, is_missing, one_value_per_row, private_copy
 from sarmcrm._data.design.matrix import Design
 from sarmcrm._data.formulas.formula import Formula
-from sarmcrm._data.inputs import COUNT_INPUTS, SEVERITY_INPUTS, Inputs, given_column
+from sarmcrm._data.inputs import ALL_INPUTS, COUNT_INPUTS, SEVERITY_INPUTS, Inputs, given_column
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows, listed
 from sarmcrm._data.tables.arrays import new_table
@@ -20,12 +20,10 @@ from sarmcrm._data.tables.fitted_tables import FittedTables
 from sarmcrm._exceptions import DataError, DataWarning, warn
 from sarmcrm._typing import Array, ColumnName, Numeric
 
-_KEYWORDS = (*COUNT_INPUTS, *SEVERITY_INPUTS, "freq_weights")
-
 
 @dataclass(frozen=True, eq=False)
 class NewRows:
-    """Rows to predict for. `inputs` are the fit's, but for the keywords of this call.
+    """Rows to predict for. `inputs` are those of the fit, updated by this call's keywords.
 
     `count_design` is set if these are the fitted policies.
     """
@@ -36,27 +34,34 @@ class NewRows:
     count_design: Design | None = None
 
     def one(self, position: int, given: Mapping[str, Any]) -> NewRows:
+        """The row at `position` alone, with the keywords in `given`."""
         design = self.count_design
         if design:
             design = design.take(np.array([position]))
-        return with_inputs(self.reader, self.rows.frame.iloc[[position]].copy(), given, design)
+        frame = self.rows.frame.iloc[[position]].copy()
+        return with_inputs(self.reader, frame, given, design)
 
     @property
     def absent_claim_columns(self) -> list[ColumnName]:
-        """What the severity formula or its terms read from claims, and these rows lack."""
+        """The columns that the severity side reads from the claims, and that these rows lack."""
         needed = self.reader.severity.columns + self.inputs.columns_of(("sev_offset",))
         needed += self.reader.inputs.columns_of(("deductible",))
         return [c for c in self.reader.claim_columns if c in needed and c not in self.rows.frame]
 
     def own_deductible(self, rows: Rows) -> Numeric:
-        """The deductible above which the fit's count counts. A keyword may ask for another."""
+        """The deductible above which the fitted count model counts claims.
+
+        A keyword may ask for the price at another one. It stands in for a row's own deductible
+        only where the row has none.
+        """
         fitted = self.reader.inputs
         if "deductible" in fitted.constants:
             return fitted.constants["deductible"]
         name = fitted.columns.get("deductible")
         if name is None or name in rows.frame:
             own = np.asarray(fitted.read("deductible", rows))
-            return np.where(np.isnan(own), self.inputs.read("deductible", rows), own)[()]
+            filled = np.where(np.isnan(own), self.inputs.read("deductible", rows), own)
+            return filled[()]  # a scalar stays a scalar
         return self.inputs.read("deductible", rows)
 
     def copies(self, rows: Rows) -> Numeric:
@@ -69,7 +74,10 @@ class NewRows:
         return weights
 
     def complete(self, count: bool, severity: bool, *, strict: bool) -> Array:
-        """Which rows hold all that the count side, the severity side or both need."""
+        """Which rows hold all that the count side, the severity side or both need.
+
+        A missing value is an error if `strict`, and otherwise a warning.
+        """
         gaps: dict[ColumnName, Array] = {}
         if count:
             gaps |= self._gaps(self.reader.count, COUNT_INPUTS)
@@ -78,34 +86,32 @@ class NewRows:
                 gaps[name] = absent | gaps.get(name, False)
         complete = np.ones(len(self.rows), dtype=bool)
         for name, absent in gaps.items():
+            problem = f"Column {name!r} is missing"
             if strict:
-                self.rows.refuse(
-                    absent, f"Column {name!r} is missing", "Fill it in, or drop those."
-                )
+                self.rows.refuse(absent, problem, "Fill it in, or drop those.")
             elif absent.any():
                 where = self.rows.describe(absent)
-                warn(
-                    f"Column {name!r} is missing for {where}: the result there is NaN.", DataWarning
-                )
+                warn(f"{problem} for {where}: the result there is NaN.", DataWarning)
             complete &= ~absent
         return complete
 
     def _gaps(self, formula: Formula, keywords: tuple[str, ...]) -> dict[ColumnName, Array]:
-        averaged = self.absent_claim_columns
+        """For each column that one side reads, the rows that it leaves without a value."""
+        averaged = self.absent_claim_columns  # the price averages over these, so none is needed
         gaps: dict[ColumnName, Array] = {}
-        names = self.inputs.columns_of(keywords)
-        for name in formula.columns + names:
+        needed_in_full = self.inputs.columns_of(keywords)
+        for name in formula.columns + needed_in_full:
             if name not in self.rows.frame and name not in averaged:
                 self._refuse_absent(name)
         for factor in formula.factors.values():
-            if set(factor.columns.values()) & set(averaged):
-                names += factor.columns.values()
+            if factor.reads_any_of(averaged):  # it cannot be tried on these rows
+                needed_in_full += factor.columns.values()
                 continue
             undefined, filled = factor.missing(self.rows)
             if filled.any() and not factor.handles_gaps:
                 if factor.hides_new_gaps:
-                    names += factor.columns.values()
-                elif self.count_design is None:  # the fit has said so of its own rows
+                    needed_in_full += factor.columns.values()
+                elif self.count_design is None:  # the fit has already warned about its own rows
                     warn(
                         f"{factor.code!r} gives a value where its column is missing, for "
                         f"{self.rows.describe(filled)}. Use fillna() to choose that value.",
@@ -113,7 +119,10 @@ class NewRows:
                     )
             for name, absent in undefined.items():
                 gaps[name] = absent | gaps.get(name, False)
-        return gaps | {n: is_missing(column(self.rows, n)) for n in names if n not in averaged}
+        for name in needed_in_full:
+            if name not in averaged:
+                gaps[name] = is_missing(column(self.rows, name))
+        return gaps
 
     def _refuse_absent(self, name: ColumnName) -> None:
         for keyword, source in self.inputs.columns.items():
@@ -125,7 +134,7 @@ class NewRows:
                 )
         if self.reader.from_arrays:
             raise DataError("This needs both exog and exog_sev, each with one row per policy.")
-        column(self.rows, name)
+        column(self.rows, name)  # raises the usual error for an absent column
 
 
 def read_new_rows(
@@ -133,20 +142,24 @@ def read_new_rows(
 ) -> NewRows:
     """`exog`, or the fitted policies if it is None, with any keywords' values attached."""
     given = dict(given)
-    exog_sev, design = given.pop("exog_sev", None), None
+    exog_sev = given.pop("exog_sev", None)
+    design = None
     if exog_sev is not None and not reader.from_arrays:
         raise TypeError("exog_sev is for models built from arrays. Put the columns in exog.")
     if exog is None:
         if tables is None:
             raise ValueError("The fitted rows were removed from these results. Pass new rows.")
-        frame, design = tables.policies.frame.copy(deep=False), tables.portfolio.count_design
+        frame = tables.policies.frame.copy(deep=False)
+        design = tables.portfolio.count_design
         if exog_sev is not None:
             for name, series in new_table(reader, None, exog_sev).items():
-                frame[name] = one_value_a_row(series.to_numpy(), tables.policies, "exog_sev").array
+                values = one_value_per_row(series.to_numpy(), tables.policies, "exog_sev")
+                frame[name] = values.array
     elif reader.from_arrays:
         frame = new_table(reader, exog, exog_sev)
     elif isinstance(exog, pd.Series):
-        frame = pd.DataFrame([exog.to_dict()], index=[0 if exog.name is None else exog.name])
+        label = 0 if exog.name is None else exog.name
+        frame = pd.DataFrame([exog.to_dict()], index=[label])
     elif isinstance(exog, dict) and all(np.ndim(value) == 0 for value in exog.values()):
         frame = pd.DataFrame([exog])
     else:
@@ -157,17 +170,21 @@ def read_new_rows(
 def with_inputs(
     reader: RowReader, frame: pd.DataFrame, given: Mapping[str, Any], design: Design | None = None
 ) -> NewRows:
-    unknown = [keyword for keyword in given if keyword not in _KEYWORDS]
+    """Add the keywords' values to `frame`, which must be our own copy, as columns."""
+    unknown = [keyword for keyword in given if keyword not in ALL_INPUTS]
     if unknown:
-        raise TypeError(f"Unknown keyword {listed(unknown)}. The known ones are {_KEYWORDS}.")
-    rows, columns = Rows(frame, "row"), dict(reader.inputs.columns)
+        raise TypeError(f"Unknown keyword {listed(unknown)}. The known ones are {ALL_INPUTS}.")
+    rows = Rows(frame, "row")
+    columns = dict(reader.inputs.columns)
     for keyword, number in reader.inputs.constants.items():
-        # One number held for every fitted row, so it holds for these too. A weight only counts.
+        # A number that held for every fitted row holds for these too. The weight is the exception:
+        # it counted the fitted policies, and says nothing about new ones.
         if keyword != "freq_weights" and columns[keyword] not in frame:
             frame[columns[keyword]] = number
     for keyword, value in given.items():
         if value is not None:
-            columns[keyword] = given_column(f"{keyword}=")  # the fit's own column must stay
+            # The "=" keeps this name apart from the fit's own column, which is still needed.
+            columns[keyword] = given_column(f"{keyword}=")
             series = column(rows, value) if isinstance(value, str) else value
-            frame[columns[keyword]] = one_value_a_row(series, rows, keyword).array
+            frame[columns[keyword]] = one_value_per_row(series, rows, keyword).array
     return NewRows(reader, rows, replace(reader.inputs, columns=columns), design)

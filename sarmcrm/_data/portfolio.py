@@ -87,7 +87,7 @@ class Portfolio:
 
     @cached_property
     def severity_design_by_claimant(self) -> Design:
-        """It is zero in the `claim_level_columns`."""
+        """One row per claimant, with zeros in the `claim_level_columns`."""
         return self.severity_design.take(self.first_claims).without(self.claim_level_columns)
 
     @cached_property
@@ -101,13 +101,16 @@ class Portfolio:
     def fingerprint(self) -> str:
         """A digest of the responses that ignores row order, to tell if two fits share data."""
         weights = np.broadcast_to(self.weights, self.counts.shape)
-        digest = hashlib.sha256(np.bincount(self.counts, weights).astype(np.int64).tobytes())
-        for values in (self.amounts, self.deductible, np.where(self.censored, self.limit, 0.0)):
-            digest.update(np.sort(np.broadcast_to(values, self.amounts.shape)).tobytes())
+        policies_by_count = np.bincount(self.counts, weights).astype(np.int64)
+        digest = hashlib.sha256(policies_by_count.tobytes())
+        limits_reached = np.where(self.censored, self.limit, 0.0)
+        for values in (self.amounts, self.deductible, limits_reached):
+            by_claim = np.broadcast_to(values, self.amounts.shape)
+            digest.update(np.sort(by_claim).tobytes())
         return digest.hexdigest()[:16]
 
     def with_claims(self, claims: Array) -> Portfolio:
-        """The same policies with only the given claims, in increasing order."""
+        """The same policies with only the given claims, whose positions must be increasing."""
         by_claim = ("policy", "amounts", "severity_offset", "deductible", "limit")
         chosen = {name: at_rows(getattr(self, name), claims) for name in by_claim}
         return replace(self, severity_design=self.severity_design.take(claims), **chosen)

@@ -12,7 +12,7 @@ from sarmcrm._typing import ColumnName
 
 
 def response_name(response: Factor | None) -> str:
-    """Empty where the claim rows are to be counted."""
+    """The name of a left-hand side. It is empty if there is none, and claim rows are counted."""
     return "" if response is None else str(response.bare_column or response.code)
 
 
@@ -20,8 +20,8 @@ def response_name(response: Factor | None) -> str:
 class RowReader:
     """What is needed to read new rows. It holds none of the fitted rows.
 
-    `keys` are the policy table's and `claim_keys` the claims'. `claim_columns` are those on the
-    severity side that only the claims hold.
+    `keys` are the key columns of the policy table, and `claim_keys` those of the claim table.
+    `claim_columns` are the columns that the severity side reads and only the claims hold.
     """
 
     count: Formula

@@ -12,6 +12,8 @@ from sarmcrm._data.rows import counted
 
 @dataclass(frozen=True)
 class Entry:
+    """One finding: the `action` taken on so many `rows`, each a `unit` (a policy or a claim)."""
+
     action: str
     unit: str
     rows: int
@@ -20,9 +22,8 @@ class Entry:
 
     def __str__(self) -> str:
         examples = f" ({self.examples})" if self.examples else ""
-        return (
-            f"{self.action.capitalize()} {counted(self.rows, self.unit)}: {self.reason}{examples}."
-        )
+        rows = counted(self.rows, self.unit)
+        return f"{self.action.capitalize()} {rows}: {self.reason}{examples}."
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class DataReport:
     _entries: tuple[Entry, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a finding, with the columns action, unit, rows, reason and examples."""
+        """One row per finding, with the columns action, unit, rows, reason and examples."""
         columns = [field.name for field in fields(Entry)]
         return pd.DataFrame([astuple(entry) for entry in self._entries], columns=columns)
 

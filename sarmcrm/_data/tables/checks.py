@@ -13,9 +13,10 @@ from sarmcrm._data.rows import Rows, counted
 from sarmcrm._exceptions import DataError, silenced
 from sarmcrm._typing import Array, ColumnName, Numeric
 
-_HALF_A_CENT = 0.00501
-_FLOAT32 = 2e-7  # its relative rounding, twice over
-_MOST_ROUNDING = 1e-4  # relative; in amounts that are given in millions, a cent is no rounding
+# Two amounts count as the same if rounding to cents, or to a float32, can explain the difference.
+_HALF_A_CENT = 0.00501  # with a margin, so that exactly half a cent passes
+_FLOAT32 = 2e-7  # relative; enough for both amounts to be off by a float32's 6e-8
+_MOST_ROUNDING = 1e-4  # relative; if amounts are given in millions, 0.005 is real money
 
 
 def refuse_conflicts(
@@ -25,12 +26,16 @@ def refuse_conflicts(
     for name in names:
         if name in policies.keys or name not in policies.frame or name not in claims.frame:
             continue
-        ours, theirs = column(policies, name).iloc[policy], column(claims, name)
-        ours_absent, theirs_absent = is_missing(ours), is_missing(theirs)
+        ours = column(policies, name).iloc[policy]
+        theirs = column(claims, name)
+        ours_absent = is_missing(ours)
+        theirs_absent = is_missing(theirs)
         differs = ours_absent != theirs_absent
         both = ~(ours_absent | theirs_absent)
-        left, right = (plain(series[both], exact=True).to_numpy() for series in (ours, theirs))
+        left = plain(ours[both], exact=True).to_numpy()
+        right = plain(theirs[both], exact=True).to_numpy()
         if left.dtype.kind in "bif" and right.dtype.kind in "bif":
+            # The last digits may differ, as when one table has been through a text file.
             differs[both] = ~np.isclose(left, right, rtol=1e-12, atol=0)
         else:
             differs[both] = left.astype(object) != right.astype(object)
@@ -44,16 +49,20 @@ def refuse_conflicts(
 def severity_levels_by_policy(
     severity: Formula, policies: Rows, count: Formula, count_values: Mapping[str, Array]
 ) -> dict[str, Array]:
-    """The severity formula has learnt its levels from the claims, and must cover every policy."""
+    """Each policy's level in the severity's factors, where the policy table determines it.
+
+    Those levels were learnt from the claims, so a policy in a level without claims is refused.
+    """
     reason = (
         "but no claims there, so its severity cannot be estimated. Merge it with another level, "
         "use shrink(), or leave the factor out of sev_formula."
     )
     found = {}
     for code, factor in severity.factors.items():
-        of_policies = set(factor.columns.values()) <= set(policies.frame)
-        if factor.levels is None or not of_policies or not factor.by_row:
+        if factor.levels is None or not factor.reads_only_from(policies) or not factor.by_row:
             continue
+        # The count formula's codes serve if it has the same factor, unless that depends on what
+        # it learnt from its own rows.
         twin = count.factors.get(code)
         if twin and twin.levels == factor.levels and not any(factor.learnt or ()):
             found[code] = count_values[code]
@@ -69,7 +78,7 @@ def is_within_rounding(amounts: Numeric, of: Numeric) -> Array:
 
 
 def on_their_terms(amounts: Array, deductible: Numeric, limit: Numeric) -> Array:
-    """An amount within rounding of its limit is censored, and none is just below its deductible."""
+    """Put amounts on their limit if within rounding of it, and on a deductible just above them."""
     just_below = (amounts < deductible) & is_within_rounding(amounts, deductible)
     amounts = np.where(just_below, deductible, amounts)
     return np.where(is_within_rounding(amounts, limit), limit, amounts)
@@ -94,7 +103,7 @@ def refuse_amounts_outside_terms(portfolio: Portfolio, claims: Rows, name: str) 
 def refuse_equal_amounts(portfolio: Portfolio, name: str) -> None:
     amounts = portfolio.amounts
     exact = amounts[~portfolio.censored]
-    if not len(exact) or np.ptp(exact) <= 1e-9 * exact[0]:
+    if not len(exact) or np.ptp(exact) <= 1e-9 * exact[0]:  # equal but for rounding
         raise DataError(
             f"The amounts {name!r} are all equal, or at their limit "
             f"({counted(len(amounts), 'claim')}), so there is no severity law to fit. Check the "

@@ -20,11 +20,17 @@ _CHOICES = {
     "nonpositive": ("raise", "drop"),
     "missing": ("drop", "raise"),
 }
-MAX_COUNT = 10_000_000
+MAX_COUNT = 10_000_000  # on one policy; a larger count is taken for a mistake
+# A mismatch is put down to a pattern only if it shows on this many policies. The pattern of
+# payments also needs this share of the claimants. Fewer could be stray errors.
+_FEWEST_FOR_A_PATTERN = 5
+_LEAST_SHARE_WITH_PAYMENTS = 0.2
 
 
 @dataclass(frozen=True)
 class Treatments:
+    """What to do about each kind of fault in the tables, as the user's keywords chose."""
+
     orphans: str = "raise"
     mismatch: str = "raise"
     nonpositive: str = "raise"
@@ -38,10 +44,12 @@ class Treatments:
 
 
 class Cleaning:
-    """Masks of the rows still in, with a record of each one taken out."""
+    """Masks of the rows that are still kept, and a record of what was done to the others."""
 
     def __init__(self, policies: Rows, claims: Rows, policy: Array, treatments: Treatments) -> None:
-        self.policies, self.claims, self.policy = policies, claims, policy
+        self.policies = policies
+        self.claims = claims
+        self.policy = policy
         self.treatments = treatments
         self.keep_policy = np.ones(len(policies), dtype=bool)
         self.keep_claim = np.ones(len(claims), dtype=bool)
@@ -49,9 +57,8 @@ class Cleaning:
 
     def record(self, action: str, rows: Rows, mask: Array, reason: str) -> None:
         if mask.any():
-            self.entries.append(
-                Entry(action, rows.noun, int(mask.sum()), reason, rows.examples(mask))
-            )
+            entry = Entry(action, rows.noun, int(mask.sum()), reason, rows.examples(mask))
+            self.entries.append(entry)
 
     def _drop_claims(self, mask: Array, reason: str) -> None:
         self.record("dropped", self.claims, mask & self.keep_claim, reason)
@@ -83,8 +90,15 @@ class Cleaning:
         factors: Collection[Factor],
         seen: Rows,
     ) -> None:
-        """Treat the gaps in `responses`, in the columns `names`, and in the factors on `seen`."""
-        of_policies = rows is self.policies
+        """Drop or refuse the `rows`, policies or claims, that lack a value.
+
+        `responses` marks the gaps in the left-hand side. The columns `names` must be complete,
+        and the `factors` must be defined on `seen`, which has the same rows with their columns.
+        """
+        if rows is self.policies:
+            keep, drop = self.keep_policy, self._drop_policies
+        else:
+            keep, drop = self.keep_claim, self._drop_claims
         gaps = dict(responses)
         for factor in factors:
             undefined, filled = factor.missing(seen)
@@ -96,13 +110,12 @@ class Cleaning:
                 warn(f"{self.entries[-1]} Use fillna() to choose that value.", DataWarning)
         gaps |= {name: is_missing(column(rows, name)) for name in names}
         for name, absent in gaps.items():
-            absent = absent & (self.keep_policy if of_policies else self.keep_claim)
+            absent = absent & keep  # `drop` updates this mask in place
             if not absent.any():
                 continue
             if self.treatments.missing == "raise":
                 remedy = "Fill the values in, or pass missing='drop'."
                 rows.refuse(absent, f"Column {name!r} is missing", remedy)
-            drop = self._drop_policies if of_policies else self._drop_claims
             drop(absent, f"{name!r} is missing")
             warn(
                 f"Dropped {rows.describe(absent)}, where {name!r} is missing. See data_report, or "
@@ -111,31 +124,32 @@ class Cleaning:
             )
 
     def counts(self, stated: Array | None, name: str) -> Array:
-        """The counts to fit, once they are squared with the claim rows."""
+        """The counts to fit, once the `stated` ones are reconciled with the claim rows."""
         rows = self._claims_per_policy(self.keep_claim)
         if stated is None:
             return rows
         stated = np.where(self.keep_policy, stated, 0)
-        label, remedy = f"The count {name!r}", "It must be the whole number of a policy's claims."
+        label = f"The count {name!r}"
+        remedy = "It must be the whole number of a policy's claims."
         self.policies.refuse(stated < 0, f"{label} is negative", remedy)
         self.policies.refuse(stated != np.floor(stated), f"{label} is fractional", remedy)
         self.policies.refuse(stated > MAX_COUNT, f"{label} is above {MAX_COUNT:,}", remedy)
-        differs, reason = stated != rows, f"{name!r} differs from the number of claim rows"
+        differs = stated != rows
+        reason = f"{name!r} differs from the number of claim rows"
         hint = _likely_cause(stated, rows)
         if hint and self.treatments.mismatch != "raise":
             warn(f"The count {reason}. {hint}", DataWarning)
-            self.record("found", self.policies, differs, hint[0].lower() + hint[1:-1])
+            as_a_clause = hint[0].lower() + hint[1:-1]  # without its capital and its full stop
+            self.record("found", self.policies, differs, as_a_clause)
         if self.treatments.mismatch == "recount":
             self.record("recounted", self.policies, differs, reason)
             return rows
         if self.treatments.mismatch == "raise":
-            self.policies.refuse(
-                differs,
-                f"The count {reason}",
-                hint
-                or "Pass mismatch='recount' to count the rows, or mismatch='keep' to keep the "
-                "counts and treat absent amounts as missing at random.",
+            remedy = hint or (
+                "Pass mismatch='recount' to count the rows, or mismatch='keep' to keep the "
+                "counts and treat absent amounts as missing at random."
             )
+            self.policies.refuse(differs, f"The count {reason}", remedy)
         self.policies.refuse(
             stated < rows,
             f"{label} is below the number of claim rows",
@@ -145,7 +159,7 @@ class Cleaning:
         return stated.astype(np.int64)
 
     def nonpositive(self, amounts: Array, counts: Array, name: str) -> Array:
-        """The counts, less the amounts that are no claims."""
+        """Drop or refuse amounts of zero or less, and return the counts without those claims."""
         empty = (amounts <= 0) & self.keep_claim
         if self.treatments.nonpositive == "raise":
             self.claims.refuse(
@@ -153,7 +167,8 @@ class Cleaning:
                 f"The amount {name!r} is zero or negative",
                 "Pass nonpositive='drop' to treat those as no claims, and lower their counts.",
             )
-        dropped, kept = amounts[empty].sum(), np.nansum(amounts[self.keep_claim & ~empty])
+        dropped = amounts[empty].sum()
+        kept = np.nansum(amounts[self.keep_claim & ~empty])
         reason = (
             f"{name!r} is nonpositive, so the count was lowered too. They add up to {dropped:,.2f}"
         )
@@ -165,6 +180,7 @@ class Cleaning:
         return counts - self._claims_per_policy(empty)
 
     def weightless(self, weights: Numeric, label: str) -> None:
+        """Refuse fractional weights, and drop the policies whose weight is zero."""
         weights = np.where(self.keep_policy, weights, 1)
         remedy = "A weight is the number of identical policies. For a duration, use exposure=."
         self.policies.refuse(weights != np.floor(weights), f"{label} is fractional", remedy)
@@ -187,14 +203,15 @@ class Cleaning:
 
 
 def _likely_cause(stated: Array, rows: Array) -> str:
-    """Two patterns of mismatch that neither treatment mends."""
-    if np.sum(stated > 1) >= 5 and rows.max() == 1:
+    """A hint if the mismatch has one of two patterns that no treatment mends, or else ""."""
+    if np.sum(stated > 1) >= _FEWEST_FOR_A_PATTERN and rows.max() == 1:
         return (
             "No policy has more than one row, as if the amounts were totals by policy. This model "
             "needs one row per claim, and totals would be priced as single claims. Use TotalsCRM."
         )
     claiming = stated > 0
-    if np.sum(rows > stated) >= max(5, 0.2 * claiming.sum()) and not rows[~claiming].any():
+    many = max(_FEWEST_FOR_A_PATTERN, _LEAST_SHARE_WITH_PAYMENTS * claiming.sum())
+    if np.sum(rows > stated) >= many and not rows[~claiming].any():
         return (
             "Many policies have more rows than claims, as if the rows were payments. If so, add "
             "them up by claim first. If each row is a claim, use mismatch='recount'."

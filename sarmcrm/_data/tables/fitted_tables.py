@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sarmcrm._data.columns import column, is_missing, one_value_a_row
+from sarmcrm._data.columns import column, is_missing, one_value_per_row
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows
@@ -22,7 +22,7 @@ class FittedTables:
     """`policies` and `claims` hold the portfolio's rows in its order.
 
     `kept` marks those policies among the rows of the user's table, and `claim_positions` gives
-    each claim's position in the user's.
+    each claim's position in the user's claim table.
     """
 
     portfolio: Portfolio
@@ -45,27 +45,31 @@ class FittedTables:
 
     def cluster_codes(self, groups: Any) -> Array:
         """Each policy's cluster, from a column name, a list of names, or one value per policy."""
-        frame = self.policies.frame
-        if np.ndim(groups) == 0:
-            parts = [column(self.policies, groups)]
-        elif isinstance(groups, list) and len(groups) not in (len(frame), len(self.kept)):
-            if not all(isinstance(name, Hashable) and name in frame for name in groups[1:]):
-                one_value_a_row(groups, self.policies, "groups")  # refuses the length
-            parts = [column(self.policies, name) for name in groups]
-        else:
-            if len(groups) == len(self.kept) > len(frame):
-                groups = groups if isinstance(groups, pd.Series) else np.asarray(groups)
-                groups = groups[self.kept]
-            parts = [one_value_a_row(groups, self.policies, "groups")]
-        codes = np.zeros(len(frame), dtype=np.intp)
-        for part in parts:
-            label = f"The cluster {'group' if part.name is None else repr(part.name)} is missing"
-            self.policies.refuse(is_missing(part), label, "Give every policy a cluster.")
+        codes = np.zeros(len(self.policies), dtype=np.intp)
+        for part in self._cluster_columns(groups):
+            name = "group" if part.name is None else repr(part.name)
+            problem = f"The cluster {name} is missing"
+            self.policies.refuse(is_missing(part), problem, "Give every policy a cluster.")
             labels, distinct = pd.factorize(part)
-            codes, _ = pd.factorize(codes * len(distinct) + labels)
+            codes, _ = pd.factorize(codes * len(distinct) + labels)  # one code per combination
         if codes.max() == 0:
             raise DataError("groups puts all policies in one cluster. It needs many.")
         return codes
+
+    def _cluster_columns(self, groups: Any) -> list[pd.Series]:
+        frame = self.policies.frame
+        if np.ndim(groups) == 0:
+            return [column(self.policies, groups)]
+        # A list holds column names, unless it is as long as the fitted table or the user's.
+        if isinstance(groups, list) and len(groups) not in (len(frame), len(self.kept)):
+            if not all(isinstance(name, Hashable) and name in frame for name in groups[1:]):
+                one_value_per_row(groups, self.policies, "groups")  # refuses the length
+            return [column(self.policies, name) for name in groups]
+        if len(groups) == len(self.kept) > len(frame):  # it still has the rows that were dropped
+            if not isinstance(groups, pd.Series):
+                groups = np.asarray(groups)
+            groups = groups[self.kept]
+        return [one_value_per_row(groups, self.policies, "groups")]
 
 
 def join_columns(
@@ -78,6 +82,9 @@ def join_columns(
     """One row per claim, with the columns `own` from the claims and the rest from its policy."""
     joined = {}
     for name in dict.fromkeys([*policies.keys, *names]):
-        values = column(claims if name in own else policies, name).array
-        joined[name] = values if name in own else values.take(policy)
-    return Rows(pd.DataFrame(joined, index=range(len(policy)), copy=False), "claim", policies.keys)
+        if name in own:
+            joined[name] = column(claims, name).array
+        else:
+            joined[name] = column(policies, name).array.take(policy)
+    frame = pd.DataFrame(joined, index=range(len(policy)), copy=False)
+    return Rows(frame, "claim", policies.keys)

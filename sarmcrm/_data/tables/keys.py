@@ -15,11 +15,14 @@ from sarmcrm._data.rows import Rows, listed
 from sarmcrm._exceptions import DataError
 from sarmcrm._typing import Array
 
+_DIAGNOSED_CLAIMS = 1000  # near misses that are examined to name their cause
+
 
 def match_claims(policies: Rows, claims: Rows) -> Array:
     """Each claim's row in the policy table, or -1 where it has none."""
     pairs = [_comparable(policies, claims, keys) for keys in zip(policies.keys, claims.keys)]
-    known, wanted = (_index(side) for side in zip(*pairs))
+    known = _index([ours for ours, _ in pairs])
+    wanted = _index([theirs for _, theirs in pairs])
     if not known.is_unique:
         policies.refuse(
             known.duplicated(keep=False),
@@ -44,12 +47,14 @@ def _key_column(rows: Rows, key: Any) -> pd.Series:
             f"{error} If the tables name it differently, pass on={{'id': 'policy_id'}}."
         )
     series = column(rows, key)
-    by_index = replace(rows, keys=())
-    problem, remedy = f"The key {key!r} is missing", "Fill the keys in, or remove those rows."
+    by_index = replace(rows, keys=())  # a message cannot name a row by the key that it lacks
+    problem = f"The key {key!r} is missing"
+    remedy = "Fill the keys in, or remove those rows."
     by_index.refuse(is_missing(series), problem, remedy)
     series = plain(series, exact=True)
     if isinstance(series.dtype, pd.CategoricalDtype):
-        series = plain(pd.Series(series.cat.categories.take(series.cat.codes)))
+        labels = series.cat.categories.take(series.cat.codes)
+        series = plain(pd.Series(labels))
     if series.dtype.kind == "f":
         by_index.refuse(np.isinf(series.to_numpy()), problem, remedy)
     elif series.dtype.kind not in "bimM":
@@ -61,8 +66,9 @@ def _key_column(rows: Rows, key: Any) -> pd.Series:
 def _comparable(policies: Rows, claims: Rows, keys: tuple[Any, Any]) -> list[pd.Series]:
     """One key column of both tables in one dtype, so that no digit is lost in comparing."""
     pair = [_key_column(rows, key) for rows, key in zip((policies, claims), keys)]
-    zones = [getattr(series.dtype, "tz", None) for series in pair]
-    if all(series.dtype.kind == "M" for series in pair) and (not zones[0]) != (not zones[1]):
+    kinds = {series.dtype.kind for series in pair}
+    has_zone = [bool(getattr(series.dtype, "tz", None)) for series in pair]
+    if kinds == {"M"} and has_zone[0] != has_zone[1]:
         raise DataError(
             f"The key {keys[0]!r} has a time zone in only one of the tables. Remove it with "
             ".dt.tz_localize(None), or give both the same."
@@ -76,13 +82,15 @@ def _comparable(policies: Rows, claims: Rows, keys: tuple[Any, Any]) -> list[pd.
                 f"The key {key!r} is a float too large to keep all its digits",
                 "Read that column as integers or as text in both tables.",
             )
-    kinds = {series.dtype.kind for series in pair}
     if kinds == {"i", "f"} and all((series % 1 == 0).all() for series in pair):
         return [series.astype(np.int64) for series in pair]
-    return pair if pair[0].dtype == pair[1].dtype else [series.astype(object) for series in pair]
+    if pair[0].dtype == pair[1].dtype:
+        return pair
+    return [series.astype(object) for series in pair]
 
 
 _ZEROS = re.compile(r"(?<!\d)0+(?=\d)")
+# The ways in which one key gets written differently, each with the function that undoes it.
 _SLIPS: dict[str, Callable[[Any], Any]] = {
     "spaces": lambda text: "".join(text.split()),
     "case": str.casefold,
@@ -91,10 +99,11 @@ _SLIPS: dict[str, Callable[[Any], Any]] = {
 
 
 def _tidied(value: Any, unmended: str = "") -> str:
-    """A key as text, with every kind of slip mended but one."""
+    """A key as text, with every kind of slip mended except the one named in `unmended`."""
     text = str(value).removesuffix(" 00:00:00").removesuffix(".0")
     for slip, mend in _SLIPS.items():
-        text = text if slip == unmended else mend(text)
+        if slip != unmended:
+            text = mend(text)
     return text
 
 
@@ -109,14 +118,16 @@ def _refuse_near_misses(pairs: list[list[pd.Series]], unmatched: Array, claims: 
     near[unmatched] = found
     if not near.any():
         return
+    # Pair each near miss with the first policy that it matches once both are tidied.
     firsts = np.flatnonzero(~known.duplicated())
-    partners = firsts[known[firsts].get_indexer(wanted[found][:1000])]
+    partners = firsts[known[firsts].get_indexer(wanted[found][:_DIAGNOSED_CLAIMS])]
     couples: list[tuple[Any, Any]] = []
     for ours, theirs in pairs:
         couples.extend(zip(ours.iloc[partners], theirs[near]))
-    causes = [
-        slip for slip in _SLIPS if any(_tidied(a, slip) != _tidied(b, slip) for a, b in couples)
-    ]
+    causes = []
+    for slip in _SLIPS:  # a slip is a cause if some couple still differs when it is left in
+        if any(_tidied(a, slip) != _tidied(b, slip) for a, b in couples):
+            causes.append(slip)
     if not causes or any(isinstance(a, str) != isinstance(b, str) for a, b in couples):
         causes.insert(0, "type (text in one table, numbers or dates in the other)")
     raise DataError(

@@ -21,9 +21,22 @@ from sarmcrm._typing import Array
 
 # Offsets that span this much put a factor of exp(20), half a billion, between two policies.
 _WIDEST_OFFSETS = 20
+# From here on it is an error: the square of such a factor nears the largest float, about exp(709).
 _OVERFLOWING_OFFSETS = 300
 _LOGGED_NAME = re.compile(r"(^|[\W_])(log|ln)(10|2|1p)?([\W_]|$)", re.IGNORECASE)
-_LARGEST_LOG = 30  # of any claim, in any currency
+_LARGEST_LOG = 30  # exp(30) is ten trillion, which is taken to exceed any claim in any currency
+
+# The thresholds below are judgements. Each trades false alarms against mistakes that go unnoticed.
+# Amounts look like averages if they are equal within this many policies, and within this share of
+# those with several claims, while two claims drawn at random are less likely than this to be equal.
+_FEWEST_EQUAL_POLICIES = 5
+_LEAST_EQUAL_SHARE = 0.9
+_COMMON_TIES = 0.25
+# A heap is an amount with this many claims and this share of them. Heaps are reported once they
+# hold the last share together.
+_HEAP_CLAIMS = 5
+_HEAP_SHARE = 0.02
+_HEAPED_SHARE = 0.2
 
 
 def likely_mistakes(
@@ -46,7 +59,10 @@ def likely_mistakes(
 
 
 def _factors(formula: Formula, values: Mapping[str, Array]) -> Iterator[tuple[Factor, Array]]:
-    return ((f, values[code]) for code, f in formula.factors.items() if f.levels is not None)
+    """Each factor that has levels, with its rows' codes."""
+    for code, factor in formula.factors.items():
+        if factor.levels is not None:
+            yield factor, values[code]
 
 
 def _levels(factor: Factor, chosen: Array) -> str:
@@ -84,18 +100,21 @@ def _misused_responses(reader: RowReader, data: Portfolio) -> Iterator[Entry]:
 
 def repeated_averages(reader: RowReader, tables: FittedTables) -> Iterator[Entry]:
     data = tables.portfolio
-    policy, amounts = data.policy[~data.censored], data.amounts[~data.censored]
+    policy = data.policy[~data.censored]
+    amounts = data.amounts[~data.censored]
     paired = policy[1:] == policy[:-1]  # the claims are in the order of their policies
     several = np.bincount(policy[1:][paired], minlength=len(data.counts)) > 0
-    # Averages that were rounded so as to add up may differ by a cent.
+    # Averages that were rounded so as to add up may differ by a cent. The relative bound is for
+    # amounts in large units, where 0.01 is a real difference.
     differ = np.abs(np.diff(amounts)) > np.minimum(0.011, 1e-3 * amounts[1:])
-    equal = several & (np.bincount(policy[1:][paired & differ], minlength=len(several)) == 0)
-    if equal.sum() < max(5, 0.9 * several.sum()):
+    differences = np.bincount(policy[1:][paired & differ], minlength=len(several))
+    equal = several & (differences == 0)
+    if equal.sum() < max(_FEWEST_EQUAL_POLICIES, _LEAST_EQUAL_SHARE * several.sum()):
         return
     # A tariff of a few fixed sums makes claims equal too, but across policies as well.
-    _, shares = np.unique(amounts, return_counts=True)
-    chance_of_a_tie = np.sum((shares / len(amounts)) ** 2)
-    if chance_of_a_tie < 0.25:
+    _, repeats = np.unique(amounts, return_counts=True)
+    chance_of_a_tie = np.sum((repeats / len(amounts)) ** 2)
+    if chance_of_a_tie < _COMMON_TIES:
         reason = (
             f"{reader.amount_name!r} is the same on all the claims of a policy, as if it were the "
             "policy's average or total. That poses as dependence, and misprices every deductible "
@@ -127,7 +146,8 @@ def _doubtful_labels(factor: Factor, codes: Array, unit: str) -> Iterator[Entry]
     if len(levels) == 1:
         reason = f"{factor.code!r} is {levels[0]!r} on every row, so it has no effect to estimate"
         yield Entry("found", unit, len(codes), reason)
-    alike = pd.Index([spelling(level) for level in levels]).duplicated(False)
+    spellings = [spelling(level) for level in levels]
+    alike = pd.Index(spellings).duplicated(keep=False)
     if alike.any():
         reason = (
             f"the levels {_levels(factor, alike)} of {factor.code!r} differ only in case, spaces "
@@ -160,7 +180,10 @@ def _thin_levels(factor: Factor, codes: Array, data: Portfolio) -> Iterator[Entr
 
 
 def repeated_amounts(data: Portfolio, least: float, least_share: float) -> tuple[Array, Array]:
-    """The uncensored amounts that so many claims hold, the commonest first, and their shares."""
+    """The common uncensored amounts, the commonest first, and their shares of the claims.
+
+    An amount is common if it has at least `least` claims, and more than `least_share` of them.
+    """
     exact = ~data.censored
     weights = data.claim_weights[exact]
     codes, values = pd.factorize(data.amounts[exact], sort=True)
@@ -171,9 +194,9 @@ def repeated_amounts(data: Portfolio, least: float, least_share: float) -> tuple
 
 
 def heaped_amounts(data: Portfolio, name: str, fixed: Array) -> Iterator[Entry]:
-    values, shares = repeated_amounts(data, 5, 0.02)
+    values, shares = repeated_amounts(data, _HEAP_CLAIMS, _HEAP_SHARE)
     loose = ~np.isin(values, fixed)
-    if shares[loose].sum() >= 0.2:
+    if shares[loose].sum() >= _HEAPED_SHARE:
         reason = (
             f"{name!r} is heaped, with {shares[loose].sum():.0%} of the amounts on "
             f"{counted(int(loose.sum()), 'value')}. The family is continuous, so its misfit can "

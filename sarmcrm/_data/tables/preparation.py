@@ -13,7 +13,7 @@ from sarmcrm._data.columns import column, numbers
 from sarmcrm._data.design.matrix import Design
 from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.formula import Formula, columns_of
-from sarmcrm._data.inputs import COUNT_INPUTS, SEVERITY_INPUTS, Inputs, given_column
+from sarmcrm._data.inputs import ALL_INPUTS, SEVERITY_INPUTS, Inputs, given_column
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader, response_name
 from sarmcrm._data.report import Entry
@@ -74,14 +74,21 @@ def _clean(
     inputs: Inputs,
     treatments: Treatments,
 ) -> _CleanTables:
+    """Match claims to policies, and apply the treatments.
+
+    `responses` and `factors` each hold the count side first, and then the severity side.
+    """
     for rows in (policies, claims):
         if not len(rows):
             raise DataError(f"The {rows.noun} table is empty: there are no claims to fit.")
+    count_response, amount_response = responses
+    count_factors, severity_factors = factors
     severity_inputs = inputs.columns_of(SEVERITY_INPUTS)
-    severity_columns = list(dict.fromkeys(columns_of(factors[1]) + severity_inputs))
+    severity_columns = list(dict.fromkeys(columns_of(severity_factors) + severity_inputs))
     claim_columns = tuple(name for name in severity_columns if name not in policies.frame)
-    by_claim = [f for f in factors[1] if set(f.columns.values()) & set(claim_columns)]
-    by_policy = {f.code: f for side in factors for f in side if f not in by_claim}
+    # A gap in a factor drops a claim if the factor reads the claim table, and else a policy.
+    by_claim = [factor for factor in severity_factors if factor.reads_any_of(claim_columns)]
+    by_policy = {f.code: f for f in (*count_factors, *severity_factors) if f not in by_claim}
     count_name, amount_name = map(response_name, responses)
 
     policy = match_claims(policies, claims)
@@ -89,32 +96,37 @@ def _clean(
     cleaning.orphans()
     owned = cleaning.keep_claim
     checks.refuse_conflicts(policies, claims.where(owned), policy[owned], severity_columns)
-    amounts = numbers(responses[1].response(claims), claims, f"The amount {amount_name!r}")
+    amounts = numbers(amount_response.response(claims), claims, f"The amount {amount_name!r}")
+
     stated = None
     gaps: dict[ColumnName, Array] = {}
-    if responses[0] is not None:
-        stated = numbers(responses[0].response(policies), policies, f"The count {count_name!r}")
+    if count_response is not None:
+        stated = numbers(count_response.response(policies), policies, f"The count {count_name!r}")
         gaps[count_name] = np.isnan(stated)
     names = [name for name in inputs.columns.values() if name not in claim_columns]
     # A term on columns of both tables is judged by claim, but needs its policy's values in full.
     names += [name for name in columns_of(by_claim) if name not in claim_columns]
     cleaning.missing(policies, gaps, names, by_policy.values(), policies)
-    counts = cleaning.nonpositive(amounts, cleaning.counts(stated, count_name), amount_name)
+    counts = cleaning.counts(stated, count_name)
+    counts = cleaning.nonpositive(amounts, counts, amount_name)
     cleaning.weightless(inputs.read("freq_weights", policies), inputs.label("freq_weights"))
     exposure = inputs.read("exposure", policies)
     cleaning.zero_exposure(exposure, counts, inputs.columns.get("exposure"))
-    seen = join_columns(
-        replace(policies, keys=()), claims, policy, columns_of(by_claim), claim_columns
-    )
+
+    # Claims with gaps go last. They still happened, so they stay in their policies' counts.
+    keyless = replace(policies, keys=())
+    seen = join_columns(keyless, claims, policy, columns_of(by_claim), claim_columns)
     names = [name for name in severity_inputs if name in claim_columns]
     cleaning.missing(claims, {amount_name: np.isnan(amounts)}, names, by_claim, seen)
     cleaning.refuse_if_empty()
 
-    kept, positions = cleaning.keep_policy, np.flatnonzero(cleaning.keep_claim)
+    kept = cleaning.keep_policy
+    positions = np.flatnonzero(cleaning.keep_claim)
     positions = positions[np.argsort(policy[positions], kind="stable")]
     # Each claim's policy is numbered afresh, among the policies that are kept.
     policy = (np.cumsum(kept) - 1)[policy[positions]]
-    policies, claims = policies.where(kept), claims.take(positions)
+    policies = policies.where(kept)
+    claims = claims.take(positions)
     return _CleanTables(
         policies=policies,
         claims=claims,
@@ -148,9 +160,14 @@ def prepare(
     )
     by_policy = checks.severity_levels_by_policy(severity, policies, count, count_values)
     exposure = inputs.read("exposure", policies) * inputs.read("freq_weights", policies)
+    # A base level is the one with the most exposure. Where the policy table does not determine a
+    # severity factor's level, it is the one with the most claim rows.
+    count = _with_bases(count, count_values, exposure)
+    severity = _with_bases(severity, severity_values, 1.0)
+    severity = _with_bases(severity, by_policy, exposure)
     reader = RowReader(
-        count=_with_bases(count, count_values, exposure),
-        severity=_with_bases(_with_bases(severity, severity_values, 1.0), by_policy, exposure),
+        count=count,
+        severity=severity,
         count_response=responses[0],
         amount_response=responses[1],
         keys=tuple(policies.keys),
@@ -171,6 +188,7 @@ def prepare(
 
 
 def _with_bases(formula: Formula, codes: Mapping[str, Array], exposure: Any) -> Formula:
+    """The formula in which each factor of `codes` has its level of most `exposure` as its base."""
     factors = dict(formula.factors)
     for code, values in codes.items():
         if factors[code].levels is not None:
@@ -189,25 +207,24 @@ def read_as_fitted(
     given = {**reader.inputs.columns, **reader.inputs.constants}
     given |= {name: value for name, value in options.items() if name not in changed}
     for keyword, value in given.items():
-        if keyword not in (*COUNT_INPUTS, *SEVERITY_INPUTS, "freq_weights"):
+        if keyword not in ALL_INPUTS:
             raise TypeError(f"Unknown keyword {keyword!r}.")
         if isinstance(value, str) and value == given_column(keyword):
             remedy = f"pass {keyword}= with a column or an array"
+            if keyword == "limit":
+                remedy = "refit with a column"
             raise DataError(
                 f"The model was fitted with an array for {keyword}=, so these tables need their "
-                f"own: {'refit with a column' if keyword == 'limit' else remedy}."
+                f"own: {remedy}."
             )
     inputs = attach_inputs(given, policies, claims)
     for name in reader.count.columns:
-        column(policies, name)
+        column(policies, name)  # refuses an absent column
     responses = reader.count_response, reader.amount_response
     factors = reader.count.factors.values(), reader.severity.factors.values()
-    clean = _clean(
-        policies, claims, responses, factors, inputs, replace(reader.treatments, **changed)
-    )
-    designs = (
-        formula.design_from(formula.values(rows, unseen), len(rows))
-        for formula, rows in ((reader.count, clean.policies), (reader.severity, clean.joined))
-    )
-    tables = clean.with_designs(next(designs), next(designs), reader.amount_name)
+    treatments = replace(reader.treatments, **changed)
+    clean = _clean(policies, claims, responses, factors, inputs, treatments)
+    count_design = reader.count.design(clean.policies, unseen)
+    severity_design = reader.severity.design(clean.joined, unseen)
+    tables = clean.with_designs(count_design, severity_design, reader.amount_name)
     return replace(reader, inputs=inputs), tables, clean.entries

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sarmcrm._data.columns import column, no_such_column, one_value_a_row, private_copy
+from sarmcrm._data.columns import column, no_such_column, one_value_per_row, private_copy
 from sarmcrm._data.formulas.formula import ParsedFormula
 from sarmcrm._data.formulas.parsing import parse_formula
 from sarmcrm._data.inputs import SEVERITY_INPUTS, Inputs, given_column
-from sarmcrm._data.rows import Rows
+from sarmcrm._data.rows import Rows, table_names
 from sarmcrm._exceptions import DataError
 from sarmcrm._typing import ColumnName
 
@@ -33,6 +33,7 @@ class RawTables:
 
 
 def keyed_rows(table: Any, keyword: str, noun: str, keys: Sequence[ColumnName]) -> Rows:
+    """Our own copy of a table. A key that is a level of its index becomes a column too."""
     frame = private_copy(table, keyword)
     for key in keys:
         if key not in frame.columns and key in frame.index.names:
@@ -43,10 +44,16 @@ def keyed_rows(table: Any, keyword: str, noun: str, keys: Sequence[ColumnName]) 
 def from_formulas(
     formula: str, data: Any, sev_formula: str, claims: Any, on: Keys, caller: Mapping[str, Any]
 ) -> RawTables:
-    keys = list(on) if isinstance(on, list | tuple | Mapping) else [on]
+    if isinstance(on, Mapping):
+        keys = list(on)
+        claim_keys = list(on.values())
+    elif isinstance(on, list | tuple):
+        keys = claim_keys = list(on)
+    else:
+        keys = claim_keys = [on]
     policies = keyed_rows(data, "data", "policy", keys)
-    claim_keys = list(on.values()) if isinstance(on, Mapping) else keys
     claims = keyed_rows(claims, "claims", "claim", claim_keys)
+    # None is the name of an unnamed index, which keyed_rows has then made a column.
     if claim_keys == [None] and None in claims.frame and _numbers_the_rows(claims.frame.index):
         raise DataError(
             "on=None would join by the index, but the claim table's only numbers its rows. Give "
@@ -63,24 +70,31 @@ def _numbers_the_rows(index: pd.Index) -> bool:
     """Whether an index counts from 0 or 1, even after some rows were dropped or shuffled."""
     if index.dtype.kind != "i" or not index.is_unique or not len(index):
         return False
-    return bool(index.min() >= 0 and index.max() < 2 * len(index))
+    return bool(index.min() >= 0 and index.max() < 2 * len(index))  # up to half may be gone
 
 
 def attach_inputs(given: Mapping[str, Any], policies: Rows, claims: Rows) -> Inputs:
     """Find each keyword's column. A number or an array is added to our copy of a table."""
     given = {keyword: value for keyword, value in given.items() if value is not None}
-    columns = {k: _attach(k, value, policies, claims) for k, value in given.items()}
-    numbers = {k: v for k, v in given.items() if np.ndim(v) == 0 and not isinstance(v, str)}
-    return Inputs(columns, {k: float(v) for k, v in numbers.items() if np.isreal(v)})
+    columns = {}
+    for keyword, value in given.items():
+        columns[keyword] = _attach(keyword, value, policies, claims)
+    constants = {}
+    for keyword, value in given.items():
+        if np.ndim(value) == 0 and not isinstance(value, str) and np.isreal(value):
+            constants[keyword] = float(value)
+    return Inputs(columns, constants)
 
 
 def _attach(keyword: str, value: Any, policies: Rows, claims: Rows) -> ColumnName:
     tables = [policies, claims] if keyword in SEVERITY_INPUTS else [policies]
     if isinstance(value, str):
         if not any(value in rows.frame for rows in tables):
-            where = f"the {' or the '.join(rows.noun for rows in tables)} table, for {keyword}="
-            raise no_such_column(value, where, [c for rows in tables for c in rows.frame])
+            available = [name for rows in tables for name in rows.frame]
+            raise no_such_column(value, f"{table_names(tables)}, for {keyword}=", available)
         return value
+    # An array belongs to the table of its length. If both have that length and its values vary,
+    # it must be a column of one of them.
     fitting = [rows for rows in tables if np.ndim(value) == 1 and len(value) == len(rows)]
     if len(fitting) > 1 and len(pd.unique(np.asarray(value))) > 1:
         name = getattr(value, "name", None)
@@ -92,6 +106,6 @@ def _attach(keyword: str, value: Any, policies: Rows, claims: Rows) -> ColumnNam
                 f"There are as many claims as policies, so it is unclear which {keyword} belongs "
                 "to. Pass a column name."
             )
-    rows = (fitting or tables)[0]
-    rows.frame[given_column(keyword)] = one_value_a_row(value, rows, keyword).array
+    rows = fitting[0] if fitting else policies
+    rows.frame[given_column(keyword)] = one_value_per_row(value, rows, keyword).array
     return given_column(keyword)

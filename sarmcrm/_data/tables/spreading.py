@@ -28,7 +28,8 @@ def from_totals(
     formula: str, data: Any, sev_formula: str, nonpositive: str, caller: Mapping[str, Any]
 ) -> RawTables:
     rows = keyed_rows(data, "data", "policy", ())
-    count, severity = (parse_formula(text, [rows], caller) for text in (formula, sev_formula))
+    count = parse_formula(formula, [rows], caller)
+    severity = parse_formula(sev_formula, [rows], caller)
     if count.response is None or severity.response is None:
         raise DataError(
             "Both formulas need a left-hand side: the count, as in 'n ~ age', and the total, as "
@@ -64,9 +65,10 @@ def spread_totals(rows: Rows, count: Factor, total: Factor, nonpositive: str) ->
         problem = f"There are claims, but the total {name!r} is zero, as when they closed unpaid,"
         rows.refuse((counts > 0) & (totals == 0), problem, remedy)
 
-    # A count that is no count gets no rows here, and its own message from the later checks.
+    # An invalid count gets no rows here. The later checks refuse it with a message of its own.
     is_count = (counts >= 0) & (counts <= MAX_COUNT) & (counts == np.floor(counts))
-    policy = np.repeat(np.arange(len(rows)), np.where(is_count, counts, 0).astype(np.intp))
+    claim_rows = np.where(is_count, counts, 0).astype(np.intp)
+    policy = np.repeat(np.arange(len(rows)), claim_rows)
     if not len(policy) and is_count.all():
         raise DataError("No policy has a claim, so there is no severity to fit.")
     # Later messages name rows by this key, so it is the user's own label where that can serve.
