@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sarmcrm._data.formulas.evaluation import called_name
 from sarmcrm._data.formulas.factors import needs_floats
 from sarmcrm._models.saving.tables_state import State, sparse_state
 from sarmcrm._models.saving.values import index_from
@@ -19,14 +20,16 @@ _SPLINE_KEYS = {"_all_knots": "knots", "_constraints": "constraints"}
 
 
 def to_format2(old: State) -> State:
-    about, recipe, clustering, book = (
-        old["description"],
-        old["recipe"],
-        old["clustering"],
-        old["book"],
-    )
-    tables = book and _tables(book)
-    independent = old["independent"]
+    about = old["description"]
+    recipe = old["recipe"]
+    clustering = old["clustering"]
+    tables = _tables(old["book"]) if old["book"] else None
+    report = []
+    for entry in old["report"]:
+        report.append([entry[key] for key in ("action", "unit", "rows", "reason", "examples")])
+    known = {}
+    if old["independent"]:
+        known["independent"] = [old["independent"][key] for key in ("params", "z", "failure")]
     return {
         "model": {
             **old["spec"],
@@ -49,10 +52,7 @@ def to_format2(old: State) -> State:
             "from_arrays": recipe["from_arrays"],
         },
         "data": [about[key] for key in ("policies", "claims", "fingerprint", "requested_order")],
-        "report": [
-            [e[key] for key in ("action", "unit", "rows", "reason", "examples")]
-            for e in old["report"]
-        ],
+        "report": report,
         "estimates": {
             **old["fit"],
             "released_cov": old["released_cov"],
@@ -61,76 +61,80 @@ def to_format2(old: State) -> State:
         },
         "clustering": [clustering[key] for key in ("kind", "codes", "use_correction", "groups")],
         "options": [old["options"]["method"], old["options"]["maxiter"]],
-        "known": {"independent": [independent[key] for key in ("params", "z", "failure")]}
-        if independent
-        else {},
+        "known": known,
         "use_t": old["use_t"],
         "tables": tables,
     }
 
 
 def _treatments(report: list[State]) -> list[str]:
-    """They were not kept, but the report shows each that had any effect."""
+    """Format 1 did not keep the treatments, but its report shows each that had any effect."""
     done = " ".join(f"{entry['action']} {entry['reason']}" for entry in report)
     mismatch = "raise"
     if "recounted" in done:
         mismatch = "recount"
     elif "absent amounts" in done:
         mismatch = "keep"
-    return [
-        "drop" if "orphans" in done else "raise",
-        mismatch,
-        "drop" if "nonpositive" in done else "raise",
-        "drop",
-    ]
+    orphans = "drop" if "orphans" in done else "raise"
+    nonpositive = "drop" if "nonpositive" in done else "raise"
+    missing = "drop"
+    return [orphans, mismatch, nonpositive, missing]
 
 
 def _constants(inputs: State, tables: State | None) -> State:
-    frame = tables["policies"] if tables else pd.DataFrame()
-    given = {k: frame[name] for k, name in inputs.items() if name == f"<{k}>" and name in frame}
-    return {k: float(values.iloc[0]) for k, values in given.items() if values.nunique() == 1}
+    """The keywords that were given as one number. Only the saved policies can show which."""
+    if not tables:
+        return {}
+    frame = tables["policies"]
+    constants = {}
+    for keyword, name in inputs.items():
+        if name == f"<{keyword}>" and name in frame and frame[name].nunique() == 1:
+            constants[keyword] = float(frame[name].iloc[0])
+    return constants
 
 
 def _response(name: Any, computed: tuple[str, ...]) -> State | None:
+    """The state of a left-hand side, of which format 1 kept only the text."""
     if name in computed:
         nodes = list(ast.walk(ast.parse(name, mode="eval")))
         called = {node.func for node in nodes if isinstance(node, ast.Call)}
         names = {n.id for n in nodes if isinstance(n, ast.Name) and n not in called} - {"np"}
         return {"code": name, "columns": {n: n for n in names}, "scope": {"np": Reference("numpy")}}
-    return None if name == "" else {"code": f"Q({name!r})", "columns": {name: name}}
+    if name == "":  # the claim rows were counted
+        return None
+    return {"code": f"Q({name!r})", "columns": {name: name}}
 
 
 def _formula(old: State) -> State:
-    basis = old["basis"]
+    basis = old["basis"]  # it rotated all the columns
+    rotation = None if basis is None else [np.arange(len(basis)), basis]
     return {
         "text": old["text"],
         "names": old["names"],
-        "rotation": None if basis is None else [np.arange(len(basis)), basis],
+        "rotation": rotation,
         "factors": [_factor(factor) for factor in old["factors"]],
-        "blocks": [
-            [
-                b["term"],
-                b["factors"],
-                [None if c is None else sparse_state(c) for c in b["contrasts"]],
-                b["width"],
-            ]
-            for b in old["blocks"]
-        ],
+        "blocks": [_block(block) for block in old["blocks"]],
     }
 
 
+def _block(old: State) -> list[Any]:
+    contrasts = [None if c is None else sparse_state(c) for c in old["contrasts"]]
+    return [old["term"], old["factors"], contrasts, old["width"]]
+
+
 def _factor(old: State) -> State:
-    """A transform's state was keyed by its function's name and its place from the left."""
-    keys = [re.fullmatch(r"_patsy_stobj(\d+)__(.+)__", key) for key in old["memory"]]
-    states = {int(key[1]): old["memory"][key[0]] for key in keys if key}
-    functions = {key[2] for key in keys if key}
-    calls = [
-        node
-        for node in ast.walk(ast.parse(old["code"], mode="eval"))
-        if isinstance(node, ast.Call) and getattr(node.func, "id", "") in functions
-    ]
+    """Format 1 keyed a transform's state by its function's name and its place from the left."""
+    states = {}
+    functions = set()
+    for key, state in old["memory"].items():
+        if found := re.fullmatch(r"_patsy_stobj(\d+)__(.+)__", key):
+            states[int(found[1])] = state
+            functions.add(found[2])
+    nodes = ast.walk(ast.parse(old["code"], mode="eval"))
+    calls = [n for n in nodes if isinstance(n, ast.Call) and called_name(n) in functions]
+    calls.sort(key=lambda call: call.col_offset)
     transforms = {}
-    for place, call in enumerate(sorted(calls, key=lambda node: node.col_offset)):
+    for place, call in enumerate(calls):
         state = states[place]
         if "_constraints" in state:
             state = {new: state[key] for key, new in _SPLINE_KEYS.items() if key in state}
@@ -142,7 +146,7 @@ def _factor(old: State) -> State:
 
 def _tables(book: State) -> State:
     old = book["portfolio"]
-    designs = [old["freq_design"], old["sev_design"]]
+    designs = [old["freq_design"], old["sev_design"]]  # plain matrices, so every column is dense
     return {
         **{key: old[key] for key in ("counts", "policy", "amounts", "deductible", "limit")},
         "designs": [[x.shape[1], x, np.arange(x.shape[1]), []] for x in designs],
@@ -161,6 +165,7 @@ def _frame(state: State) -> pd.DataFrame:
 
 
 def _column(state: State) -> Any:
+    """Labels were kept as codes. Their "ordered" is None if the column was not a categorical."""
     if "values" in state:
         return state["values"]
     column = pd.Categorical.from_codes(state["codes"], state["levels"], bool(state["ordered"]))

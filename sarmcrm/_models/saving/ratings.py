@@ -19,6 +19,16 @@ _OPENER = Reference("sarmcrm._saved", "open_rating")
 def reduce(
     results: Any, holder: ColumnName, period: ColumnName, rating: Rating, history: History | None
 ) -> tuple[Any, ...]:
+    """What pickle is to store: the opening function, the tariff's results, and the state."""
+    saved_history = None
+    if history is not None:
+        saved_history = [
+            pd.DataFrame({"holder": history.holders}),
+            history.holder,
+            history.period,
+            history.claims,
+            history.expected,
+        ]
     state = {
         "columns": [holder, period],
         "params": [float(value) for value in rating.credibility],
@@ -26,20 +36,15 @@ def reduce(
         "notes": rating.notes,
         "holders": rating.holders,
         "frequency": rating.frequency,
-        "history": history
-        and [
-            pd.DataFrame({"holder": history.holders}),
-            history.holder,
-            history.period,
-            history.claims,
-            history.expected,
-        ],
+        "history": saved_history,
     }
-    return _OPENER.resolve(), (results, Encoder(True)(state))
+    encode = Encoder(durable=True)
+    return _OPENER.resolve(), (results, encode(state))
 
 
 def read(encoded: Any) -> tuple[ColumnName, ColumnName, Rating, History | None]:
-    state, history = decode(encoded), None
+    state = decode(encoded)
+    history = None
     if state["history"]:
         holders, *cells = state["history"]
         history = History(pd.Index(holders["holder"]), *cells)

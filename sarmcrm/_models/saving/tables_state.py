@@ -38,11 +38,10 @@ def sparse_from(state: list[Any]) -> sparse.csr_array:
 
 def reader_state(reader: RowReader) -> State:
     treatments = reader.treatments
+    count = None if reader.count_response is None else _factor_state(reader.count_response)
     return {
         "formulas": [formula_state(reader.count), formula_state(reader.severity)],
-        "responses": [
-            r and _factor_state(r) for r in (reader.count_response, reader.amount_response)
-        ],
+        "responses": [count, _factor_state(reader.amount_response)],
         "keys": [reader.keys, reader.claim_keys],
         "inputs": [dict(reader.inputs.columns), dict(reader.inputs.constants)],
         "claim_columns": reader.claim_columns,
@@ -58,10 +57,11 @@ def reader_state(reader: RowReader) -> State:
 
 def reader_from(state: State) -> RowReader:
     count, amount = state["responses"]
+    count_response = None if count is None else _factor_from(count)
     return RowReader(
         count=formula_from(state["formulas"][0]),
         severity=formula_from(state["formulas"][1]),
-        count_response=count and _factor_from(count),
+        count_response=count_response,
         amount_response=_factor_from(amount),
         keys=state["keys"][0],
         claim_keys=state["keys"][1],
@@ -73,10 +73,13 @@ def reader_from(state: State) -> RowReader:
 
 
 def formula_state(formula: Formula) -> State:
+    rotation = None
+    if formula.rotation is not None:
+        rotation = [formula.rotation.columns, formula.rotation.matrix]
     return {
         "text": formula.text,
         "names": formula.names,
-        "rotation": formula.rotation and [formula.rotation.columns, formula.rotation.matrix],
+        "rotation": rotation,
         "factors": [_factor_state(factor) for factor in formula.factors.values()],
         "blocks": [_block_state(block) for block in formula.blocks],
     }
@@ -85,12 +88,15 @@ def formula_state(formula: Formula) -> State:
 def _block_state(block: Block) -> list[Any]:
     contrasts = [None if c is None else sparse_state(c) for c in block.contrasts]
     state = [block.term, block.factors, contrasts, block.width, block.is_penalised]
-    return [*state, list(block.spline)] if isinstance(block, SmoothBlock) else state
+    if isinstance(block, SmoothBlock):
+        state.append(list(block.spline))
+    return state
 
 
 def _block_from(state: list[Any], factors: dict[str, Factor]) -> Block:
     term, codes, contrasts, width, *later = state
-    contrasts = tuple(contrast and sparse_from(contrast) for contrast in contrasts)
+    contrasts = tuple(None if c is None else sparse_from(c) for c in contrasts)
+    # Older files end at the width. In those, only shrink() had a prior.
     is_penalised = later[0] if later else any(factors[code].shrunk for code in codes)
     if len(later) > 1:
         return SmoothBlock(term, codes, contrasts, width, is_penalised, spline=Spline(*later[1]))
@@ -99,13 +105,9 @@ def _block_from(state: list[Any], factors: dict[str, Factor]) -> Block:
 
 def formula_from(state: State) -> Formula:
     factors = {factor["code"]: _factor_from(factor) for factor in state["factors"]}
-    return Formula(
-        state["text"],
-        factors,
-        tuple(_block_from(block, factors) for block in state["blocks"]),
-        state["names"],
-        state["rotation"] and Rotation(*state["rotation"]),
-    )
+    blocks = tuple(_block_from(block, factors) for block in state["blocks"])
+    rotation = None if state["rotation"] is None else Rotation(*state["rotation"])
+    return Formula(state["text"], factors, blocks, state["names"], rotation)
 
 
 # A factor's keys that are left out of a file where they have these values.
@@ -126,20 +128,23 @@ _FACTOR_DEFAULTS: State = {
 
 def _factor_state(factor: Factor) -> State:
     transforms, summaries = factor.learnt or ({}, {})
+    expression = None if factor.expression == factor.code else factor.expression
+    types = {}
+    for name, kind in factor.types.items():
+        types[name] = [kind.kind, kind.categories, kind.ordered, kind.time_zone]
+    sample = None if factor.sample is None else [factor.sample.columns, factor.sample.values]
     state = {
-        "expression": None if factor.expression == factor.code else factor.expression,
+        "expression": expression,
         "scope": factor.scope,
         "transforms": transforms,
         "summaries": summaries,
-        "types": {
-            n: [t.kind, t.categories, t.ordered, t.time_zone] for n, t in factor.types.items()
-        },
+        "types": types,
         "levels": factor.levels,
         "base": factor.base,
         "shrunk": factor.shrunk,
         "by_row": factor.by_row,
-        "sample": factor.sample and [factor.sample.columns, factor.sample.values],
-        "saw_gaps": factor.saw_gaps or factor.is_plain,
+        "sample": sample,
+        "saw_gaps": factor.saw_gaps or factor.is_plain,  # a plain term has no use for it
     }
     unusual = {key: value for key, value in state.items() if value != _FACTOR_DEFAULTS[key]}
     return {"code": factor.code, "columns": factor.columns, **unusual}
@@ -147,6 +152,7 @@ def _factor_state(factor: Factor) -> State:
 
 def _factor_from(state: State) -> Factor:
     state = _FACTOR_DEFAULTS | state
+    sample = None if state["sample"] is None else Sample(*state["sample"])
     return Factor(
         code=state["code"],
         expression=state["expression"] or state["code"],
@@ -158,23 +164,24 @@ def _factor_from(state: State) -> Factor:
         base=state["base"],
         shrunk=state["shrunk"],
         by_row=state["by_row"],
-        sample=state["sample"] and Sample(*state["sample"]),
+        sample=sample,
         saw_gaps=state["saw_gaps"],
     )
 
 
 def _design_state(design: Design) -> list[Any]:
-    parts = [
-        [p.columns, p.codes.astype(np.int32), sparse_state(p.coding), p.scale] for p in design.parts
-    ]
+    parts = []
+    for part in design.parts:
+        codes = part.codes.astype(np.int32)  # half the size, and no factor has more levels
+        parts.append([part.columns, codes, sparse_state(part.coding), part.scale])
     return [design.width, design.dense, design.dense_columns, parts]
 
 
 def _design_from(state: list[Any]) -> Design:
     width, dense, dense_columns, parts = state
-    coded = (
-        Coded(at, codes.astype(np.intp), sparse_from(c), scale) for at, codes, c, scale in parts
-    )
+    coded = []
+    for columns, codes, coding, scale in parts:
+        coded.append(Coded(columns, codes.astype(np.intp), sparse_from(coding), scale))
     return Design(width, np.asfortranarray(dense), dense_columns, tuple(coded))
 
 
@@ -209,8 +216,6 @@ def tables_from(state: State, reader: RowReader) -> FittedTables:
         limit=state["limit"],
         weights=state["weights"],
     )
-    policies, claims = (
-        Rows(state["policies"], "policy", reader.keys),
-        Rows(state["claims"], "claim"),
-    )
+    policies = Rows(state["policies"], "policy", reader.keys)
+    claims = Rows(state["claims"], "claim")
     return FittedTables(portfolio, policies, claims, state["kept"], state["claim_positions"])

@@ -1,8 +1,8 @@
 """Values as Python builtins alone, so that no library's version can affect a saved file.
 
-A tuple is a tagged value; real tuples, too, are tagged. An object of the user's that is no plain
-data is kept by its importable name, or else as a pickle of its own, whose failure to open harms
-nothing else.
+A value that is not a list or a simple scalar becomes a tuple whose first item is a tag, so real
+tuples are tagged too. A user's object that is not plain data is kept by its importable name, or
+else as a pickle of its own. If that fails to open, the rest of the file still does.
 """
 
 from __future__ import annotations
@@ -22,11 +22,15 @@ from sarmcrm._exceptions import SarmCRMWarning, warn
 from sarmcrm._references import Reference
 from sarmcrm._typing import Array
 
-_PICKLE_PROTOCOL = 4
+_PICKLE_PROTOCOL = 4  # fixed, so that a newer Python writes nothing that an older one cannot read
+# Arrays between these sizes, in bytes, are compressed. Smaller ones have little to save, and
+# larger ones are mostly noise, which would not shrink.
+_SMALL_ARRAY = 200
+_LARGE_ARRAY = 2**20
 
 
 class Encoder:
-    """With `durable`, for a file. Otherwise for another process, where code can travel too."""
+    """Encodes for a file if `durable`, and else for another process, where code can travel too."""
 
     def __init__(self, durable: bool) -> None:
         self.durable = durable
@@ -39,8 +43,10 @@ class Encoder:
             return value
         if kind in (list, range):
             return [self(item) for item in value]
-        if kind in (tuple, set, frozenset):
-            return "tuple" if kind is tuple else "set", self(list(value))
+        if kind is tuple:
+            return "tuple", self(list(value))
+        if kind in (set, frozenset):
+            return "set", self(list(value))
         if kind is dict:
             return "dict", self(list(value)), self(list(value.values()))
         if kind is np.ndarray:
@@ -58,17 +64,13 @@ class Encoder:
             array = array.astype(float, copy=False)
         order = "F" if array.flags.f_contiguous else "C"
         content = array.tobytes(order)  # type: ignore[arg-type]
-        packed = 200 < array.nbytes < 2**20  # large arrays are mostly noise, which would not shrink
-        return (
-            "array",
-            array.dtype.str,
-            array.shape,
-            order,
-            packed,
-            zlib.compress(content) if packed else content,
-        )
+        packed = _SMALL_ARRAY < array.nbytes < _LARGE_ARRAY
+        if packed:
+            content = zlib.compress(content)
+        return "array", array.dtype.str, array.shape, order, packed, content
 
     def _of_pandas(self, value: Any) -> Any:
+        """The encoding of a pandas object, a date or a decimal, and None for anything else."""
         if isinstance(value, pd.Timestamp):
             return "timestamp", value.isoformat()
         if isinstance(value, pd.Timedelta):
@@ -80,9 +82,9 @@ class Encoder:
         if type(value) in (datetime.date, datetime.datetime, Decimal):
             return type(value).__name__, str(value)
         if isinstance(value, pd.Index):
-            levels = [
-                self._column(pd.Series(value.get_level_values(i))) for i in range(value.nlevels)
-            ]
+            levels = []
+            for i in range(value.nlevels):
+                levels.append(self._column(pd.Series(value.get_level_values(i))))
             return "index", levels, self(list(value.names))
         if isinstance(value, pd.Series):
             return "series", self._column(value), self(value.index), self(value.name)
@@ -94,16 +96,15 @@ class Encoder:
     def _column(self, series: pd.Series) -> Any:
         if isinstance(series.dtype, np.dtype) and series.dtype != object:
             return self._array(series.to_numpy())
-        if series.dtype.kind == "f" and series.dtype.itemsize == 4:  # it must still read as 0.7
+        # A nullable float32 stays a float32, so that its 0.699999988 is still read as 0.7.
+        if series.dtype.kind == "f" and series.dtype.itemsize == 4:
             return self._array(series.to_numpy(np.float32, na_value=np.nan))
         if isinstance(series.dtype, pd.DatetimeTZDtype):
-            return (
-                "zoned",
-                self._array(series.dt.tz_convert(None).to_numpy()),
-                self(zone_of(series)),
-            )
+            in_utc = series.dt.tz_convert(None).to_numpy()
+            return "zoned", self._array(in_utc), self(zone_of(series))
         if isinstance(series.dtype, pd.CategoricalDtype):
-            codes, levels = series.cat.codes.to_numpy(), series.cat.categories.tolist()
+            codes = series.cat.codes.to_numpy()
+            levels = series.cat.categories.tolist()
             return "categorical", self._array(codes), self(levels), bool(series.cat.ordered)
         try:
             codes, levels = pd.factorize(series)
@@ -112,16 +113,20 @@ class Encoder:
         return "coded", self._array(codes), self(levels.tolist())
 
     def _object(self, value: Any) -> Any:
-        kind = Reference(type(value).__module__, f"<{type(value).__name__}>")
-        reference = Reference.to(value) if callable(value) else kind
-        # An object with a state is better kept with it, unless only its name can find it.
+        """A user's object, by name or as a pickle. A pickle comes with a name to fall back on."""
+        if callable(value):
+            reference = Reference.to(value)
+        else:  # a name that cannot be imported, but tells a message what is missing
+            reference = Reference(type(value).__module__, f"<{type(value).__name__}>")
+        # A function or a class is kept by name. An instance may have a state, so it is pickled if
+        # it can be.
         if reference.is_portable and hasattr(value, "__name__"):
             return self(reference)
         try:
             content = pickle.dumps(value, _PICKLE_PROTOCOL)
         except Exception:  # each object has its own way of refusing
             content = b""
-        if content and b"__main__" not in content:
+        if content and b"__main__" not in content:  # another process has another __main__
             return "pickled", content, self(reference)
         if reference.is_portable:
             return self(reference)
@@ -136,14 +141,13 @@ class Encoder:
             "a module, or compute the term as a column.",
             SarmCRMWarning,
         )
-        return (
-            ("pickled", content, self(reference))
-            if content and not callable(value)
-            else self(reference)
-        )
+        if content and not callable(value):
+            return "pickled", content, self(reference)
+        return self(reference)
 
 
 def decode(value: Any) -> Any:
+    """The inverse of `Encoder`."""
     if isinstance(value, list):
         return [decode(item) for item in value]
     if not isinstance(value, tuple):
@@ -156,7 +160,9 @@ def decode(value: Any) -> Any:
         case "dict", keys, values:
             return dict(zip(decode(keys), decode(values)))
         case "array", dtype, shape, order, packed, content:
-            flat = np.frombuffer(zlib.decompress(content) if packed else content, dtype).copy()
+            if packed:
+                content = zlib.decompress(content)
+            flat = np.frombuffer(content, dtype).copy()  # a view of bytes would be read-only
             return flat.reshape(shape, order=order)
         case "scalar", array:
             return decode(array)[()]
@@ -193,17 +199,17 @@ def _of_pandas(value: tuple[Any, ...]) -> Any:
         case "categorical", codes, levels, ordered:
             return pd.Categorical.from_codes(decode(codes), decode(levels), ordered)
         case "coded", codes, levels:
-            return pd.Series(decode(levels), dtype=None if levels else object).array.take(
-                decode(codes), allow_fill=True
-            )
+            dtype = None if levels else object
+            distinct = pd.Series(decode(levels), dtype=dtype).array
+            return distinct.take(decode(codes), allow_fill=True)  # the code -1 is a missing value
         case "index", levels, names:
             return index_from(decode(levels), decode(names))
         case "series", values, index, name:
             return pd.Series(decode(values), decode(index), name=decode(name))
         case "frame", columns, names, index:
-            return pd.DataFrame(dict(enumerate(decode(columns))), decode(index)).set_axis(
-                decode(names), axis=1
-            )
+            by_position = dict(enumerate(decode(columns)))  # the names need not be unique
+            frame = pd.DataFrame(by_position, decode(index))
+            return frame.set_axis(decode(names), axis=1)
     raise ValueError(f"The saved results are damaged: {value[0]!r} is no known kind of value.")
 
 
