@@ -16,13 +16,18 @@ from scipy import sparse
 
 from sarmcrm._typing import Array, Numeric
 
+_NO_CURVATURE = 1e-12  # eliminating a level divides by its curvature, so this counts as zero
+# A pair is positive definite if its correlation is below 1. This keeps it clear of singular.
+_LARGEST_CORRELATION = 0.999
+
 
 class Partition:
-    """Which coordinates are `levels`, which are the `rest`, and each one's place among its own."""
+    """Splits coordinates into `levels` and the `rest`. `place` numbers each within its group."""
 
     def __init__(self, is_level: Array) -> None:
         self.is_level = is_level
-        self.levels, self.rest = np.flatnonzero(is_level), np.flatnonzero(~is_level)
+        self.levels = np.flatnonzero(is_level)
+        self.rest = np.flatnonzero(~is_level)
         self.place = np.empty(len(is_level), np.intp)
         self.place[self.levels] = np.arange(len(self.levels))
         self.place[self.rest] = np.arange(len(self.rest))
@@ -32,12 +37,13 @@ class Partition:
 
     def joined(self, of_levels: Array, of_rest: Array) -> Array:
         whole = np.empty(len(self))
-        whole[self.levels], whole[self.rest] = of_levels, of_rest
+        whole[self.levels] = of_levels
+        whole[self.rest] = of_rest
         return whole
 
 
 def _index(rows: Array, columns: Array) -> tuple[Numeric, Numeric]:
-    """Of a block. Consecutive positions become a slice, which is several times quicker."""
+    """A block's index. Consecutive positions become a slice, which is several times quicker."""
 
     def as_run(positions: Array) -> Numeric:
         is_run = len(positions) > 1 and np.all(positions[1:] - positions[:-1] == 1)
@@ -52,14 +58,17 @@ def _index(rows: Array, columns: Array) -> tuple[Numeric, Numeric]:
 class Bordered:
     """`inner` is levels by levels, `upper` levels by rest, and `corner` rest by rest.
 
-    `lower` is the transpose of the block of rest by levels. In a symmetric matrix it is `upper`.
+    `lower` is the transpose of the block of rest by levels. In a symmetric matrix it is the same
+    array as `upper`. Without levels, `inner` is None.
     """
 
     def __init__(self, partition: Partition, symmetric: bool = True) -> None:
         levels, rest = len(partition.levels), len(partition.rest)
-        self.partition, self.symmetric = partition, symmetric
+        self.partition = partition
+        self.symmetric = symmetric
         self.inner: Numeric = sparse.csr_array((levels, levels)) if levels else None
-        self.upper, self.corner = np.zeros((levels, rest)), np.zeros((rest, rest))
+        self.upper = np.zeros((levels, rest))
+        self.corner = np.zeros((rest, rest))
         self.lower = self.upper if symmetric else np.zeros((levels, rest))
 
     def __len__(self) -> int:
@@ -91,28 +100,36 @@ class Bordered:
                 return
         if not len(rows) or not len(columns):
             return
-        of_levels = is_level[rows[0]], is_level[columns[0]]
+        # The block now lies within one of the four parts.
+        level_rows, level_columns = is_level[rows[0]], is_level[columns[0]]
         rows, columns = place[rows], place[columns]
-        if all(of_levels):
+        if level_rows and level_columns:
             entries = sparse.coo_array(block)
             places = rows[entries.row], columns[entries.col]
             self.inner = self.inner + sparse.csr_array((entries.data, places), self.inner.shape)
-        elif not (of_levels[1] and self.symmetric):
-            block = block.toarray() if sparse.issparse(block) else block
-            if of_levels[1]:
-                self.lower[_index(columns, rows)] += block.T
-            else:
-                (self.upper if of_levels[0] else self.corner)[_index(rows, columns)] += block
+            return
+        if level_columns and self.symmetric:
+            return  # `lower` is `upper`, which gets these values from the block's transpose
+        block = block.toarray() if sparse.issparse(block) else block
+        if level_columns:
+            self.lower[_index(columns, rows)] += block.T
+        elif level_rows:
+            self.upper[_index(rows, columns)] += block
+        else:
+            self.corner[_index(rows, columns)] += block
 
     def add_rows_of(self, other: Bordered, positions: Array, chosen: Array | None = None) -> None:
         """Add the `chosen` rows of a symmetric matrix whose coordinates are at `positions` here."""
-        levels, rest = positions[other.partition.levels], positions[other.partition.rest]
-        chosen = np.ones(len(other), bool) if chosen is None else chosen
+        levels = positions[other.partition.levels]
+        rest = positions[other.partition.rest]
+        if chosen is None:
+            chosen = np.ones(len(other), bool)
         own_levels = np.flatnonzero(chosen[other.partition.levels])
         own_rest = np.flatnonzero(chosen[other.partition.rest])
         self.add(rest[own_rest], rest, other.corner[own_rest])
         if other.inner is not None:
-            every_level, all_the_rest = np.arange(len(levels)), np.arange(len(rest))
+            every_level = np.arange(len(levels))
+            all_the_rest = np.arange(len(rest))
             self.add(levels[own_levels], levels, other.inner[own_levels])
             self.add(levels[own_levels], rest, other.upper[_index(own_levels, all_the_rest)])
             self.add(rest[own_rest], levels, other.upper[_index(every_level, own_rest)].T)
@@ -124,8 +141,10 @@ class Bordered:
             self.inner = sparse.csr_array(self.inner + diagonal)
 
     def scale(self, factor: float) -> None:
-        for block in (self.corner, self.upper, *([] if self.symmetric else [self.lower])):
-            block *= factor
+        self.corner *= factor
+        self.upper *= factor
+        if not self.symmetric:
+            self.lower *= factor
         if self.inner is not None:
             self.inner = self.inner * factor
 
@@ -135,11 +154,12 @@ class Bordered:
         return self.partition.joined(self.inner.diagonal(), np.diag(self.corner))
 
     def is_finite(self) -> bool:
+        # One NaN or infinity spoils a sum, which needs no temporary array.
         of_levels = 0.0 if self.inner is None else self.inner.sum() + self.upper.sum()
         return bool(np.isfinite(self.corner.sum() + of_levels))
 
     def row(self, position: int) -> Array:
-        """The row of a coordinate that is no level."""
+        """The row of a coordinate that is not a level."""
         place = self.partition.place[position]
         return self.partition.joined(self.lower[:, place], self.corner[place])
 
@@ -149,7 +169,8 @@ class Bordered:
         levels, rest = self.partition.levels, self.partition.rest
         matrix = np.empty((len(self), len(self)))
         matrix[np.ix_(levels, levels)] = self.inner.toarray()
-        matrix[np.ix_(levels, rest)], matrix[np.ix_(rest, levels)] = self.upper, self.lower.T
+        matrix[np.ix_(levels, rest)] = self.upper
+        matrix[np.ix_(rest, levels)] = self.lower.T
         matrix[np.ix_(rest, rest)] = self.corner
         return matrix
 
@@ -166,11 +187,14 @@ class Bordered:
         return moved
 
     def ready_to_eliminate(self, held: Array) -> Bordered:
-        """The same matrix, less the levels that a `held` row moves or that have no curvature."""
+        """The same matrix, with the levels that cannot be eliminated moved among the rest.
+
+        Those are the levels that a constraint in `held` involves, and those without curvature.
+        """
         if self.inner is None:
             return self
         is_level = self.partition.is_level
-        stays = is_level & ~held.any(axis=0) & (np.abs(self.diagonal()) > 1e-12)
+        stays = is_level & ~held.any(axis=0) & (np.abs(self.diagonal()) > _NO_CURVATURE)
         return self if np.array_equal(stays, is_level) else self.partitioned(Partition(stays))
 
 
@@ -180,16 +204,20 @@ def inverse_of_pairs(inner: Numeric, definite: bool = False) -> Numeric:
     That other is the same level in the other formula. With `definite`, a pair that is not positive
     definite is first made so.
     """
-    size, entries = inner.shape[0], sparse.coo_array(inner)
+    size = inner.shape[0]
+    entries = sparse.coo_array(inner)
     ties = (entries.row != entries.col) & (entries.data != 0)
-    partner, across = np.arange(size), np.zeros(size)
-    partner[entries.row[ties]], partner[entries.col[ties]] = entries.col[ties], entries.row[ties]
+    partner = np.arange(size)  # a level without a tie is its own partner, with 0 across
+    partner[entries.row[ties]] = entries.col[ties]
+    partner[entries.col[ties]] = entries.row[ties]
+    across = np.zeros(size)
     across[entries.row[ties]] = entries.data[ties]
     own = inner.diagonal()
     if definite:
         own = np.abs(own)
-        largest = 0.999 * np.sqrt(own * own[partner])
+        largest = _LARGEST_CORRELATION * np.sqrt(own * own[partner])
         across = np.clip(across, -largest, largest)
+    # The inverse of [[a, b], [c, d]] is [[d, -b], [-c, a]] / (a d - b c).
     determinant = own * own[partner] - across * across[partner]
     values = np.append(own[partner], -across) / np.tile(determinant, 2)
     places = np.tile(np.arange(size), 2), np.append(np.arange(size), partner)
@@ -232,6 +260,7 @@ class Eliminated:
         return gradient[partition.rest] + gradient[partition.levels] @ self.links
 
     def whole_move(self, move: Array, gradient: Array | None = None) -> Array:
+        """A `move` of the rest, joined with the levels' best response to it."""
         partition = self.hessian.partition
         if self.hessian.inner is None:
             return move

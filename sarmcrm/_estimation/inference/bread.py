@@ -20,7 +20,10 @@ from sarmcrm._estimation.inference.covariance import Covariance, LevelErrors
 from sarmcrm._estimation.optimisation.linear import FreeSpace, natural_scale
 from sarmcrm._typing import Array, Numeric
 
+# Borders are worked through in slices, so that no temporary array is as large as one of them.
 _COLUMNS_AT_ONCE = 16
+_ROWS_AT_ONCE = 8192
+_SINGULAR = 1e-15  # a reciprocal condition number at which an inverse has hardly a correct digit
 
 
 class Bread:
@@ -31,10 +34,12 @@ class Bread:
 
     def __init__(self, jacobian: Bordered, held: Array) -> None:
         jacobian = jacobian.ready_to_eliminate(held)
-        self.partition, self._complement = jacobian.partition, -jacobian.corner
+        self.partition = jacobian.partition
+        self._complement = -jacobian.corner  # D, which becomes D - C S B
         self._scale = natural_scale(jacobian.corner)
-        self._links, self._pulls = jacobian.upper, jacobian.lower  # become -S B and (-C S)'
-        self._inverse: Numeric = None
+        self._links = jacobian.upper  # becomes -S B
+        self._pulls = jacobian.lower  # becomes (-C S)'
+        self._inverse: Numeric = None  # S, if there are levels
         if jacobian.inner is not None:
             self._inverse = inverse_of_pairs(-jacobian.inner)
             _multiply_in_place(self._inverse, self._links)
@@ -57,12 +62,15 @@ class Bread:
         """The bread that also holds the `edges`."""
         if not len(edges):
             return self
-        bread, edges = copy.copy(self), edges[:, self.partition.rest]
+        bread = copy.copy(self)
+        edges = edges[:, self.partition.rest]
         if self.is_singular:
             bread.core = self._core(np.vstack([self._held, edges]))
             return bread
+        # Holding E turns K into K - K E' (E K E')^+ E K, which needs no new inverse of K's size.
+        # The pseudo-inverse passes over an edge that is held already.
         edges = linalg.orth(edges.T).T
-        edges[np.abs(edges) < 1e-14] = 0
+        edges[np.abs(edges) < 1e-14] = 0  # what rounding left where the zeros were
         pulled = self.core @ edges.T
         pulls = pulled @ np.linalg.pinv(edges @ pulled, rcond=1e-13)
         bread.core = self.core - pulls @ (edges @ self.core)
@@ -72,10 +80,9 @@ class Bread:
         if self._inverse is None:
             return np.diag(self.core)
         of_levels = self._inverse.diagonal()
-        for rows in slices(len(of_levels), 8192):
-            of_levels[rows] += np.einsum(
-                "ij,ij->i", self._links[rows] @ self.core, self._pulls[rows]
-            )
+        for rows in slices(len(of_levels), _ROWS_AT_ONCE):
+            through_rest = self._links[rows] @ self.core
+            of_levels[rows] += np.einsum("ij,ij->i", through_rest, self._pulls[rows])
         return self.partition.joined(of_levels, np.diag(self.core))
 
     def after(self, gradient: Array) -> Array:
@@ -86,31 +93,40 @@ class Bread:
         return self.partition.joined(own + self._pulls @ of_rest, of_rest)
 
     def as_covariance(self) -> Covariance:
-        """Of a likelihood, whose Jacobian is symmetric."""
+        """The bread as the covariance of a likelihood's estimates. Its Jacobian is symmetric."""
         if self._inverse is None:
             return Covariance(self.partition, self.core)
-        nothing = np.empty((len(self._links), 0)), np.empty((0, len(self.core)))
-        return Covariance(
-            self.partition, self.core, LevelErrors(self._inverse, self._links, *nothing)
-        )
+        # The levels' own error is then uncorrelated with the rest, so these two are empty.
+        with_scores = np.empty((len(self._links), 0))
+        weights = np.empty((0, len(self.core)))
+        levels = LevelErrors(self._inverse, self._links, with_scores, weights)
+        return Covariance(self.partition, self.core, levels)
 
 
 class Sandwich:
-    """What B M B' and tr(B M) need of the meat M, whatever K is. Its border is overwritten."""
+    """The products with the meat M that the covariance and the trace of bread times meat need.
+
+    None of them involves K, so they serve for every bread that `holding` derives from this one.
+    The meat's border is overwritten.
+    """
 
     def __init__(self, bread: Bread, meat: Bordered) -> None:
-        meat, inverse = meat.partitioned(bread.partition), bread._inverse
+        meat = meat.partitioned(bread.partition)
+        inverse = bread._inverse
         self._of_rest = self._for_trace = meat.corner  # V M V', and V M U
         if inverse is None:
             return
-        # T = M V' has these rows for the rest, and the meat's border becomes those for the levels.
-        of_rest, of_levels = meat.corner + meat.upper.T @ bread._pulls, meat.upper
+        # These are the rows of M V' for the rest and for the levels. The second is built in place
+        # of the meat's border.
+        of_rest = meat.corner + meat.upper.T @ bread._pulls
+        of_levels = meat.upper
         for columns in slices(len(of_rest), _COLUMNS_AT_ONCE):
             of_levels[:, columns] += meat.inner @ bread._pulls[:, columns]
         self._of_rest = of_rest + bread._pulls.T @ of_levels
         self._for_trace = of_rest.T + of_levels.T @ bread._links
         _multiply_in_place(inverse, of_levels)
-        self._with_scores, self._own = of_levels, inverse @ meat.inner @ inverse.T
+        self._with_scores = of_levels
+        self._own = inverse @ meat.inner @ inverse.T
         self._trace_of_levels = inverse.multiply(meat.inner).sum()
 
     def covariance(self, bread: Bread) -> Covariance:
@@ -131,10 +147,15 @@ def _multiply_in_place(left: Numeric, matrix: Array) -> None:
 
 
 def _inverse(matrix: Array) -> Array:
+    """The inverse, or NaN throughout if the matrix is singular to working precision."""
     if not matrix.size:
         return matrix
     factors, pivots, singular = linalg.lapack.dgetrf(matrix)
-    if singular or linalg.lapack.dgecon(factors, np.abs(matrix).sum(axis=0).max())[0] <= 1e-15:
+    if singular:
+        return np.full_like(matrix, np.nan)
+    one_norm = np.abs(matrix).sum(axis=0).max()
+    reciprocal_condition, _ = linalg.lapack.dgecon(factors, one_norm)
+    if reciprocal_condition <= _SINGULAR:
         return np.full_like(matrix, np.nan)
     work = 64 * len(factors)  # enough for LAPACK's blocked algorithm
     return linalg.lapack.dgetri(factors, pivots, work, overwrite_lu=True)[0]

@@ -20,7 +20,13 @@ from sarmcrm._estimation.likelihood.scores import ScorePart, add_outer_product, 
 from sarmcrm._estimation.parameters import COUNT, ParameterLayout
 from sarmcrm._typing import Array, ColumnName, Numeric
 
-_BYTES_PER_PAIR = 80  # of two levels in one cluster, with the copies that the sandwich makes
+# The memory for each pair of levels that share a cluster, with the copies that the sandwich makes.
+_BYTES_PER_PAIR = 80
+# Scores with a smaller share of nonzero entries are multiplied as a sparse matrix. Fuller ones are
+# made dense, which is quicker per entry, in slices of about 32 MB.
+_SPARSE_SHARE = 0.05
+_VALUES_AT_ONCE = 4_000_000
+_FEWEST_ROWS_AT_ONCE = 100
 _DESCRIPTIONS = {
     "policy": "policy sandwich",
     "claim": "claim (INVALID)",
@@ -42,7 +48,7 @@ class Clustering:
     columns: tuple[ColumnName, ...] = ()
 
     def variance(self, influence: Array, weights: Numeric) -> float:
-        """Of a sum over policies, from each one's influence on it and its frequency weight."""
+        """The variance of a sum over policies, from each one's influence and frequency weight."""
         if self.codes is None:
             return float(np.sum(weights * influence**2))
         return float(np.sum(np.bincount(self.codes, weights * influence) ** 2))
@@ -61,6 +67,7 @@ class Clustering:
 def sum_of_squares(
     parts: Sequence[ScorePart], layout: ParameterLayout, data: Portfolio, clustering: Clustering
 ) -> Bordered:
+    """The meat: the sum over the clustering's units of the outer product of their scores."""
     total = Bordered(layout.partition(layout.blocks))
     if clustering.kind == "claim":
         for a, b in combinations_with_replacement(parts, 2):
@@ -69,6 +76,8 @@ def sum_of_squares(
     elif clustering.codes is not None:
         _add_squares(total, by_unit(parts, clustering.codes, data.weights, len(total)))
     elif len(data.claim_level_columns):
+        # A policy of weight w is w independent units, so its score is scaled by the root of w.
+        # Above, all w copies fall in one cluster, and their scores add up.
         policies = np.arange(len(data.counts))
         _add_squares(total, by_unit(parts, policies, np.sqrt(data.weights), len(total)))
     else:
@@ -81,9 +90,12 @@ def _add_squares(total: Bordered, scores: Numeric) -> None:
     levels, rest = total.partition.levels, total.partition.rest
     of_levels, of_rest = scores[:, levels], scores[:, rest]
     if len(levels):
-        # Two levels are tied wherever a cluster holds both.
-        pairs = min(np.sum(np.diff(of_levels.indptr).astype(float) ** 2), float(len(levels)) ** 2)
-        if pairs > (most := memory_budget() / _BYTES_PER_PAIR):
+        # Two levels are tied wherever a cluster holds both. Clusters can repeat a pair, so this
+        # is an upper bound.
+        levels_per_unit = np.diff(of_levels.indptr).astype(float)
+        pairs = min(np.sum(levels_per_unit**2), float(len(levels)) ** 2)
+        most = memory_budget() / _BYTES_PER_PAIR
+        if pairs > most:
             raise ValueError(
                 f"These clusters tie about {pairs:.2g} pairs of the large factor's levels, "
                 f"and the limit is {most:.2g}. Use finer clusters, such as the "
@@ -91,10 +103,11 @@ def _add_squares(total: Bordered, scores: Numeric) -> None:
             )
         total.add(levels, levels, of_levels.T @ of_levels)
         total.add(levels, rest, of_levels.T @ of_rest, mirrored=True)
-    if of_rest.nnz < 0.05 * np.prod(of_rest.shape):
+    if of_rest.nnz < _SPARSE_SHARE * np.prod(of_rest.shape):
         total.corner += (of_rest.T @ of_rest).toarray()
         return
-    for rows in slices(of_rest.shape[0], max(4_000_000 // len(rest), 100)):
+    rows_at_once = max(_VALUES_AT_ONCE // len(rest), _FEWEST_ROWS_AT_ONCE)
+    for rows in slices(of_rest.shape[0], rows_at_once):
         block = of_rest[rows].toarray()
         total.corner += block.T @ block
 
@@ -102,7 +115,10 @@ def _add_squares(total: Bordered, scores: Numeric) -> None:
 def _add_by_policy(
     total: Bordered, parts: Sequence[ScorePart], layout: ParameterLayout, data: Portfolio
 ) -> None:
-    """A policy has one row of each design, so its score in a block is one number times that row."""
+    """Add the policies' outer products, when no column varies between the claims of a policy.
+
+    A policy then has one row in each design, so its score in a block is one number times that row.
+    """
     summed: dict[str, ScorePart] = {}
     for part in parts:
         values = np.bincount(part.term.policy, part.values, len(data.counts))
@@ -112,13 +128,14 @@ def _add_by_policy(
     count_side = layout.side(COUNT)
     of_all, of_claimants = {}, {}
     for name, part in summed.items():
-        designs = data.count_design, data.count_design_by_claimant
-        if name not in count_side:
-            designs = data.severity_design, data.severity_design_by_claimant
         if part.design is None:
-            designs = None, None  # type: ignore[assignment]
-        of_all[name] = part._replace(design=designs[0])
-        of_claimants[name] = part._replace(values=part.values[data.claimants], design=designs[1])
+            design = by_claimant = None
+        elif name in count_side:
+            design, by_claimant = data.count_design, data.count_design_by_claimant
+        else:
+            design, by_claimant = data.severity_design, data.severity_design_by_claimant
+        of_all[name] = part._replace(design=design)
+        of_claimants[name] = part._replace(values=part.values[data.claimants], design=by_claimant)
     for a, b in combinations_with_replacement(summed, 2):
         if a in count_side and b in count_side:
             add_outer_product(total, of_all[a], of_all[b], data.weights)
