@@ -15,6 +15,7 @@ def at_rows(values: Numeric, rows: Selection | int) -> Numeric:
 
 
 def slices(size: int, step: int) -> Iterator[slice]:
+    """Slices that cover `size` rows, `step` at a time."""
     for start in range(0, size, step):
         yield slice(start, min(start + step, size))
 

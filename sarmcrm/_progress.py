@@ -14,7 +14,7 @@ _OUTER: ContextVar[Callable[..., None] | None] = ContextVar("progress", default=
 
 
 def _has_standard_error() -> bool:
-    """A program without a console, as under pythonw, has none."""
+    """Whether there is one to write to. A program without a console, as under pythonw, has none."""
     return sys.stderr is not None and not getattr(sys.stderr, "closed", False)
 
 
@@ -22,12 +22,13 @@ def can_redraw() -> bool:
     """Only a terminal or a notebook can replace a line. A log would keep every version of it."""
     if not _has_standard_error():
         return False
-    in_notebook = type(sys.stderr).__module__.startswith(("ipykernel", "marimo"))
-    return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())
+    if type(sys.stderr).__module__.startswith(("ipykernel", "marimo")):
+        return True
+    return hasattr(sys.stderr, "isatty") and bool(sys.stderr.isatty())
 
 
 def log_line(text: str) -> None:
-    """What stands in for a progress bar where none can be drawn."""
+    """Print a plain line in place of a progress bar, where none can be drawn."""
     if _has_standard_error() and not can_redraw():
         print(text, file=sys.stderr)
 
@@ -36,22 +37,24 @@ def log_line(text: str) -> None:
 def slow_progress(label: str, at_once: bool = False) -> Iterator[Callable[..., None]]:
     """Yields a function to call after each piece of work, optionally with the name of the stage.
 
-    Within another, it reports to that one: a call can be slow though none of its parts is.
+    Nothing shows for the first seconds, unless `at_once`. Inside another such block it reports to
+    the outer one, since a call can be slow though none of its parts is.
     """
     if outer := _OUTER.get():
         yield lambda stage="": outer(label)
         return
     layout = f"{label}: {{elapsed}}, step {{n}} {{desc}}"
     delay = 0 if at_once else _PATIENCE
-    # Where it was asked for and cannot be redrawn, progress is a plain line for each new stage.
-    is_logged, stages = at_once, [""]
+    logged_stages = {""}
     with tqdm(delay=delay, leave=at_once, bar_format=layout, disable=not can_redraw()) as bar:
 
         def advance(stage: str = "") -> None:
-            bar.set_description_str(stage and f"({stage})", refresh=False)
+            description = f"({stage})" if stage else ""
+            bar.set_description_str(description, refresh=False)
             bar.update()
-            if is_logged and stage not in stages:
-                stages.append(stage)
+            # Progress that was asked for but cannot be redrawn is a plain line for each new stage.
+            if at_once and stage not in logged_stages:
+                logged_stages.add(stage)
                 log_line(f"{label} ({stage})")
 
         token = _OUTER.set(advance)
@@ -62,4 +65,4 @@ def slow_progress(label: str, at_once: bool = False) -> Iterator[Callable[..., N
 
 
 def no_progress(stage: str = "") -> None:
-    """For work that reports to nobody."""
+    """Stands in for the function of `slow_progress` where no progress is to be shown."""

@@ -6,7 +6,6 @@ import importlib
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
 from types import ModuleType
 from typing import Any
 
@@ -30,7 +29,8 @@ class Reference:
             if reference._leads_to(target):
                 return reference
         home = getattr(target, "__module__", None) or type(target).__module__
-        return cls(home, f"<{getattr(target, '__name__', type(target).__name__)}>")
+        name = getattr(target, "__name__", type(target).__name__)
+        return cls(home, f"<{name}>")  # the brackets mark a name that cannot be imported
 
     def _leads_to(self, target: object) -> bool:
         try:
@@ -45,8 +45,11 @@ class Reference:
 
     def resolve(self) -> Any:
         try:
-            module = importlib.import_module(self.module)
-            return reduce(getattr, filter(None, self.name.split(".")), module)
+            target = importlib.import_module(self.module)
+            for attribute in self.name.split("."):
+                if attribute:  # a module's own name is empty
+                    target = getattr(target, attribute)
+            return target
         except (ImportError, AttributeError):
             raise ImportError(
                 f"This needs {self}, which the model used but which cannot be imported here. "
@@ -58,16 +61,25 @@ class Reference:
 
 
 def _candidates(target: Any) -> Iterator[Reference]:
-    """The object's own claim to a name, which a decorator can make false, and then a search."""
-    home, name = str(getattr(target, "__module__", "")), getattr(target, "__qualname__", None)
+    """Names that may lead to the object: first its own, and then any in the loaded modules.
+
+    Its own name is only a candidate, because a decorator can make it false.
+    """
+    home = str(getattr(target, "__module__", ""))
+    name = getattr(target, "__qualname__", None)
     if isinstance(name, str):
-        yield from (Reference(module, name) for module in (*_LIBRARIES, home))
+        for module in (*_LIBRARIES, home):
+            yield Reference(module, name)
+    # Its home is searched first, and __main__ last, since another process cannot import that.
     others = sorted(sys.modules, key=lambda module: (module == "__main__", module != home))
     for module in (*_LIBRARIES, *others):
-        if not module.startswith(("sarmcrm._", "__mp_main__")):
-            for attribute, value in list(getattr(sys.modules.get(module), "__dict__", {}).items()):
-                if value is target:
-                    yield Reference(module, attribute)
+        # Our private modules may move, and __mp_main__ is multiprocessing's name for __main__.
+        if module.startswith(("sarmcrm._", "__mp_main__")):
+            continue
+        members = getattr(sys.modules.get(module), "__dict__", {})
+        for attribute, value in list(members.items()):
+            if value is target:
+                yield Reference(module, attribute)
 
 
 def resolved(value: Any) -> Any:

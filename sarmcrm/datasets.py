@@ -32,7 +32,7 @@ def simulated_motor(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Simulate a motor portfolio from a coherent Sarmanov model with FGM kernels.
 
-    Counts are negative binomial and claims are gamma. The model that is right has
+    Counts are negative binomial and claims are gamma. The true model has
     ``age + C(region)`` in both formulas, and ``exposure="years"``.
 
     Parameters
@@ -68,31 +68,30 @@ def simulated_motor(
     years = np.round(np.clip(rng.uniform(0.1, 4, size), 0.1, 3), 2)
 
     truth = {}
-    predictors = []
+    means = {}
     for part, intercept, slope, effect in (
         ("freq", -0.4, -0.012, count_effect),
         ("sev", 7.6, 0.004, size_effect),
     ):
         truth[f"{part}_Intercept"] = intercept
-        truth |= {
-            f"{part}_C(region)[T.{name}]": float(e) for name, e in list(zip(_REGIONS, effect))[1:]
-        }
+        for name, value in list(zip(_REGIONS, effect))[1:]:  # the first region is the base
+            truth[f"{part}_C(region)[T.{name}]"] = float(value)
         truth[f"{part}_age"] = slope
-        predictors.append(np.exp(intercept + slope * age + effect[region]))
+        means[part] = np.exp(intercept + slope * age + effect[region])
     alpha, shape = 0.6, 1.5
     truth |= {"freq_log_alpha": float(np.log(alpha)), "sev_log_shape": float(np.log(shape))}
     truth |= {"theta01": theta01, "theta12": theta12, "theta012": theta012}
 
-    count = CountLaw(NegativeBinomialForm(), years * predictors[0], (alpha,))
+    count = CountLaw(NegativeBinomialForm(), years * means["freq"], (alpha,))
     n, hazards = draw_hazards(count, dependence, size, rng)
-    severity = SeverityLaw(
-        FamilySeverity(GammaForm(), np.log([shape])), np.repeat(predictors[1], n)
-    )
-    keys, names = np.arange(1, size + 1), np.array(list(_REGIONS), dtype=object)
+    unit_severity = FamilySeverity(GammaForm(), np.log([shape]))
+    severity = SeverityLaw(unit_severity, np.repeat(means["sev"], n))
+    keys = np.arange(1, size + 1)
+    names = np.array(list(_REGIONS), dtype=object)
     policies = pd.DataFrame(
         {"policy_id": keys, "age": age, "region": names[region], "years": years, "n": n}
     )
-    amounts = np.maximum(np.round(severity.loss_at(hazards), 2), 0.01)
+    amounts = np.maximum(np.round(severity.loss_at(hazards), 2), 0.01)  # whole cents, never zero
     claims = pd.DataFrame({"policy_id": np.repeat(keys, n), "amount": amounts})
     policies.attrs = {"source": "simulated", "truth": truth}
     claims.attrs = {"source": "simulated"}
@@ -108,10 +107,10 @@ def simulated_renewals(
     decay: float = 0.8,
     elasticity: float = -0.4,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A book whose holders renew each year up to 2024, and differ in ways that the tariff misses.
+    """Simulate holders who renew each year up to 2024, and differ in ways that the tariff misses.
 
-    Each year a holder's hidden effect is drawn from the gamma law that the holder's past gives it,
-    so the parameters of `ExperienceRating` are true.
+    Each year, a holder's hidden effect is drawn from its gamma law given the holder's past claims.
+    `ExperienceRating` assumes just that, so the parameters given here are its true ones.
 
     Parameters
     ----------
@@ -131,8 +130,10 @@ def simulated_renewals(
     age = rng.integers(20, 70, holders)
     frequency = 0.4 * np.exp((45 - age) / 100)
     past_claims, past_expected = np.zeros((2, holders))
-    effects, counts = np.empty((years, holders)), np.empty((years, holders), np.int64)
+    effects = np.empty((years, holders))
+    counts = np.empty((years, holders), np.int64)
     for year in range(years):
+        # The effect's mean is (prior + past claims) / (prior + past expected claims).
         effects[year] = rng.gamma(prior_claims + past_claims, 1 / (prior_claims + past_expected))
         counts[year] = rng.poisson(frequency * effects[year])
         past_claims = decay * past_claims + counts[year]
@@ -147,5 +148,6 @@ def simulated_renewals(
         }
     )
     owner = np.repeat(policies["policy_id"].to_numpy(), counts.ravel())
+    # A claim has the mean 2 * 500, times its holder's effect to the power of the elasticity.
     amounts = rng.gamma(2, 500 * effects.ravel()[owner] ** elasticity)
     return policies, pd.DataFrame({"policy_id": owner, "amount": amounts})
