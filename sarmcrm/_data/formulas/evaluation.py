@@ -156,7 +156,9 @@ def evaluate(
             for step in list(summaries)[before:]:  # the steps on the way may hold rows
                 del summaries[step]
             summaries[source] = value
-        elif is_summary and isinstance(value, Number):  # only in results of the first format
+        elif is_summary and isinstance(value, Number):
+            # Format 1 kept no summaries, and one taken from the new rows would misprice them. This
+            # cannot be refused when the file is opened, as only evaluation reveals a summary.
             raise ValueError(f"the fit did not keep {source}, so it must be refitted")
         return value
 

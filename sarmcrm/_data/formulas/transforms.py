@@ -109,7 +109,7 @@ class _Transform:
 
 
 class _Standardize(_Transform):
-    in_nanoseconds = False  # format 1 kept times in the unit that their column happened to have
+    in_nanoseconds = False  # for a state that was learnt from numbers, or saved in format 1
 
     def memorize_chunk(
         self, x: Numeric, center: bool = True, rescale: bool = True, ddof: int = 0
@@ -122,12 +122,21 @@ class _Standardize(_Transform):
     def transform(self, x: Numeric, *args: object, **kwargs: object) -> Numeric:
         values = _floats(x)
         if _time_kind(x) and not self.in_nanoseconds:
-            if _time_kind(x) == "m" or not self.mean:
-                raise ValueError("the fit did not keep its unit of time, so it must be refitted")
-            # Units are a thousand times apart, so the mean date tells which it was.
-            values = values / 1000.0 ** np.round(np.log10(1e18 / abs(self.mean)) / 3)
+            values = values / self._format1_unit(_time_kind(x))
         values = (values - self.mean) / self.spread
         return pd.Series(values, x.index) if isinstance(x, pd.Series) else values
+
+    def _format1_unit(self, kind: str) -> float:
+        """The nanoseconds in the unit of time of a state that was first saved in format 1.
+
+        That format kept the mean in whatever unit the column had. It cannot be converted when the
+        file is opened: the state does not say whether it came from times or from plain numbers,
+        even once it is saved again in a later format. Only the column at hand shows that.
+        """
+        if kind == "m" or not self.mean:
+            raise ValueError("the fit did not keep its unit of time, so it must be refitted")
+        # Recent dates are about 1e18 nanoseconds from 1970, and units are a thousand times apart.
+        return 1000.0 ** np.round(np.log10(1e18 / abs(self.mean)) / 3)
 
 
 class _Center(_Standardize):
