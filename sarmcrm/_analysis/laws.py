@@ -126,5 +126,5 @@ def ultimate_amounts(
 
 
 def open_claims(reader: RowReader, data: Portfolio) -> Array:
-    """A limit that is a column of the claims holds the amount so far of each open claim."""
-    return data.censored & (reader.inputs.columns.get("limit") in reader.claim_columns)
+    """Marks the claims whose amount so far is all that is known."""
+    return data.censored & reader.has_open_claims

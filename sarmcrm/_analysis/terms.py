@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from sarmcrm._data.formulas.smooths import SmoothBlock
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.parameters import PREFIXES, ParameterLayout
 from sarmcrm._typing import Array
@@ -35,7 +34,7 @@ def tested_terms(estimates: Estimates) -> dict[str, list[int]]:
     layout = estimates.layout
     terms = term_positions(layout)
     for term in layout.penalised_terms:
-        if isinstance(term.block, SmoothBlock):
+        if term.block.is_curve:
             # Its other bends are shrunk to nothing, and would only dilute the test.
             bends = int(np.ceil(estimates.shrinkage[term.name].effective_levels - 0.1))
             terms[term.name] = terms[term.name][: 1 + bends]

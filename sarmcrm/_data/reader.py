@@ -49,6 +49,15 @@ class RowReader:
         needed = self.severity.columns + self.inputs.columns_of(("sev_offset", "deductible"))
         return [name for name in self.claim_columns if name in needed]
 
+    def is_per_claim(self, keyword: str) -> bool:
+        """Whether an input such as "limit" comes from a column that only the claims have."""
+        return self.inputs.columns.get(keyword) in self.claim_columns
+
+    @property
+    def has_open_claims(self) -> bool:
+        """A limit per claim holds each open claim's amount so far, and is no term of its policy."""
+        return self.is_per_claim("limit")
+
     def factors_reading(self, name: ColumnName) -> list[Factor]:
         factors = [*self.count.factors.values(), *self.severity.factors.values()]
         return [factor for factor in factors if name in factor.columns.values()]

@@ -11,7 +11,6 @@ from scipy import sparse
 
 from sarmcrm._arrays import at_rows
 from sarmcrm._data.design.matrix import Design
-from sarmcrm._data.formulas.smooths import SmoothBlock
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.bordered import Bordered
 from sarmcrm._estimation.estimators import Equations
@@ -272,6 +271,6 @@ def _prior_variances(
         effective = 1 - precision * bread_diagonal[at]
         lost = dispersion * information * effective / np.maximum(members[at], 1)
         variances[at] = precision**2 * expected_variance(information, precision, dispersion)
-        if not isinstance(term.block, SmoothBlock):  # a bend rests on all the rows
+        if not term.block.is_curve:  # a bend rests on all the rows
             variances[at] += lost
     return variances

@@ -41,9 +41,8 @@ def _labelled(fits: Fits) -> dict[str, CRMResults]:
 
 def _average(results: CRMResults, which: str) -> float:
     fitted = results._fitted
-    weights, reader = fitted.tables.portfolio.weights, fitted.reader
-    # A limit in the claims' table marks open claims, and is no term of a policy.
-    if reader.inputs.columns.get("limit") in reader.claim_columns:
+    weights = fitted.tables.portfolio.weights
+    if fitted.reader.has_open_claims:
         values = results.predict(which=which, limit=np.inf)
     else:
         values = results.predict(which=which)

@@ -44,10 +44,9 @@ class _FittedCosts:
         self.gross_up = np.sum(data.weights * data.counts) / data.claim_total
         self.tail_note = ""
         self.by_claim = False
-        has_open_claims = reader.inputs.columns.get("limit") in reader.claim_columns
         try:
             with silenced():
-                keywords = {"limit": np.inf} if has_open_claims else {}
+                keywords = {"limit": np.inf} if reader.has_open_claims else {}
                 new = read_new_rows(reader, fitted.tables, None, keywords)
                 priced = price(fitted, new, Question())
             self.policies = priced.policies(params)
@@ -55,7 +54,7 @@ class _FittedCosts:
         except (DataError, ImportError):
             # A policy has no price of its own, as when a term depends on the other rows. Each
             # claim that occurred is then expected at its own terms.
-            closed = replace(data, limit=np.inf) if has_open_claims else data
+            closed = replace(data, limit=np.inf) if reader.has_open_claims else data
             self.policies = laws_by_claim(fitted.layout, params, closed)
             self.by_claim = True
 

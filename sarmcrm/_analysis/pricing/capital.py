@@ -172,8 +172,7 @@ def _compare_with_the_claims(fitted: FittedModel, policies: PolicyLaws, total: A
     law = policies.perils.laws[0].take(data.policy)
     if np.any(data.claim_rows != data.counts) or np.any(data.censored & (law.limit > data.limit)):
         return  # some amounts are unknown
-    by_peril = fitted.reader.inputs.columns.get("deductible") in fitted.reader.claim_columns
-    if by_peril or np.any(law.attachment < data.deductible):
+    if fitted.reader.is_per_claim("deductible") or np.any(law.attachment < data.deductible):
         return  # the priced cover includes losses that were never seen
     paid = np.where(data.amounts >= law.attachment, law.payment(data.amounts), 0.0)
     by_policy = np.bincount(data.policy, paid, len(data.counts))

@@ -111,9 +111,9 @@ class BaseProfile:
         for keyword, neutral in (("exposure", 1.0), ("offset", 0.0), ("sev_offset", 0.0)):
             if keyword in inputs.columns:
                 self.keywords[keyword] = neutral
-        if inputs.columns.get("sev_offset") in reader.claim_columns:
+        if reader.is_per_claim("sev_offset"):
             del self.keywords["sev_offset"]  # it is averaged over, as in a prediction
-        if inputs.columns.get("limit") in reader.claim_columns:
+        if reader.has_open_claims:
             self.keywords["limit"] = np.inf
 
     def rows(self, name: ColumnName = None, values: pd.Series | None = None) -> PricedRows:

@@ -91,8 +91,8 @@ class HoldOut:
     def _new_rows(self) -> NewRows:
         fitted_reader = self.fitted.reader
         columns = dict(self.reader.inputs.columns)
-        if columns.get("limit") in self.reader.claim_columns:
-            del columns["limit"]  # an open claim's amount so far is no term of its policy
+        if self.reader.has_open_claims:
+            del columns["limit"]
         inputs = replace(self.reader.inputs, columns=columns)
         new = NewRows(fitted_reader, self.tables.policies, inputs)
         if any(factor.shrunk for factor in fitted_reader.count.factors.values()):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +23,9 @@ class Block:
     contrasts: tuple[sparse.csr_array | None, ...]
     width: int
     is_penalised: bool = False
+
+    # Whether its penalised columns are the bends of one curve, and not the levels of a factor.
+    is_curve: ClassVar[bool] = False
 
     def penalised_columns(self, columns: Array) -> Array:
         """Of the block's `columns`, those that share one normal prior."""

@@ -47,6 +47,7 @@ class SmoothBlock(Block):
     """Its first column is the line. The bends follow, from the smoothest to the roughest."""
 
     spline: Spline
+    is_curve = True
 
     @classmethod
     def learn(cls, code: str, x: Array, weights: Array | None) -> SmoothBlock:

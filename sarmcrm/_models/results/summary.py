@@ -16,7 +16,6 @@ from sarmcrm._analysis.judging.tail_checks import what_xi_implies
 from sarmcrm._analysis.natural import natural_params
 from sarmcrm._analysis.terms import tested_terms
 from sarmcrm._data.formulas.formula import PenalisedTerm
-from sarmcrm._data.formulas.smooths import SmoothBlock
 from sarmcrm._estimation.optimisation.shrinkage import LARGEST_PRECISION
 from sarmcrm._estimation.parameters import ParameterLayout
 from sarmcrm._exceptions import silenced
@@ -213,8 +212,8 @@ def build_summary(
     layout = fitted.layout
     if xname is not None and len(xname) != len(layout.names):
         raise ValueError(f"xname must have {len(layout.names)} entries.")
-    smooths = [term for term in layout.penalised_terms if isinstance(term.block, SmoothBlock)]
-    shrunk = [term for term in layout.penalised_terms if not isinstance(term.block, SmoothBlock)]
+    smooths = [term for term in layout.penalised_terms if term.block.is_curve]
+    shrunk = [term for term in layout.penalised_terms if not term.block.is_curve]
     too_long = [] if all_levels else [t for t in shrunk if len(t.columns) > _MOST_SHRUNK_ROWS]
     notes = _notes(results, fitted, too_long)
 
