@@ -26,6 +26,8 @@ from sarmcrm._typing import Array, Numeric
 
 # The text of the formula that is being evaluated, for messages.
 FORMULA: ContextVar[str] = ContextVar("formula", default="")
+_TIME_KINDS = {"": "numbers", "M": "dates", "m": "durations"}
+_B_SPLINE_KEYWORDS = ("knots", "degree", "include_intercept", "lower_bound", "upper_bound")
 
 
 @dataclass(frozen=True)
@@ -104,8 +106,21 @@ def _quantile_knots(x: Array, inner: int) -> Array:
 class _Transform:
     """As in patsy, `memorize_chunk` learns from the fitted rows, and `transform` applies that."""
 
+    time_kind: str | None = None  # of the fitted values; older files did not keep it
+
     def memorize_finish(self) -> None:
         """All rows come in one chunk, so nothing is left to do."""
+
+    def _fitted_floats(self, x: Numeric) -> Array:
+        self.time_kind = _time_kind(x)
+        return _floats(x)
+
+    def _new_floats(self, x: Numeric) -> Array:
+        """A date and a number are both floats here, so one must not pass for the other."""
+        if self.time_kind is not None and self.time_kind != _time_kind(x):
+            fitted, given = _TIME_KINDS[self.time_kind], _TIME_KINDS[_time_kind(x)]
+            raise ValueError(f"it was fitted to {fitted}, and here gets {given}. Give it {fitted}")
+        return _floats(x)
 
 
 class _Standardize(_Transform):
@@ -114,13 +129,14 @@ class _Standardize(_Transform):
     def memorize_chunk(
         self, x: Numeric, center: bool = True, rescale: bool = True, ddof: int = 0
     ) -> None:
-        self.mean = _floats(x).mean(axis=0) if center else 0.0
-        self.spread = _floats(x).std(axis=0, ddof=ddof) if rescale else 1.0
+        values = self._fitted_floats(x)
+        self.mean = values.mean(axis=0) if center else 0.0
+        self.spread = values.std(axis=0, ddof=ddof) if rescale else 1.0
         if _time_kind(x):
             self.in_nanoseconds = True
 
     def transform(self, x: Numeric, *args: object, **kwargs: object) -> Numeric:
-        values = _floats(x)
+        values = self._new_floats(x)
         if _time_kind(x) and not self.in_nanoseconds:
             values = values / self._format1_unit(_time_kind(x))
         values = (values - self.mean) / self.spread
@@ -155,7 +171,7 @@ class _BSpline(_Transform):
         lower_bound: float | None = None,
         upper_bound: float | None = None,
     ) -> None:
-        x = _floats(x)
+        x = self._fitted_floats(x)
         # A basis has this many columns without inner knots, and each knot adds one.
         fewest_columns = degree + include_intercept
         inner = (df or 0) - fewest_columns
@@ -173,8 +189,9 @@ class _BSpline(_Transform):
         self.upper_bound = float(x.max()) if upper_bound is None else float(upper_bound)
 
     def transform(self, x: Numeric, *args: object, **kwargs: object) -> Array:
-        inside = np.clip(_floats(x), self.lower_bound, self.upper_bound)
-        outside = np.count_nonzero(inside != _floats(x))
+        values = self._new_floats(x)
+        inside = np.clip(values, self.lower_bound, self.upper_bound)
+        outside = np.count_nonzero(inside != values)
         if outside:
             where = f" in {FORMULA.get()!r}" if FORMULA.get() else ""
             warn(
@@ -185,8 +202,8 @@ class _BSpline(_Transform):
                 "upper_bound= in bs().",
                 DataWarning,
             )
-        # The attributes are named after patsy's keywords.
-        return _at_distinct_values(partial(patsy.bs, **vars(self)), inside)
+        settings = {name: getattr(self, name) for name in _B_SPLINE_KEYWORDS}
+        return _at_distinct_values(partial(patsy.bs, **settings), inside)
 
 
 def _constraint_rows(constraints: Numeric, free_basis: Callable[[], Array]) -> Array | None:
@@ -213,7 +230,7 @@ class _NaturalSpline(_Transform):
         upper_bound: float | None = None,
         constraints: Numeric = None,
     ) -> None:
-        x = _floats(x)
+        x = self._fitted_floats(x)
         refuse_wide_basis(len(x), df or np.size(knots))
         low = x.min() if lower_bound is None else lower_bound
         high = x.max() if upper_bound is None else upper_bound
@@ -227,13 +244,16 @@ class _NaturalSpline(_Transform):
             distinct = np.unique(x[(x >= low) & (x <= high)])
             knots = _quantile_knots(distinct, inner)
         self.knots = np.array([low, *np.unique(knots), high], dtype=float)
-        self.constraints: Array | None = None  # so that transform() first gives the free basis
-        self.constraints = _constraint_rows(constraints, lambda: self.transform(x))
+        self.constraints: Array | None = None  # so that _columns() first gives the free basis
+        self.constraints = _constraint_rows(constraints, lambda: self._columns(x))
 
     def transform(self, x: Numeric, *args: object, **kwargs: object) -> Array:
+        return self._columns(self._new_floats(x))
+
+    def _columns(self, x: Array) -> Array:
         low, *inner, high = self.knots
         settings = {"lower_bound": low, "upper_bound": high, "constraints": self.constraints}
-        return _at_distinct_values(partial(self.basis, knots=inner, **settings), _floats(x))
+        return _at_distinct_values(partial(self.basis, knots=inner, **settings), x)
 
 
 class _CyclicSpline(_NaturalSpline):
