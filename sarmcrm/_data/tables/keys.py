@@ -27,7 +27,7 @@ def match_claims(policies: Rows, claims: Rows) -> Array:
         policies.refuse(
             known.duplicated(keep=False),
             f"The key {listed(policies.keys)} is duplicated",
-            "The policy table needs one row a key: remove the repeats, or add a column such as "
+            "The policy table needs one row per key: remove the repeats, or add a column such as "
             "the year to on=.",
         )
     rows = known.get_indexer(wanted)

@@ -225,7 +225,7 @@ class ExperienceRating:
         weighted_years = np.cumsum(credibility.decay ** np.arange(years))
         weighted_claims = np.outer(weighted_years / insured.to_numpy(), counts)
         factors = credibility.factors(weighted_claims, frequency * weighted_years[:, None])
-        note = f"For a holder who expects {frequency:.3g} claims a year under the tariff."
+        note = f"For a holder who expects {frequency:.3g} claims per year under the tariff."
         return annotated(pd.DataFrame(factors["premium"], insured, counts), [note])
 
     def plot_table(
