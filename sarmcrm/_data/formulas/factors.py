@@ -338,11 +338,22 @@ class Factor:
         """The values of a left-hand side, which may be missing."""
         if self.bare_column is not None:
             return column(rows, self.bare_column)
-        undefined, _ = self.missing(rows)
-        absent = np.logical_or.reduce(list(undefined.values()))
+        is_defined = self._is_defined(rows)
         values = np.full(len(rows), np.nan)
-        values[~absent] = self._values(rows.where(~absent), None)[:, 0]
+        values[is_defined] = self._values(rows.where(is_defined), None)[:, 0]
         return pd.Series(values)
+
+    def learn_response(self, rows: Rows) -> Factor:
+        """A left-hand side that keeps its summaries, so that a hold-out is read alike."""
+        if self.bare_column is not None:
+            return self
+        rows = rows.where(self._is_defined(rows))
+        _, learnt = self._run(rows)
+        return self if self._would_keep_rows(rows, learnt) else replace(self, learnt=learnt)
+
+    def _is_defined(self, rows: Rows) -> Array:
+        undefined, _ = self.missing(rows)
+        return ~np.logical_or.reduce(list(undefined.values()))
 
     def _run(self, rows: Rows) -> tuple[Any, Learnt]:
         """The expression's raw value on the rows, and what it has learnt."""

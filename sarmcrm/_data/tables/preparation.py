@@ -168,8 +168,8 @@ def prepare(
     reader = RowReader(
         count=count,
         severity=severity,
-        count_response=responses[0],
-        amount_response=responses[1],
+        count_response=raw.count.response and raw.count.response.learn_response(raw.policies),
+        amount_response=raw.severity.response.learn_response(raw.claims),
         keys=tuple(policies.keys),
         claim_keys=tuple(clean.claims.keys),
         inputs=inputs,
