@@ -165,8 +165,8 @@ def mixtures(replications, options):
     yield {"parameter": "share with two parts chosen", "mean": f"{draws['two parts'].mean():.3f}"}
 
 
-def one_shrinkage(rng, spread, policies_a_level):
-    levels, size = 300, 300 * policies_a_level
+def one_shrinkage(rng, spread, policies_per_level):
+    levels, size = 300, 300 * policies_per_level
     effects, make = rng.normal(0, spread, (2, levels)), np.arange(size) % levels
     n = rng.poisson(0.2 * np.exp(effects[0, make]))
     policies = pd.DataFrame({"policy_id": np.arange(size), "make": make, "n": n})
@@ -183,11 +183,11 @@ def one_shrinkage(rng, spread, policies_a_level):
 
 
 def shrinkage(replications, options):
-    keys = ["spread", "policies_a_level"]
+    keys = ["spread", "policies_per_level"]
     cells = [dict(zip(keys, values)) for values in product((0.3, 0.0), (10, 100))]
     draws = replicate(one_shrinkage, cells, replications, options)
     table = draws.groupby(keys, sort=False).mean().round(3).reset_index()
-    return table.rename(columns={"spread": "true sd", "policies_a_level": "policies a level"})
+    return table.rename(columns={"spread": "true sd", "policies_per_level": "policies per level"})
 
 
 DEDUCTIBLES = [0.0, 250.0, 500.0, 1000.0, 2000.0]

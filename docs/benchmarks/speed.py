@@ -1,6 +1,6 @@
 """Time sarmcrm beside its rivals, each in a process of its own, from data frames to errors.
 
-Each race is the work, what it is set beside, and the job of each.
+Each race names the work and what it is compared with, and then gives the job for each.
 """
 
 import json
@@ -27,8 +27,8 @@ def job(book, contender="ours", **options):
 def beside_glum():
     for work, book, terms in (
         ("1M policies, a factor of 100 levels", ["factor_book", 1_000_000, 100], FACTORS),
-        ("500,000, a factor of 1,000 levels", ["factor_book", 500_000, 1000], FACTORS),
-        ("1M policies, ten numbers", ["numeric_book", 1_000_000], NUMERIC),
+        ("500,000 policies, a factor of 1,000 levels", ["factor_book", 500_000, 1000], FACTORS),
+        ("1M policies, ten numeric variables", ["numeric_book", 1_000_000], NUMERIC),
     ):
         glum = job(book, "glum_glms", terms=terms)
         yield work, "glum", job(book, terms=terms, among="policies"), glum
@@ -53,33 +53,44 @@ def fits():
     full = {"estimator": "FullLikelihoodCRM"}
     heavy = job([*numeric, 0.8, True], terms=NUMERIC, freq_family="negbin", sev_family="gb2")
     composite = job(paper, terms="1", estimator="CompositeCRM", exposure=None)
-    yield "1M, ten numbers", "statsmodels", stepwise, glms
-    yield "500,000, 100 shrunk levels", "", shrunk(100)
-    yield "500,000, 5,000 shrunk levels", "100", shrunk(5000), shrunk(100)
-    yield "500,000, 50,000 shrunk levels", "100", shrunk(50_000), shrunk(100)
-    yield "10M policies, 100 levels", "1M", factors(10_000_000), factors()
-    yield "1M, full likelihood", "stepwise", factors(**full), factors()
-    yield "1M, full likelihood, Gaussian", "stepwise", factors(**full, copula="gaussian"), factors()
+    yield "1M policies, ten numeric variables", "statsmodels", stepwise, glms
+    yield "500,000 policies, 100 shrunk levels", "", shrunk(100)
+    yield "the same with 5,000 levels", "100 levels", shrunk(5000), shrunk(100)
+    yield "the same with 50,000 levels", "100 levels", shrunk(50_000), shrunk(100)
+    yield "10M policies, 100 levels", "1M policies", factors(10_000_000), factors()
+    yield "1M policies, full likelihood", "stepwise", factors(**full), factors()
+    yield (
+        "the same with a Gaussian copula",
+        "stepwise",
+        factors(**full, copula="gaussian"),
+        factors(),
+    )
     totals = job(["factor_book", 1_000_000, 100], "from_totals", terms=FACTORS)
-    yield "1M, from totals", "stepwise", totals, factors()
-    yield "1M, a Pareto tail", "no tail", factors(tail="pareto"), factors()
-    yield "1M, negbin and GB2", "Poisson and gamma", heavy, stepwise
-    yield "50,000 claims on a policy", "5,000", fleet(50_000), fleet(5000)
-    yield "the same, full likelihood", "5,000", fleet(50_000, **full), fleet(5000, **full)
-    yield "the paper's design, composite", "its recipe", composite, job(paper, "paper_recipe")
+    yield "1M policies, from totals", "stepwise", totals, factors()
+    yield "1M policies, a Pareto tail", "no tail", factors(tail="pareto"), factors()
+    yield "1M policies, negbin and GB2", "Poisson and gamma", heavy, stepwise
+    yield "50,000 claims on one policy", "5,000 claims", fleet(50_000), fleet(5000)
+    large, small = fleet(50_000, **full), fleet(5000, **full)
+    yield "the same with the full likelihood", "5,000 claims", large, small
+    yield (
+        "the paper's design, composite",
+        "the paper's recipe",
+        composite,
+        job(paper, "paper_recipe"),
+    )
 
 
 def after_the_fit():
     for call in ("get_prediction", "risk_measures"):
         book, options = ["property_book", 100_000], {"call": call, "terms": SMALL}
         terms = job(book, "after_the_fit", deductible="deductible", limit="limit", **options)
-        work = f"{call}, 100,000 with their own terms"
-        yield work, "without terms", terms, job(book, "after_the_fit", **options)
+        work = f"{call}, 100,000 policies with deductibles and limits"
+        yield work, "without them", terms, job(book, "after_the_fit", **options)
     book, options = ["renewal_book", 5_000_000], {"terms": FACTORS, "among": "claims"}
     rating = job(book, "renewals", **options)
     yield "5M policy-years, a rating and its renewals", "the fit", rating, job(book, **options)
     yield (
-        "one law's total, a mean count of 100,000",
+        "aggregate() of one policy with a mean count of 100,000",
         "",
         job(["paper_book", 10], "one_large_law", mean=1e5),
     )
@@ -111,11 +122,11 @@ def row(work, rival, jobs, repeats):
         "work": work,
         "seconds": f"{ours.seconds:.2f}",
         "GiB": f"{ours.GiB:.2f}",
-        "beside": rival,
+        "compared with": rival,
     }
     for other in theirs:
         cells["its seconds"], cells["its GiB"] = f"{other.seconds:.2f}", f"{other.GiB:.2f}"
-        cells["time ratio"], cells["memory ratio"] = (f"{r:.3g}" for r in ours / other)
+        cells["time ratio"], cells["memory ratio"] = (f"{r:.2f}" for r in ours / other)
     print(*cells.values(), sep=" | ", flush=True)
     return cells
 

@@ -287,7 +287,7 @@ class CheckingResults(WaldResults):
         """Draw how `xi` and the tail's cost move with the threshold.
 
         The tail is refitted at a dozen thresholds. One that can be trusted gives about the same
-        `xi` and the same cost on both sides of the fitted threshold.
+        `xi` on both sides of the fitted threshold, and a cost there that is close to the actual.
         """
         return plots.tail_by_threshold(by_threshold(self._fitted.with_single_claims()), fig)
 
