@@ -11,39 +11,52 @@ from sarmcrm._typing import Array, Numeric
 Functions = Callable[[Array], Sequence[Array]]
 
 _DEGREE = 7
-_NODES = (chebyshev.chebpts1(_DEGREE + 1) + 1) / 2
-# Closed forms, since LAPACK's inverses round differently in workers with fewer threads.
-_OTHERS = np.array([np.delete(_NODES, j) for j in range(len(_NODES))])
-_TO_POWERS = np.transpose(
-    [np.poly(x - 0.5) / np.prod(node - x) for node, x in zip(_NODES, _OTHERS)]
-)
+_NODES = (chebyshev.chebpts1(_DEGREE + 1) + 1) / 2  # on [0, 1]
+# The last Chebyshev coefficient of an accepted fit is at most this share of the function's size.
+_LAST_COEFFICIENT = 3e-9
+
+
+def _lagrange_polynomial(j: int) -> Array:
+    """The polynomial that is 1 at node j and 0 at the others, in falling powers of x - 1/2."""
+    others = np.delete(_NODES, j)
+    return np.poly(others - 0.5) / np.prod(_NODES[j] - others)
+
+
+# These map the values at the nodes to coefficients. They are in closed form, since LAPACK's
+# inverses round differently in workers with fewer threads.
+_TO_POWERS = np.transpose([_lagrange_polynomial(j) for j in range(len(_NODES))])
 _TO_LAST_CHEBYSHEV = chebyshev.chebvander(2 * _NODES - 1, _DEGREE)[:, -1] * 2 / len(_NODES)
 
 
 class Table:
     """Smooth, costly functions on [low, high], as polynomials on panels of a given width.
 
-    On a panel where the first function would be off by more than about 1e-10, it calls them,
-    or makes a finer table if there are many points.
+    A panel is *rough* if the first function would be off by more than about 1e-10 there. On such
+    panels the table calls the functions themselves, or makes a finer table for many points.
     """
 
     def __init__(self, function: Functions, low: float, high: float, width: float) -> None:
-        self.function, self.width, self.first = function, width, np.floor(low / width)
-        nodes = (np.arange(self.first, np.floor(high / width) + 1) + _NODES[:, None]) * width
+        self.function, self.width = function, width
+        self.first = np.floor(low / width)
+        panels = np.arange(self.first, np.floor(high / width) + 1)
+        nodes = (panels + _NODES[:, None]) * width
+        # The axes are the function, the node and the panel.
         values = np.reshape(function(nodes.ravel()), (-1, *nodes.shape))
         finite = np.isfinite(values).all(axis=(0, 1))
         values = np.where(finite, values, 0.0)
         # The error is a few percent of the last Chebyshev coefficient. The floor on the size
         # makes the test an absolute one where the function passes through zero.
         size = np.abs(values[0]).max(axis=0) + 1e-2
-        self.rough = ~finite | (np.abs(_TO_LAST_CHEBYSHEV @ values[0]) > 3e-9 * size)
+        last_coefficient = np.abs(_TO_LAST_CHEBYSHEV @ values[0])
+        self.rough = ~finite | (last_coefficient > _LAST_COEFFICIENT * size)
         self.coefficients = _TO_POWERS @ values
 
     def __call__(self, x: Numeric) -> list[Array]:
-        shape, x = np.shape(x), np.ravel(x)
+        shape = np.shape(x)
+        x = np.ravel(x)
         position = x / self.width - self.first
         panel = np.minimum(position.astype(np.intp), len(self.rough) - 1)
-        position -= panel + 0.5
+        position -= panel + 0.5  # the polynomials are centred on the panel's middle
         results = [_horner(table, panel, position) for table in self.coefficients]
         if self.rough.any():
             rows = self.rough[panel]
@@ -56,9 +69,12 @@ class Table:
 
 def tabulated(function: Functions, x: Numeric, width: float = 0.25) -> list[Array]:
     """Evaluate functions at many points, through a `Table` where that saves work."""
-    low, high = (np.min(x), np.max(x)) if np.size(x) else (0.0, np.inf)
+    low, high = 0.0, np.inf  # no table pays for this range, so an empty x goes to the function
+    if np.size(x):
+        low, high = np.min(x), np.max(x)
     if low == high:
-        return [np.full(np.shape(x), column[0]) for column in function(np.ravel(x)[:1])]
+        at_one_point = function(np.ravel(x)[:1])
+        return [np.full(np.shape(x), column[0]) for column in at_one_point]
     table = None
     # A table pays only while it has fewer than half as many nodes as there are points.
     while ((high - low) / width + 2) * len(_NODES) < np.size(x) / 2:
@@ -84,6 +100,11 @@ def _horner(coefficients: Array, panel: Array, position: Array) -> Array:
 _AROUND_SECANT = np.array([-3e-2, -1e-3, -1e-6, 1e-6, 1e-3, 3e-2])[:, None]
 
 
+# sinh(7.25) is about 704, so exp(sinh(y)) spans nearly every positive float as y runs between these
+# bounds. A search on y therefore reaches any tail, and yet resolves the body finely.
+ASINH_LOG_RANGE = (-7.25, 7.25)
+
+
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
 def invert(increasing: Callable[[Array], Array], target: Numeric, low: float, high: float) -> Array:
     """The least x in [low, high] with increasing(x) >= target, for every target at once.
@@ -95,31 +116,37 @@ def invert(increasing: Callable[[Array], Array], target: Numeric, low: float, hi
         values = np.reshape(increasing(x.ravel()), x.shape)
         return np.where(np.isnan(values), np.inf, values)
 
-    targets, grid = np.ravel(target), np.linspace(low, high, 513)
+    # One coarse grid gives every target its first bracket.
+    targets = np.ravel(target)
+    grid = np.linspace(low, high, 513)
     on_grid = np.maximum.accumulate(values_at(grid))
     above = np.clip(np.searchsorted(on_grid, targets), 1, len(grid) - 1)
-    ends, at_ends = grid[[above - 1, above]], on_grid[[above - 1, above]]
-    rows = np.arange(len(targets))
+    ends = grid[[above - 1, above]]
+    at_ends = on_grid[[above - 1, above]]
+    rows = np.arange(len(targets))  # the searches that are still open
     while len(rows):
-        (left, right), (at_left, at_right) = ends[:, rows], at_ends[:, rows]
+        left, right = ends[:, rows]
+        at_left, at_right = at_ends[:, rows]
         secant = np.nan_to_num((targets[rows] - at_left) / (at_right - at_left), nan=0.5)
         shares = np.vstack([np.clip(secant + _AROUND_SECANT, 0, 1), np.full(len(rows), 0.5)])
         trials = left + (right - left) * np.sort(shares, axis=0)
         points = np.vstack([left, trials, right])
         values = np.vstack([at_left, values_at(trials), at_right])
+        # The new bracket ends at the first point that reaches the target, or else at `right`.
         reached = values[1:] >= targets[rows]
         reached[-1] = True
         new_ends = reached.argmax(axis=0) + np.array([[0], [1]])
         pair = new_ends, np.arange(len(rows))
-        ends[:, rows], at_ends[:, rows] = points[pair], values[pair]
+        ends[:, rows] = points[pair]
+        at_ends[:, rows] = values[pair]
         # A search ends once its two ends, or the values there, differ only by rounding.
         is_narrow = ends[1, rows] - ends[0, rows] <= 5e-16 * np.maximum(np.abs(right), 0.5)
-        is_level = at_ends[1, rows] - at_ends[0, rows] <= 1e-14 * np.abs(targets[rows])
-        rows = rows[~is_narrow & ~is_level]
+        is_flat = at_ends[1, rows] - at_ends[0, rows] <= 1e-14 * np.abs(targets[rows])
+        rows = rows[~is_narrow & ~is_flat]
     return ends[1].reshape(np.shape(target))
 
 
-_GRID_POINTS = 16  # a side of the tensor grid; the fastest on a book with limits of its own
+_GRID_POINTS = 16  # per argument; the fastest size on a book whose policies have their own limits
 _GRID = chebyshev.chebpts1(_GRID_POINTS)
 _TO_CHEBYSHEV = chebyshev.chebvander(_GRID, _GRID_POINTS - 1).T * 2 / _GRID_POINTS
 _TO_CHEBYSHEV[0] /= 2
@@ -143,19 +170,24 @@ def interpolated(function: Callable[[Array], Array], points: Array) -> Array:
     if points.shape[1] <= 2 * _GRID_POINTS ** len(varying):
         return function(points)
 
-    low, high = points[varying].min(axis=1), points[varying].max(axis=1)
-    centre, radius = (low + high)[:, None] / 2, (high - low)[:, None] / 2
-    mesh = np.reshape(np.meshgrid(*[_GRID] * len(varying), indexing="ij"), (len(varying), -1))
+    low = points[varying].min(axis=1)
+    high = points[varying].max(axis=1)
+    centre = (low + high)[:, None] / 2
+    radius = (high - low)[:, None] / 2
+    axes = [_GRID] * len(varying)
+    mesh = np.reshape(np.meshgrid(*axes, indexing="ij"), (len(varying), -1))
     nodes = np.repeat(points[:, :1], mesh.shape[1], axis=1)
     nodes[varying] = centre + radius * mesh
     values = function(nodes)
     if not np.isfinite(values).all():
         return function(points)
     coefficients = values.reshape(-1, *[_GRID_POINTS] * len(varying))
-    for _ in varying:
+    for _ in varying:  # each pass transforms one argument's axis, and moves it to the end
         coefficients = np.tensordot(coefficients, _TO_CHEBYSHEV, (1, 1))
+    # Two coefficients are judged, since an even or an odd function has only every other one.
     last = [np.abs(coefficients.take([-1, -2], axis + 1)).max() for axis in range(len(varying))]
-    if max(last) > 3e-9 * np.abs(values).max(axis=0).min():
+    size = np.abs(values).max(axis=0).min()
+    if max(last) > _LAST_COEFFICIENT * size:
         worst = int(np.argmax(last))
         lower_half = points[varying[worst]] <= centre[worst]
         if lower_half.all():  # the box is one rounding error wide
@@ -165,6 +197,7 @@ def interpolated(function: Callable[[Array], Array], points: Array) -> Array:
 
 
 def _in_two_parts(function: Callable[[Array], Array], points: Array, first: Array) -> Array:
+    """Interpolate the points that `first` marks, and the others, separately."""
     parts = [np.flatnonzero(first), np.flatnonzero(~first)]
     values = [interpolated(function, points.take(part, axis=1)) for part in parts]
     joined = np.empty((len(values[0]), len(first)))

@@ -17,6 +17,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy import special
 
+from sarmcrm._arrays import at_rows
 from sarmcrm._typing import Array, Numeric, Selection
 
 
@@ -75,16 +76,15 @@ class Jet:
 
     def linear(self, operation: Callable[[Numeric], Numeric]) -> Jet:
         """Apply a linear operation, such as a sum over rows, to the value and each derivative."""
-        return Jet(
-            operation(self.value),
-            {key: operation(d) for key, d in self.first.items()},
-            {key: operation(d) for key, d in self.second.items()},
-        )
+        value = operation(self.value)
+        first = {key: operation(d) for key, d in self.first.items()}
+        second = {key: operation(d) for key, d in self.second.items()}
+        return Jet(value, first, second)
 
     def take(self, rows: Selection) -> Jet:
-        """Some of the rows. A jet that has stages must be `flattened` first."""
+        """The jet at some of its rows. A jet that has stages must be `flattened` first."""
         assert not any(variable.stage for variable in self.first)
-        return self.linear(lambda a: a[rows] if np.ndim(a) else a)
+        return self.linear(lambda a: at_rows(a, rows))
 
     def with_value(self, value: Numeric) -> Jet:
         """The same derivatives at a value that was moved by a rounding error or a floor."""
@@ -103,10 +103,12 @@ class Jet:
         return Jet(self.value, self.gradient())
 
     def apply(self, value: Numeric, derivatives: Callable[[], tuple[Numeric, Numeric]]) -> Jet:
-        """The jet of f(self), from f and, only if they are needed, f' and f''."""
+        """The jet of f(self), from the `value` of f. `derivatives` gives f' and f'' if needed."""
         if not self.first:
             return Jet(value)
         slope, curvature = derivatives()
+        # The chain rule: d_a f = f' x_a, and d_ab f = f' x_ab + f'' x_a x_b.
+        first = {key: times(slope, d) for key, d in self.first.items()}
         second = {key: times(slope, d) for key, d in self.second.items()}
         keys = sorted(self.first)
         for i, a in enumerate(keys):
@@ -115,7 +117,7 @@ class Jet:
                 scaled = times(curvature, self.first[a])
                 for b in partners:
                     accumulate(second, (a, b), times(scaled, self.first[b]))
-        return Jet(value, {key: times(slope, d) for key, d in self.first.items()}, second)
+        return Jet(value, first, second)
 
     def __add__(self, other: Numeric) -> Jet:
         if not isinstance(other, Jet):
@@ -141,6 +143,7 @@ class Jet:
     def __mul__(self, other: Numeric) -> Jet:
         if not isinstance(other, Jet):
             return self.linear(lambda a: times(a, other))
+        # The product rule: d_ab (x y) = x_ab y + y_ab x + x_a y_b + x_b y_a.
         first: dict[Variable, Numeric] = {}
         second: dict[Pair, Numeric] = {}
         for jet, factor in ((self, other.value), (other, self.value)):
@@ -152,7 +155,9 @@ class Jet:
             for b, db in other.first.items():
                 if a.estimated or b.estimated:
                     cross = times(da, db)
-                    accumulate(second, ordered(a, b), 2 * cross if a == b else cross)
+                    if a == b:  # the loops meet any other pair twice, once in each order
+                        cross = 2 * cross
+                    accumulate(second, ordered(a, b), cross)
         return Jet(times(self.value, other.value), first, second)
 
     __rmul__ = __mul__
@@ -170,6 +175,7 @@ class Stage:
     def __init__(self, jet: Jet) -> None:
         self.jet = jet
         estimated = any(variable.estimated for variable in jet.first)
+        # The fields of its `Variable`. The name sorts after those of the parameters.
         self._label = ("~", estimated, next(self._serial), -1)
 
     @property
@@ -182,7 +188,10 @@ class Stage:
         return self.jet.gradient()
 
     def standing_for(self, value: Numeric) -> Jet:
-        return Jet(value, {self.variable: 1.0}) if self.jet.first else Jet(value)
+        """A jet with this value, whose only variable is the stage."""
+        if not self.jet.first:
+            return Jet(value)
+        return Jet(value, {self.variable: 1.0})
 
 
 class _SumOverNodes(Stage):
@@ -198,7 +207,7 @@ def gradient_of(variable: Variable) -> Gradient:
 
 
 def staged(x: Jet) -> Jet:
-    """The same jet, in one variable."""
+    """The same jet, wrapped as a stage so that it has only one variable."""
     return Stage(x).standing_for(x.value)
 
 
@@ -210,11 +219,14 @@ def log_sum(terms: Sequence[Jet]) -> Jet:
     """
     values = np.array(np.broadcast_arrays(*(term.value for term in terms)))
     value, shares = _log_sum_and_shares(values)
-    stages = {Stage(t).variable: share for t, share in zip(terms, shares) if t.first}
+    stages: Gradient = {}
+    for term, share in zip(terms, shares):
+        if term.first:
+            stages[Stage(term).variable] = share
     if not stages:
         return Jet(value)
     mean = Stage(Jet(value, stages)).variable
-    second: dict[Pair, Numeric] = {(term, term): share for term, share in stages.items()}
+    second: dict[Pair, Numeric] = {(stage, stage): share for stage, share in stages.items()}
     second[mean, mean] = -1.0
     return staged(Jet(value, {mean: 1.0}, second))
 
@@ -292,6 +304,8 @@ def gammaln(x: Jet) -> Jet:
 
 
 def where(condition: Array, yes: Jet, no: Jet) -> Jet:
+    """`yes` in the rows where the condition holds, and `no` in the others."""
+
     def choose(a: dict[Key, Numeric], b: dict[Key, Numeric]) -> dict[Key, Numeric]:
         return {key: np.where(condition, a.get(key, 0.0), b.get(key, 0.0)) for key in a | b}
 
@@ -301,6 +315,7 @@ def where(condition: Array, yes: Jet, no: Jet) -> Jet:
 
 def compose(args: Sequence[Jet], table: Sequence[Numeric]) -> Jet:
     """The jet of a function of `args`, from its derivatives laid out as `differences` does."""
+    # This is Taylor's series to second order in the increments, which have the value zero.
     increments = [Jet(0.0, arg.first, arg.second) for arg in args]
     result = Jet(table[0])
     for step, slope in zip(increments, table[1:]):
@@ -309,7 +324,8 @@ def compose(args: Sequence[Jet], table: Sequence[Numeric]) -> Jet:
     for (i, j), curvature in zip(pairs, table[1 + len(args) :]):
         weight = 0.5 if i == j else 1.0
         product = (increments[i] * increments[j]).second
-        result += Jet(0.0, {}, {key: times(weight * d, curvature) for key, d in product.items()})
+        second = {key: times(weight * d, curvature) for key, d in product.items()}
+        result += Jet(0.0, {}, second)
     return result
 
 
@@ -319,16 +335,19 @@ _STEP = 1e-4  # balances truncation against rounding for a second difference on 
 def differences(
     function: Callable[..., Numeric], at: Sequence[Numeric], step: float = _STEP
 ) -> list[Numeric]:
-    """Value, gradient and the Hessian's upper triangle by rows, from central differences."""
+    """The value, the gradient and the Hessian's upper triangle by rows, by central differences."""
 
     def moved(sign: int, *which: int) -> Numeric:
-        return function(*(x + sign * step * (i in which) for i, x in enumerate(at)))
+        """The function one step up or down in the arguments at the positions `which`."""
+        shifts = [sign * step if i in which else 0.0 for i in range(len(at))]
+        return function(*(x + shift for x, shift in zip(at, shifts)))
 
     centre = function(*at)
     up = [moved(1, i) for i in range(len(at))]
     down = [moved(-1, i) for i in range(len(at))]
     bend = [a + b - 2 * centre for a, b in zip(up, down)]
-    table = [centre, *((a - b) / (2 * step) for a, b in zip(up, down))]
+    gradient = [(a - b) / (2 * step) for a, b in zip(up, down)]
+    table = [centre, *gradient]
     for i, j in combinations_with_replacement(range(len(at)), 2):
         if i == j:
             table.append(bend[i] / step**2)

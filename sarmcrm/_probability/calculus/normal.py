@@ -45,6 +45,7 @@ def log_mass_value(low: Numeric, high: Numeric) -> Numeric:
     mirrored = low + high > 0
     outer = special.log_ndtr(np.where(mirrored, -low, high))
     inner = special.log_ndtr(np.where(mirrored, -high, low))
+    # The cap keeps the log finite where the two ends are equal after rounding.
     return outer + np.log(-np.expm1(np.minimum(inner - outer, -1e-300)))
 
 
@@ -53,7 +54,9 @@ def log_mass(low: Jet, high: Jet) -> Jet:
     value = log_mass_value(low.value, high.value)
     if not low.first and not high.first:
         return Jet(value)
-    at_low, at_high = (np.exp(log_pdf(end.value) - value) for end in (low, high))
+    # The density at each end over the mass gives the slopes, and from them the curvatures.
+    at_low = np.exp(log_pdf(low.value) - value)
+    at_high = np.exp(log_pdf(high.value) - value)
     curvatures = [
         at_low * (low.value - at_low),
         at_low * at_high,
@@ -65,9 +68,11 @@ def log_mass(low: Jet, high: Jet) -> Jet:
 def truncated_moments(low: Numeric, high: Numeric) -> tuple[Numeric, Numeric]:
     """The mean and the variance of a standard normal that lies between two finite bounds."""
     log_total = log_mass_value(low, high)
-    at_low, at_high = (np.exp(log_pdf(end) - log_total) for end in (low, high))
+    at_low = np.exp(log_pdf(low) - log_total)
+    at_high = np.exp(log_pdf(high) - log_total)
     mean = np.clip(at_low - at_high, low, high)
     variance = 1 + low * at_low - high * at_high - mean**2
     # Rounding can leave the possible range: no more than the whole normal's variance, nor than a
     # uniform law's on the interval.
-    return mean, np.clip(variance, 0, np.minimum(1, (high - low) ** 2 / 12))
+    largest = np.minimum(1, (high - low) ** 2 / 12)
+    return mean, np.clip(variance, 0, largest)

@@ -1,4 +1,4 @@
-"""Logs of tail probabilities, finite and accurate where SciPy's functions underflow."""
+"""Tail sums, and logs of tail probabilities that stay accurate where SciPy's underflow."""
 
 import numpy as np
 from scipy import special
@@ -9,11 +9,16 @@ from sarmcrm._typing import Array, Numeric
 _UNDERFLOW = 1e-280
 
 
+def tail_sums(masses: Array) -> Array:
+    """The sum of the masses from each position on, followed by a zero for the end."""
+    return np.append(np.cumsum(masses[::-1])[::-1], 0.0)
+
+
 def log_gamma_tail(shape: float, z: Numeric) -> Array:
     """Log of the regularised upper incomplete gamma function, finite where that underflows."""
     z = np.asarray(z, dtype=float)
     result = np.empty(z.shape)
-    low = z < shape
+    low = z < shape  # below the mean, the cdf keeps the digits of a tail that is near 1
     result[low] = np.log1p(-special.gammainc(shape, z[low]))
     with np.errstate(divide="ignore"):
         result[~low] = np.log(special.gammaincc(shape, z[~low]))
@@ -30,7 +35,7 @@ def log_beta_tail(p: float, q: float, logit: Numeric) -> Array:
     """Log of P(B > expit(logit)) for B ~ Beta(p, q), accurate in both tails."""
     logit = np.asarray(logit, dtype=float)
     result = np.empty(logit.shape)
-    low = logit < np.log(p / q)
+    low = logit < np.log(p / q)  # below the mean; above it, 1 - B is Beta(q, p)
     result[low] = np.log1p(-np.exp(_log_beta_cdf(p, q, logit[low])))
     result[~low] = _log_beta_cdf(q, p, -logit[~low])
     return result
@@ -42,6 +47,7 @@ def _log_beta_cdf(p: float, q: float, logit: Array) -> Array:
     far = (value < _UNDERFLOW) | (x < _UNDERFLOW)
     result = np.log(np.where(far, 1.0, value))
     if far.any():
+        # The cdf is x^p (1 - x)^q 2F1(p + q, 1; p + 1; x) / (p B(p, q)).
         front = p * special.log_expit(logit[far]) + q * special.log_expit(-logit[far])
         series = special.hyp2f1(p + q, 1, p + 1, x[far])
         result[far] = front - np.log(p) - special.betaln(p, q) + np.log(series)
