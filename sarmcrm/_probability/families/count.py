@@ -80,11 +80,11 @@ class _BuiltInCount(CountFamily):
 
     def logpmf(self, n: Numeric, mu: Numeric, *shapes: float) -> Numeric:
         """Log probability of `n` claims; `n` and `mu` broadcast."""
-        constants = [Jet(value) for value in self._form.unbounded(shapes)]
-        return self._form.log_mass(np.asarray(n, np.intp), Jet(np.log(mu)), constants).value
+        return self._form.plain_log_mass(n, mu, *shapes)
 
     def cdf(self, n: Numeric, mu: Numeric, *shapes: float) -> Numeric:
         """Probability of at most `n` claims; `n` and `mu` broadcast."""
+        # If a subclass has replaced only one of `cdf` and `sf`, the other must follow it.
         if overrides(self, _BuiltInCount, ["sf"]):
             return 1 - self.sf(n, mu, *shapes)
         return 1 - self._form.tail(n, mu, *shapes)
@@ -98,7 +98,8 @@ class _BuiltInCount(CountFamily):
     def start(self, n: Array, mu: Array) -> Sequence[float]:
         """Start values of the shapes, from the counts and their Poisson means."""
         own = self._form.start(n, mu)
-        return [*own, *[1.0] * (len(self.shapes) - len(own))]
+        added_by_subclass = len(self.shapes) - len(own)
+        return list(own) + [1.0] * added_by_subclass
 
 
 class Poisson(_BuiltInCount):
@@ -116,7 +117,7 @@ class NegativeBinomial(_BuiltInCount):
 
 
 class ZeroInflatedPoisson(_BuiltInCount):
-    """No claim with probability `zero`, and else Poisson with mean `mu`; ``"zip"``."""
+    """No claim with probability `zero`, and otherwise Poisson with mean `mu`; ``"zip"``."""
 
     name = "zip"
     shapes = ("zero",)
@@ -124,7 +125,7 @@ class ZeroInflatedPoisson(_BuiltInCount):
 
 
 class ZeroInflatedNegativeBinomial(_BuiltInCount):
-    """No claim with probability `zero`, and else negative binomial with mean `mu`; ``"zinb"``."""
+    """No claim with probability `zero`, otherwise negative binomial with mean `mu`; ``"zinb"``."""
 
     name = "zinb"
     shapes = ("alpha", "zero")
@@ -140,7 +141,7 @@ COUNT_FAMILIES = {
 
 
 class _UserForm(CountForm):
-    """The form of a family that a user wrote, from its public methods."""
+    """The form of a user's own family, which calls that family's public methods."""
 
     def __init__(self, family: CountFamily) -> None:
         self.family = family

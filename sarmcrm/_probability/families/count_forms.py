@@ -16,7 +16,7 @@ from sarmcrm._typing import Array, Numeric
 
 
 class CountForm(Form, ABC):
-    """`log_mass` takes unbounded shapes on jets; the other methods take natural ones."""
+    """The methods on jets take unbounded shapes, and the others take natural ones."""
 
     @abstractmethod
     def log_mass(self, n: Array, eta: Jet, shapes: Sequence[Jet]) -> Jet:
@@ -27,22 +27,33 @@ class CountForm(Form, ABC):
         """P(N > n)."""
 
     def start(self, n: Array, mu: Array, weights: Array | None = None) -> Sequence[float]:
+        """Start values of the shapes, from the counts and their Poisson means."""
         return []
 
     def log_mean(self, eta: Jet, shapes: Sequence[Jet]) -> Jet:
+        """log E[N], which differs from eta only under zero inflation."""
         return eta
 
-    def mass(self, n: Numeric, mu: Numeric, *shapes: float) -> Numeric:
+    def plain_log_mass(self, n: Numeric, mu: Numeric, *shapes: float) -> Numeric:
+        """log P(N = n), without derivatives."""
         constants = [Jet(value) for value in self.unbounded(shapes)]
-        return np.exp(self.log_mass(np.asarray(n, np.intp), Jet(np.log(mu)), constants).value)
+        eta = Jet(np.log(mu))
+        return self.log_mass(np.asarray(n, np.intp), eta, constants).value
+
+    def mass(self, n: Numeric, mu: Numeric, *shapes: float) -> Numeric:
+        return np.exp(self.plain_log_mass(n, mu, *shapes))
 
     def mean(self, mu: Numeric, *shapes: float) -> Numeric:
         constants = [Jet(value) for value in self.unbounded(shapes)]
         return mu * np.exp(self.log_mean(Jet(0.0), constants).value)
 
     def size_biased_tail(self, n: Numeric, mu: Numeric, *shapes: float) -> Numeric:
-        """P(N* > n) = 1 - (sum over j <= n of j p(j)) / E[N]: the count as a claim sees it."""
+        """P(N* > n) = 1 - (sum over j <= n of j p(j)) / E[N].
+
+        N* is the count of the policy that a random claim belongs to.
+        """
         n, mu = np.broadcast_arrays(np.asarray(n, np.intp), mu)
+        # Each distinct mean gets one run of terms, up to the largest n that is asked of it.
         means, which = np.unique(mu.ravel(), return_inverse=True)
         lengths = np.ones(len(means), np.intp)
         np.maximum.at(lengths, which, n.ravel() + 1)
@@ -57,6 +68,7 @@ class CountForm(Form, ABC):
 
 
 def _up_to(n: Array) -> Array:
+    """The counts from 0 to the largest n, on which a function of n alone is tabulated."""
     return np.arange(np.max(n, initial=0) + 1.0)
 
 
@@ -71,7 +83,7 @@ class PoissonForm(CountForm):
         return special.gammainc(n + 1.0, mu)
 
     def size_biased_tail(self, n: Numeric, mu: Numeric, *shapes: float) -> Numeric:
-        """N* - 1 is the same Poisson."""
+        """N* - 1 has the same Poisson law as N."""
         return np.where(np.less(n, 1), 1.0, special.gammainc(np.maximum(n, 1.0), mu))
 
 
@@ -87,8 +99,12 @@ class NegativeBinomialForm(CountForm):
         """
         log_alpha = shapes[0]
         k = _up_to(n)
-        factors = jet.softplus(log_alpha + np.log(k[1:]))
-        rising = factors.linear(lambda a: np.concatenate([[0.0, 0.0], np.cumsum(a)])[: len(k)])
+
+        def running_sums(terms: Array) -> Array:
+            # The terms start at k = 1, so the sums for n = 0 and n = 1 are empty.
+            return np.concatenate([[0.0, 0.0], np.cumsum(terms)])[: len(k)]
+
+        rising = jet.softplus(log_alpha + np.log(k[1:])).linear(running_sums)
         constant = (rising - special.gammaln(k + 1)).take(n)
         return constant + eta * n - (jet.exp(-log_alpha) + n) * jet.softplus(eta + log_alpha)
 
@@ -97,19 +113,21 @@ class NegativeBinomialForm(CountForm):
         return special.betainc(n + 1.0, 1 / shapes[0], odds / (1 + odds))
 
     def size_biased_tail(self, n: Numeric, mu: Numeric, *shapes: float) -> Numeric:
-        """N* - 1 has a size larger by one, and the same success probability."""
+        """N* - 1 is negative binomial too, with the size 1 / alpha + 1 and the same odds."""
         odds = shapes[0] * mu
         beyond = special.betainc(np.maximum(n, 1.0), 1 / shapes[0] + 1, odds / (1 + odds))
         return np.where(np.less(n, 1), 1.0, beyond)
 
     def start(self, n: Array, mu: Array, weights: Array | None = None) -> Sequence[float]:
         """The moment estimate, kept where the likelihood is well curved."""
+        # E[(N - mu)^2 - N] = alpha mu^2
         excess = np.average((n - mu) ** 2 - n, weights=weights)
-        return [float(np.clip(excess / np.average(mu**2, weights=weights), 0.05, 10))]
+        alpha = excess / np.average(mu**2, weights=weights)
+        return [float(np.clip(alpha, 0.05, 10))]
 
 
 class ZeroInflatedForm(CountForm):
-    """No claim with the probability `zero`, and else the `base` law."""
+    """The count is 0 with the probability `zero`, and otherwise follows the `base` law."""
 
     def __init__(self, base: CountForm, base_name: str) -> None:
         self.base = base
@@ -119,7 +137,8 @@ class ZeroInflatedForm(CountForm):
 
     def log_mass(self, n: Array, eta: Jet, shapes: Sequence[Jet]) -> Jet:
         """log((p(n) + odds [n = 0]) / (1 + odds))"""
-        base, log_odds = self.base.log_mass(n, eta, shapes[:-1]), shapes[-1]
+        base = self.base.log_mass(n, eta, shapes[:-1])
+        log_odds = shapes[-1]
         return base + jet.softplus(log_odds - base) * (n == 0) - jet.softplus(log_odds)
 
     def log_mean(self, eta: Jet, shapes: Sequence[Jet]) -> Jet:
@@ -129,10 +148,12 @@ class ZeroInflatedForm(CountForm):
         return (1 - shapes[-1]) * self.base.tail(n, mu, *shapes[:-1])
 
     def size_biased_tail(self, n: Numeric, mu: Numeric, *shapes: float) -> Numeric:
-        """No claim sees the extra zeros."""
+        """The extra zeros have no claims, so N* has the same law as under the base."""
         return self.base.size_biased_tail(n, mu, *shapes[:-1])
 
     def start(self, n: Array, mu: Array, weights: Array | None = None) -> Sequence[float]:
+        """`zero` starts at the shortfall of claimants against a Poisson law, away from 0 and 1."""
         claiming = np.average(n > 0, weights=weights)
-        excess = 1 - claiming / np.average(-np.expm1(-mu), weights=weights)
-        return [*self.base.start(n, mu, weights), float(np.clip(excess, 0.1, 0.9))]
+        poisson_claiming = np.average(-np.expm1(-mu), weights=weights)
+        zero = float(np.clip(1 - claiming / poisson_claiming, 0.1, 0.9))
+        return [*self.base.start(n, mu, weights), zero]

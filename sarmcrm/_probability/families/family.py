@@ -94,7 +94,9 @@ class Form:
 
 def declared_parameters(family: Family, inherited: Form | None) -> tuple[ShapeParameter, ...]:
     """The shapes of a user's family. Those of a built-in parent keep its links and limits."""
-    known = {p.name: p for p in inherited.parameters} if inherited else {}
+    known = {}
+    if inherited:
+        known = {p.name: p for p in inherited.parameters}
     for name, link in family.links.items():
         if link not in LINKS or name not in family.shapes:
             raise ValueError(
@@ -124,7 +126,8 @@ def differentiated(
         return jet.compose(args, jet.differences(function, at))
     gradient, hessian = given
     pairs = combinations_with_replacement(range(len(gradient)), 2)
-    return jet.compose(args, [function(*at), *gradient, *(hessian[i][j] for i, j in pairs)])
+    upper_triangle = [hessian[i][j] for i, j in pairs]
+    return jet.compose(args, [function(*at), *gradient, *upper_triangle])
 
 
 def choose(given: object, known: Mapping[str, Any], kind: type, keyword: str) -> Any:

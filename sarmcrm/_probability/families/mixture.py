@@ -18,6 +18,7 @@ from sarmcrm._typing import Array, Numeric
 LEAST_ODDS = 1e-6
 NARROWEST = "the least spread that a part may have, as it would else collapse onto a heap"
 WIDEST = "the most spread that the larger claims support, so that a part cannot invent a tail"
+_NO_SHARE = -1e5  # a log term that is zero in any sum
 
 
 class Part(NamedTuple):
@@ -37,11 +38,14 @@ class MixtureForm(SeverityForm):
         parameters = []
         for number, form in enumerate(forms, 1):
             if number > 1:
-                empty = f"a mixture without part {number}", "a mixture without part 1"
-                parameters += [
-                    ShapeParameter(f"odds_{number}", LEAST_ODDS, 1 / LEAST_ODDS, *empty),
-                    ShapeParameter(f"scale_{number}", 1e-10, 1e10),
-                ]
+                odds = ShapeParameter(
+                    f"odds_{number}",
+                    lower=LEAST_ODDS,
+                    upper=1 / LEAST_ODDS,
+                    at_lower=f"a mixture without part {number}",
+                    at_upper="a mixture without part 1",
+                )
+                parameters += [odds, ShapeParameter(f"scale_{number}", 1e-10, 1e10)]
             for shape in form.parameters:
                 shape = _as_part(shape, form)
                 if shape.name == "sigma" and widest < shape.upper:
@@ -50,6 +54,7 @@ class MixtureForm(SeverityForm):
         self.parameters = tuple(parameters)
 
     def split(self, shapes: Sequence[Numeric], zero: Numeric = 0.0) -> list[Part]:
+        """The shapes by part. `zero` stands for the first part's log odds and log scale."""
         remaining = [zero, zero, *shapes]
         parts = []
         for form in self.forms:
@@ -60,8 +65,9 @@ class MixtureForm(SeverityForm):
 
     @staticmethod
     def join(parts: Sequence[Part]) -> tuple[float, Array]:
-        """The first part's log scale, which belongs in the predictor, and the shapes."""
-        first, shapes = parts[0], []
+        """Undo `split`: the first part's log scale (a shift of the predictor), and the shapes."""
+        first = parts[0]
+        shapes = []
         for part in parts:
             shapes += [part.log_odds - first.log_odds, part.log_scale - first.log_scale]
             shapes += part.shapes
@@ -76,31 +82,38 @@ class MixtureForm(SeverityForm):
         return logs, [part.log_odds for part in parts]
 
     def log_density(self, t: Jet, shapes: Sequence[Jet]) -> Jet:
-        return _log_mean(*self._of_parts([form.log_density for form in self.forms], t, shapes))
+        formulas = [form.log_density for form in self.forms]
+        densities, log_odds = self._of_parts(formulas, t, shapes)
+        return _log_mean(densities, log_odds)
 
     def log_survival(self, t: Jet, shapes: Sequence[Jet]) -> Jet:
         are_plain = not t.first and not any(shape.first for shape in shapes)
         if are_plain and all(isinstance(form, LognormalForm) for form in self.forms):
             return Jet(_lognormal_log_survival(t.value, [shape.value for shape in shapes]))
-        tails, log_odds = self._of_parts([form.log_survival for form in self.forms], t, shapes)
+        formulas = [form.log_survival for form in self.forms]
+        tails, log_odds = self._of_parts(formulas, t, shapes)
         mixed = _log_mean(tails, log_odds)
         # Near 1 a sum of tails loses the digits of the small rank, which a sum of cdfs keeps.
         odds = np.exp([part.value for part in log_odds])
-        below = sum(-o * np.expm1(tail.value) for o, tail in zip(odds / odds.sum(), tails))
+        weights = odds / odds.sum()
+        below = sum(-weight * np.expm1(tail.value) for weight, tail in zip(weights, tails))
         accurate = np.log1p(-np.minimum(below, 0.5))
         return mixed.with_value(np.where(below < 0.5, accurate, mixed.value))
 
     def start(self, z: Array) -> Sequence[float]:
         """Equal parts on equal shares of the sorted amounts. A fit refines this by EM."""
         parts = []
-        for form, logs in zip(self.forms, np.array_split(np.sort(np.log(z)), len(self.forms))):
-            shapes = form.unbounded(form.start(np.exp(logs - logs.mean())))
+        runs = np.array_split(np.sort(np.log(z)), len(self.forms))
+        for form, logs in zip(self.forms, runs):
+            centred = np.exp(logs - logs.mean())
+            shapes = form.unbounded(form.start(centred))
             parts.append(Part(0.0, logs.mean(), shapes))
-        return self.natural(list(self.join(parts)[1]))
+        _, joined = self.join(parts)
+        return self.natural(list(joined))
 
 
 def _lognormal_log_survival(t: Numeric, shapes: Sequence[float]) -> Array:
-    """The same for lognormal parts, all at once. A book's total asks for it thousands of times."""
+    """A fast `log_survival` for lognormal parts, as a book's total calls it thousands of times."""
     log_odds, log_scales, log_sigmas = np.reshape([0.0, 0.0, *shapes], (-1, 3)).T
     weights = np.exp(log_odds) / np.exp(log_odds).sum()
     z = (np.reshape(t, (-1, 1)) - log_scales) / np.exp(log_sigmas)
@@ -116,22 +129,27 @@ def _lognormal_log_survival(t: Numeric, shapes: Sequence[float]) -> Array:
 
 
 def _log_mean(logs: Sequence[Jet], log_odds: Sequence[Jet]) -> Jet:
+    """The log of the mean of exp(logs), weighted by the odds."""
     terms = [_without_underflow(log + odds) for log, odds in zip(logs, log_odds)]
     return jet.staged(jet.log_sum(terms) - jet.log_sum(log_odds))
 
 
 def _without_underflow(term: Jet) -> Jet:
     """Far in a light part's tail its share is zero, but its derivatives overflow."""
-    lost = ~(term.value > -1e5)
+    lost = ~(term.value > _NO_SHARE)  # written so that NaN counts as lost
     if not np.any(lost) or not term.first:
         return term
-    return jet.where(lost, Jet(np.full(np.shape(lost), -1e5)), term)
+    constant = Jet(np.full(np.shape(lost), _NO_SHARE))
+    return jet.where(lost, constant, term)
 
 
 def _as_part(shape: ShapeParameter, form: SeverityForm) -> ShapeParameter:
+    """The shape with the limits that it has in a part of a mixture."""
     for name, lower, upper in form.limits_as_part:
-        if name == shape.name and lower > shape.lower and upper == shape.upper:
+        if name != shape.name:
+            continue
+        # A part narrows as its sigma falls, but as any of the other shapes rises.
+        if lower > shape.lower and upper == shape.upper:
             return replace(shape, lower=lower, at_lower=NARROWEST)
-        if name == shape.name:
-            return replace(shape, lower=lower, upper=upper, at_upper=NARROWEST)
+        return replace(shape, lower=lower, upper=upper, at_upper=NARROWEST)
     return shape

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -61,6 +62,7 @@ class SeverityFamily(Family, ABC):
 
     def logsf(self, z: Numeric, *shapes: float) -> Numeric:
         """Log of ``1 - cdf``. Optional: override it for an accurate tail beyond 1e-10."""
+        # The floor lies below the least positive value of 1 - cdf, and keeps the log finite.
         return np.log(np.maximum(1 - self.cdf(z, *shapes), 1e-17))
 
     def start(self, z: Array) -> Sequence[float]:
@@ -84,9 +86,11 @@ class _BuiltInSeverity(SeverityFamily):
     def _evaluate(
         self, formula: Callable[..., Jet], z: Numeric, shapes: Sequence[float]
     ) -> Numeric:
+        """The value of one of the form's formulas at t = log(z)."""
         with np.errstate(over="ignore"):
             t = Jet(np.log(np.maximum(z, 1e-300)))
-            return formula(t, [Jet(shape) for shape in self._form.unbounded(shapes)]).value
+            constants = [Jet(shape) for shape in self._form.unbounded(shapes)]
+            return formula(t, constants).value
 
     def _own_logsf(self, z: Numeric, shapes: Sequence[float]) -> Numeric:
         inside = self._evaluate(self._form.log_survival, z, shapes)
@@ -94,11 +98,16 @@ class _BuiltInSeverity(SeverityFamily):
 
     def logpdf(self, z: Numeric, *shapes: float) -> Numeric:
         """Log density at the array `z`."""
-        inside = self._evaluate(lambda t, s: self._form.log_density(t, s) - t, z, shapes)
+
+        def log_density_of_z(t: Jet, constants: Sequence[Jet]) -> Jet:
+            return self._form.log_density(t, constants) - t  # as dt / dz = exp(-t)
+
+        inside = self._evaluate(log_density_of_z, z, shapes)
         return np.where(np.less(z, 0), -np.inf, inside)[()]
 
     def logsf(self, z: Numeric, *shapes: float) -> Numeric:
         """Log of ``1 - cdf``."""
+        # If a subclass has replaced only one of `cdf` and `logsf`, the other must follow it.
         base = _BuiltInSeverity
         if overrides(self, base, ["cdf"]) and not overrides(self, base, ["logsf"]):
             return SeverityFamily.logsf(self, z, *shapes)
@@ -113,7 +122,8 @@ class _BuiltInSeverity(SeverityFamily):
     def start(self, z: Array) -> Sequence[float]:
         """Start values of the shapes, from amounts with a geometric mean of 1."""
         own = self._form.start(z)
-        return [*own, *[1.0] * (len(self.shapes) - len(own))]
+        added_by_subclass = len(self.shapes) - len(own)
+        return list(own) + [1.0] * added_by_subclass
 
 
 class Exponential(_BuiltInSeverity):
@@ -216,8 +226,9 @@ class Mixture(_BuiltInSeverity):
     @property
     def name(self) -> str:
         """The name shown in summaries, such as ``"mixture(2 lognormal, lomax)"``."""
-        names = [part.name for part in self.parts]
-        counted = (f"{names.count(n)} {n}".removeprefix("1 ") for n in dict.fromkeys(names))
+        counted = []
+        for name, number in Counter(part.name for part in self.parts).items():
+            counted.append(name if number == 1 else f"{number} {name}")
         return f"mixture({', '.join(counted)})"
 
     def __repr__(self) -> str:
@@ -225,14 +236,14 @@ class Mixture(_BuiltInSeverity):
 
 
 def bounded_mixture(parts: int, widest: float) -> Mixture:
-    """Lognormal parts, none of which has a sigma above `widest`."""
+    """A mixture of lognormal parts, none of which may have a sigma above `widest`."""
     mixture = Mixture(*["lognormal"] * parts)
     mixture._form = MixtureForm([forms.LognormalForm()] * parts, widest)
     return mixture
 
 
 class _UserForm(SeverityForm):
-    """The form of a family that a user wrote, from its public methods."""
+    """The form of a user's own family, which calls that family's public methods."""
 
     def __init__(self, family: SeverityFamily) -> None:
         self.family = family

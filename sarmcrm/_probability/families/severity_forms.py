@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -23,7 +24,8 @@ _T = Variable("t")
 class SeverityForm(Form, ABC):
     """A form gives `log_density`, and either `log_survival` on jets or `log_tail` on arrays."""
 
-    # Limits of the shapes that keep the sd of t near or above 0.1, for a part of a mixture.
+    # The (name, lower, upper) of the shapes in a part of a mixture. These limits keep the standard
+    # deviation of t near or above 0.1.
     limits_as_part: tuple[tuple[str, float, float], ...] = ()
     has_power_tail = False
 
@@ -40,6 +42,7 @@ class SeverityForm(Form, ABC):
         return []
 
     def log_tail(self, t: Array, *shapes: float) -> Array:
+        """log P(T > t), without derivatives."""
         return self.log_survival(Jet(t), [Jet(shape) for shape in shapes]).value
 
     def log_survival(self, t: Jet, shapes: Sequence[Jet]) -> Jet:
@@ -49,21 +52,33 @@ class SeverityForm(Form, ABC):
         -h, and the derivative of this in any variable is -h (d log f - d log S).
         """
         at = [shape.value for shape in shapes]
+
+        def value_alone(x: Array) -> list[Array]:
+            return [self.log_tail(x, *at)]
+
+        def with_shape_derivatives(x: Array) -> list[Array]:
+            return jet.differences(partial(self.log_tail, x), at)
+
         if not t.first and not any(shape.first for shape in shapes):
-            return Jet(tabulated(lambda x: [self.log_tail(x, *at)], t.value)[0])
-        value, *in_shapes = tabulated(
-            lambda x: jet.differences(lambda *s: self.log_tail(x, *s), at), t.value
-        )
+            (value,) = tabulated(value_alone, t.value)
+            return Jet(value)
+        value, *in_shapes = tabulated(with_shape_derivatives, t.value)
         slopes, curvatures = in_shapes[: len(at)], in_shapes[len(at) :]
-        own = [Variable("shape", False, slot=i) for i in range(len(at))]
+
+        # Fresh variables give the gradient of log f in t and in the shapes themselves.
+        own = [Variable("shape", estimated=False, slot=i) for i in range(len(at))]
         seeds = [Jet(shape, {variable: 1.0}) for shape, variable in zip(at, own)]
         density = self.log_density(Jet(t.value, {_T: 1.0}), seeds)
         in_t = -np.exp(density.value - value)
-        mixed = [in_t * (density.first[v] - d) for v, d in zip([_T, *own], [in_t, *slopes])]
-        return jet.compose([t, *shapes], [value, in_t, *slopes, *mixed, *curvatures])
+        gradient = [in_t, *slopes]
+        hessian_row_of_t = []
+        for variable, slope in zip([_T, *own], gradient):
+            hessian_row_of_t.append(in_t * (density.first[variable] - slope))
+        return jet.compose([t, *shapes], [value, *gradient, *hessian_row_of_t, *curvatures])
 
 
 def _log_spread(z: Array) -> float:
+    """The standard deviation of the log amounts, with a floor in case they are all equal."""
     return max(float(np.std(np.log(z))), 1e-3)
 
 
@@ -87,11 +102,14 @@ class GammaForm(SeverityForm):
 
     def start(self, z: Array) -> Sequence[float]:
         """Minka's closed approximation to the maximum likelihood estimate."""
+        # This is log(mean) - mean(log), whose second term is zero here.
         gap = max(float(np.log(np.mean(z))), 1e-6)
         return [(3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)]
 
     def log_density(self, t: Jet, shapes: Sequence[Jet]) -> Jet:
-        shape, z = jet.exp(shapes[0]), np.exp(t.value)
+        """a (t - z) + a log(a) - log Gamma(a)"""
+        shape = jet.exp(shapes[0])
+        z = np.exp(t.value)
         core = t.apply(t.value - z, lambda: (1 - z, -z))
         return shape * core + (shape * shapes[0] - jet.gammaln(shape))
 
@@ -109,7 +127,9 @@ class LognormalForm(SeverityForm):
         return [_log_spread(z)]
 
     def log_density(self, t: Jet, shapes: Sequence[Jet]) -> Jet:
-        return t * t * (jet.exp(shapes[0] * -2) * -0.5) - (shapes[0] + normal.LOG_ROOT_TWO_PI)
+        (log_sigma,) = shapes
+        precision = jet.exp(log_sigma * -2)
+        return t * t * (precision * -0.5) - (log_sigma + normal.LOG_ROOT_TWO_PI)
 
     def log_survival(self, t: Jet, shapes: Sequence[Jet]) -> Jet:
         return normal.log_survival(t * jet.exp(-shapes[0]))
@@ -123,8 +143,10 @@ class WeibullForm(SeverityForm):
 
     def start(self, z: Array) -> Sequence[float]:
         # The log of a Weibull claim has the standard deviation pi / (sqrt(6) shape).
-        # Capped so that one huge claim cannot dominate the first Newton steps.
-        return [min(np.pi / np.sqrt(6) / _log_spread(z), 5 / max(np.log(z.max()), 1e-3))]
+        from_spread = np.pi / np.sqrt(6) / _log_spread(z)
+        # With z^shape at most exp(5), one huge claim cannot dominate the first Newton steps.
+        cap = 5 / max(np.log(z.max()), 1e-3)
+        return [min(from_spread, cap)]
 
     def log_density(self, t: Jet, shapes: Sequence[Jet]) -> Jet:
         power = t * jet.exp(shapes[0])
@@ -172,11 +194,13 @@ class BurrForm(SeverityForm):
         return [_logistic_power(z), 1.0]
 
     def log_density(self, t: Jet, shapes: Sequence[Jet]) -> Jet:
-        power = t * jet.exp(shapes[0])
-        return power - (jet.exp(shapes[1]) + 1) * jet.softplus(power) + (shapes[0] + shapes[1])
+        log_c, log_k = shapes
+        power = t * jet.exp(log_c)
+        return power - (jet.exp(log_k) + 1) * jet.softplus(power) + (log_c + log_k)
 
     def log_survival(self, t: Jet, shapes: Sequence[Jet]) -> Jet:
-        return -jet.exp(shapes[1]) * jet.softplus(t * jet.exp(shapes[0]))
+        log_c, log_k = shapes
+        return -jet.exp(log_k) * jet.softplus(t * jet.exp(log_c))
 
 
 _PEAKED = "a double Pareto law with a sharp peak"

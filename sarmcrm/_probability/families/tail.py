@@ -59,7 +59,10 @@ class ParetoTail:
 
 
 def tail_parameters(tail: ParetoTail) -> tuple[ShapeParameter, ...]:
-    """The share is of ground-up losses, so it is minute where a deductible hides most of them."""
+    """The tail's share, threshold, scale and xi.
+
+    The share is of ground-up losses, so it is minute where a deductible hides most of them.
+    """
     logit = LINKS["logit"]
     return (
         ShapeParameter("tail_share", 1e-250, 1 - 1e-6, link=logit),
@@ -67,14 +70,18 @@ def tail_parameters(tail: ParetoTail) -> tuple[ShapeParameter, ...]:
         ShapeParameter("tail_scale", 1e-5, 1e3),
         ShapeParameter(
             "tail_xi",
-            1e-4,
-            0.999,
-            "an exponential tail",
-            "a tail whose mean is all but infinite",
-            logit,
+            lower=1e-4,
+            upper=0.999,
+            at_lower="an exponential tail",
+            at_upper="a tail whose mean is all but infinite",
+            link=logit,
             beta_prior=tail.prior,
         ),
     )
+
+
+# Where the tail's parameters stand among a spliced form's shapes.
+_BODY, _TAIL, _THRESHOLD = slice(-4), slice(-4, None), -3
 
 
 class SplicedForm(SeverityForm):
@@ -92,18 +99,19 @@ class SplicedForm(SeverityForm):
         self.body, self.cut = body, cut
 
     def kinks(self, shapes: Sequence[float]) -> list[float]:
-        return [shapes[-3]]
+        return [shapes[_THRESHOLD]]
 
     def _cut(self, shapes: Sequence[Jet]) -> Jet:
-        return shapes[-3] if self.cut is None else self.cut
+        return shapes[_THRESHOLD] if self.cut is None else self.cut
 
     def _pareto(self, t: Jet, shapes: Sequence[Jet]) -> tuple[Jet, Jet]:
         """The tail's log survival function and log density of t, at or above the cut."""
-        logit_share, threshold, log_scale, logit_xi = shapes[-4:]
+        logit_share, threshold, log_scale, logit_xi = shapes[_TAIL]
         t = t.with_value(np.maximum(t.value, threshold.value))
         above = t - threshold
         log_xi = -jet.softplus(-logit_xi)
-        # log(1 + r (e^a - 1)) = a + log(r + (1 - r) e^-a), which cannot overflow.
+        # With a = `above` and r = xi / scale, the Pareto law's base is 1 + r (e^a - 1). Its log is
+        # taken as a + log(r + (1 - r) e^-a), which cannot overflow.
         ratio = jet.exp(log_xi - log_scale)
         log_base = above + jet.log(ratio + (1 - ratio) * jet.exp(-above))
         log_survival = -jet.softplus(-logit_share) - log_base * jet.exp(-log_xi)
@@ -112,8 +120,8 @@ class SplicedForm(SeverityForm):
     def _at_cut(self, shapes: Sequence[Jet]) -> tuple[Jet, Jet, Jet]:
         """log P, log S_body(c), and the log of the factor (1 - P) / F_body(c) on the body."""
         cut = self._cut(shapes)
-        log_share = self._pareto(cut, shapes)[0]
-        log_beyond = self.body.log_survival(cut, shapes[:-4])
+        log_share, _ = self._pareto(cut, shapes)
+        log_beyond = self.body.log_survival(cut, shapes[_BODY])
         log_factor = jet.log_one_minus_exp(log_share) - jet.log_one_minus_exp(log_beyond)
         return log_share, log_beyond, log_factor
 
@@ -121,24 +129,29 @@ class SplicedForm(SeverityForm):
         in_tail, in_body = self._sides(t, shapes)
         if np.all(in_tail):
             return self._pareto(t, shapes)[1]
-        below = self.body.log_density(in_body, shapes[:-4]) + self._at_cut(shapes)[2]
-        return jet.where(in_tail, self._pareto(t, shapes)[1], below) if np.any(in_tail) else below
+        log_body = self.body.log_density(in_body, shapes[_BODY])
+        _, _, log_factor = self._at_cut(shapes)
+        below = log_body + log_factor
+        if not np.any(in_tail):
+            return below
+        return jet.where(in_tail, self._pareto(t, shapes)[1], below)
 
     def log_survival(self, t: Jet, shapes: Sequence[Jet]) -> Jet:
         in_tail, in_body = self._sides(t, shapes)
         if np.all(in_tail):
             return self._pareto(t, shapes)[0]
         log_share, log_beyond, log_factor = self._at_cut(shapes)
-        own = self.body.log_survival(in_body, shapes[:-4])
+        own = self.body.log_survival(in_body, shapes[_BODY])
         # S = P + factor (S_body(t) - S_body(c)), in units of S_body(t) so that it cannot underflow.
         rest = jet.exp(log_factor) * (1 - jet.exp(log_beyond - own))
         below = own + jet.log(jet.exp(log_share - own) + rest)
         # Near 1 that sum loses the digits of a small rank, which the cdf keeps.
         rank = -np.expm1(own.value) * np.exp(log_factor.value)
-        below = below.with_value(
-            np.where(rank < 0.5, np.log1p(-np.minimum(rank, 0.5)), below.value)
-        )
-        return jet.where(in_tail, self._pareto(t, shapes)[0], below) if np.any(in_tail) else below
+        accurate = np.log1p(-np.minimum(rank, 0.5))
+        below = below.with_value(np.where(rank < 0.5, accurate, below.value))
+        if not np.any(in_tail):
+            return below
+        return jet.where(in_tail, self._pareto(t, shapes)[0], below)
 
     def _sides(self, t: Jet, shapes: Sequence[Jet]) -> tuple[np.ndarray, Jet]:
         """Which values are in the tail, and the values at which the body's formula is safe."""
