@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
+from sarmcrm._probability.copulas.copula import describe_values
 from sarmcrm._probability.copulas.latent import Latent, order_of, theta_names
 from sarmcrm._probability.copulas.sarmanov_kernels import Kernel, as_kernel
 from sarmcrm._typing import Array
 
 
 def _latent(freq_kernel: str | Kernel, sev_kernel: str | Kernel) -> Latent:
-    return Latent(as_kernel(freq_kernel, "freq_kernel").pi, as_kernel(sev_kernel, "sev_kernel").pi)
+    pi_n = as_kernel(freq_kernel, "freq_kernel").pi
+    pi_x = as_kernel(sev_kernel, "sev_kernel").pi
+    return Latent(pi_n, pi_x)
 
 
-def _describe(thetas: Array, decimals: int = 8) -> str:
-    named = zip(theta_names(order_of(thetas)), thetas)
-    return ", ".join(f"{name}={round(theta, decimals) + 0:.{decimals}g}" for name, theta in named)
+def _describe(thetas: Array) -> str:
+    return describe_values(theta_names(order_of(thetas)), thetas)
 
 
 def require_admissible(latent: Latent, thetas: Array) -> None:
@@ -78,7 +80,8 @@ def admissible_polygon(
     """
     latent = _latent(freq_kernel, sev_kernel)
     require_admissible(latent, np.array([theta01]))
-    return latent.polygon([theta01], np.inf if coherent else 2)
+    claims = np.inf if coherent else 2
+    return latent.polygon([theta01], claims)
 
 
 def latent_pmf(
@@ -106,5 +109,6 @@ def latent_pmf(
     """
     latent = _latent(freq_kernel, sev_kernel)
     require_admissible(latent, np.array(thetas))
+    # The claims are exchangeable, so a pattern's chance depends only on its number of ones.
     ones = np.indices((2,) * order_of(thetas)).sum(axis=0)
     return np.maximum(latent.pmf(thetas), 0)[:, ones]

@@ -1,8 +1,8 @@
 """What a copula must give: the joint density of claims, and the latent levels.
 
 Every copula here has one shape: *given a latent level, a policy's claims are independent*.
-Moments, layers, residuals and the aggregate are mixtures over those levels, and so never name a
-copula's parameters.
+Moments, layers, residuals and the aggregate are mixtures over those latent levels, and so never
+name a copula's parameters.
 """
 
 from __future__ import annotations
@@ -24,9 +24,11 @@ AMONG = ("policies", "claims")
 class Levels:
     """K latent levels, and the ranks of the count and of a claim at each.
 
-    Either side is a mix of a few basis functions, so that costly sums and integrals run over the
-    basis alone. `count_key` and `claim_key` are equal where two sets of levels share a basis.
-    This class is itself the single level of independence.
+    On either side, each latent level is a linear mix of a few basis functions, so that costly sums
+    and integrals run over the basis alone. `for_counts` and `for_claims` do the mixing. Two
+    instances with the same `count_key`, or the same `claim_key`, share that side's basis.
+
+    This base class describes independence, which has a single latent level.
     """
 
     count_mix: Array = np.ones((1, 1))
@@ -35,19 +37,19 @@ class Levels:
     claim_key: Hashable = "independent"
 
     def count_basis(self, tail: Numeric) -> Array:
-        """Mixed, it is the chance of each level with the count's rank in the top `tail`."""
+        """The basis for P(latent level, and the count's rank is in the top `tail`)."""
         return np.asarray(tail)[None]
 
     def given_count(self, tail: Numeric, mass: Numeric) -> Array:
-        """Each level's chance, given a count with `tail` above its ranks and `mass` on them."""
+        """P(latent level | count), for a count with `tail` above its ranks and `mass` on them."""
         return np.ones((1, *np.shape(tail)))
 
     def tail_basis(self, hazard: Numeric) -> Array:
-        """Mixed, it is P(X > x | level) / P(X > x), at the x with this cumulative hazard."""
+        """The basis for P(X > x | latent level) / P(X > x), where x has this cumulative hazard."""
         return np.ones((1, *np.shape(hazard)))
 
     def density_basis(self, hazard: Numeric) -> Array:
-        """Mixed, it is f(x | level) / f(x), at the x with this cumulative hazard."""
+        """The basis for f(x | latent level) / f(x), where x has this cumulative hazard."""
         return np.ones((1, *np.shape(hazard)))
 
     def for_counts(self, basis: Array) -> Array:
@@ -119,7 +121,8 @@ class Copula(ABC):
         """The nearest coherent values with the same first parameter, and so the same means."""
 
     def is_coherent(self, values: Array) -> bool:
-        return bool(np.abs(self.nearest_coherent(values) - values).max() <= 1e-7)
+        distance = np.abs(self.nearest_coherent(values) - values).max()
+        return bool(distance <= 1e-7)  # an estimate on the edge may be outside by rounding
 
     def is_at_its_strongest(self, values: Array) -> bool:
         """Whether the values are on a side of their range that more dependence would cross."""
@@ -127,7 +130,7 @@ class Copula(ABC):
 
     @abstractmethod
     def completed(self, values: Array) -> Array:
-        """Values up to order 2, with the least dependence between claims if they lack it."""
+        """The values, extended to order 2 if need be with the least dependence between claims."""
 
     # The likelihood
 
@@ -141,7 +144,7 @@ class Copula(ABC):
 
     @abstractmethod
     def log_ratio(self, count: Scores, claims: ClaimGroups, values: Sequence[Jet]) -> Jet:
-        """log f(x_1, ..., x_k | N = n) - sum of log f_X(x_j), for groups of like `nodes`."""
+        """log f(x_1, ..., x_k | N = n) - sum of log f_X(x_j), for groups with equal `nodes`."""
 
     @abstractmethod
     def nodes(self, number: Array, has_interval: Array, whole_policies: bool) -> Array:
@@ -154,7 +157,8 @@ class Copula(ABC):
     def tilt(self, tail: Numeric, mass: Numeric) -> Numeric:
         """A(n), for a count with `tail` above its ranks and `mass` on them."""
         tail = np.clip(tail, 1e-300, 1 - 1e-12)
-        top = np.minimum(tail + np.maximum(mass, 1e-7 * tail), 1.0)  # a point has no quotient
+        # A vanishing interval is widened, as its difference quotient would be lost in rounding.
+        top = np.minimum(tail + np.maximum(mass, 1e-7 * tail), 1.0)
         return (self.count_score_tail(top) - self.count_score_tail(tail)) / (top - tail)
 
     @property
@@ -166,7 +170,7 @@ class Copula(ABC):
 
     @abstractmethod
     def levels(self, values: Array, claims: int) -> Levels:
-        """Levels that are accurate for products over about `claims` claims.
+        """Latent levels that are accurate for products over about `claims` claims.
 
         Up to 2 claims some chances may be negative, and the values need not be coherent.
         """
@@ -175,7 +179,7 @@ class Copula(ABC):
     def draw_hazards(
         self, values: Array, ranks: Array, n: Array, rng: np.random.Generator
     ) -> Array:
-        """Each claim's cumulative hazard, for policies with these counts and ranks of them."""
+        """Draw each claim's cumulative hazard, for policies whose counts `n` have these `ranks`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +196,7 @@ class Dependence:
         return self.copula.levels(self.copula.completed(self.values), claims)
 
     def pooled_levels(self) -> Levels:
-        """Levels for a claim drawn from the pool. Among claims, the pool is the margin."""
+        """The latent levels for a claim from the pool. Among claims, the pool is the margin."""
         return INDEPENDENT if self.among == "claims" else self.levels(1)
 
     @property
@@ -203,8 +207,7 @@ class Dependence:
         return replace(self, values=self.copula.nearest_coherent(self.values))
 
     def describe(self, digits: int = 8) -> str:
-        named = zip(self.copula.names(self.copula.max_order), self.values)
-        return ", ".join(f"{name}={round(value, digits) + 0:.{digits}g}" for name, value in named)
+        return describe_values(self.copula.names(self.copula.max_order), self.values, digits)
 
     def require_coherent(self, purpose: str) -> None:
         if not self.is_coherent:
@@ -213,6 +216,15 @@ class Dependence:
                 f"values, so they cannot {purpose}. "
                 f"The nearest coherent point is {self.nearest_coherent().describe()}."
             )
+
+
+def describe_values(names: Sequence[str], values: Array, digits: int = 8) -> str:
+    """Text such as "theta01=0.5, theta12=0.25"."""
+    pairs = []
+    for name, value in zip(names, values):
+        rounded = round(value, digits) + 0  # adding zero turns -0.0 into 0.0
+        pairs.append(f"{name}={rounded:.{digits}g}")
+    return ", ".join(pairs)
 
 
 def checked_among(among: str) -> str:

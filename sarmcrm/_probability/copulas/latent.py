@@ -18,7 +18,7 @@ from math import comb
 import numpy as np
 from scipy import optimize
 
-from sarmcrm._probability.copulas.canonical import canonical_moments, gauss_rule, last_moment
+from sarmcrm._probability.copulas.canonical import canonical_moments, gauss_rule, next_moment_range
 from sarmcrm._typing import Array
 
 TOLERANCE = 1e-9  # how far rounding may leave a theta outside its set
@@ -56,7 +56,8 @@ class Latent:
     def interval(self) -> tuple[float, float]:
         """The range of theta01 = P(I_0 = I_1 = 1) / (pi_n pi_x) - 1, from Frechet's bounds."""
         both = self.pi_n * self.pi_x
-        least, most = max(0, self.pi_n + self.pi_x - 1), min(self.pi_n, self.pi_x)
+        least = max(0, self.pi_n + self.pi_x - 1)
+        most = min(self.pi_n, self.pi_x)
         return least / both - 1, most / both - 1
 
     def q_moments(self, thetas: Sequence[float] | Array) -> Array:
@@ -64,9 +65,14 @@ class Latent:
 
         As Q = pi_x (1 + W), it is pi_x^k times the sum over j of C(k, j) E[W^j | I_0].
         """
-        w = self.loadings @ np.reshape([1.0, 0.0, 0.0, *thetas], (-1, 2)).T
-        orders = range(w.shape[1])
-        return w @ np.array([[comb(k, j) * self.pi_x**k for k in orders] for j in orders])
+        # The thetas pair up by order, after E[W^0] = 1, E[Z] = 0 and E[W] = 0.
+        pairs = np.reshape([1.0, 0.0, 0.0, *thetas], (-1, 2))
+        w_moments = self.loadings @ pairs.T
+        to_q = np.zeros((len(pairs), len(pairs)))
+        for k in range(len(pairs)):
+            for j in range(k + 1):
+                to_q[j, k] = comb(k, j) * self.pi_x**k
+        return w_moments @ to_q
 
     def pmf(self, thetas: Sequence[float] | Array) -> Array:
         """P(I_0 = a, the first i of the k claim indicators are 1 and the rest 0), at [a, i].
@@ -74,17 +80,18 @@ class Latent:
         It is P(I_0 = a) E[Q^i (1 - Q)^(k - i) | I_0 = a], expanded in powers of Q.
         """
         k = order_of(thetas)
-        signs = [
-            [(-1) ** (j - i) * comb(k - i, j - i) if j >= i else 0 for i in range(k + 1)]
-            for j in range(k + 1)
-        ]
-        return self.weights[:, None] * (self.q_moments(thetas) @ np.array(signs))
+        expansion = np.zeros((k + 1, k + 1))
+        for i in range(k + 1):
+            for j in range(i, k + 1):
+                expansion[j, i] = _coefficient(k, i, j)
+        return self.weights[:, None] * (self.q_moments(thetas) @ expansion)
 
     def box(self, earlier: Sequence[float] | Array, claims: float) -> tuple[Array, Array]:
         """Bounds on `loadings @ next two thetas`, for a law of up to `claims` claims.
 
         An infinite `claims` asks for coherence.
         """
+        # The next moment of Q is its value at two zero thetas, plus pi_x^k times that of W.
         moments = self.q_moments([*earlier, 0.0, 0.0])
         k = moments.shape[1] - 1
         ranges = np.array([_next_moment_range(row[:-1], claims) for row in moments])
@@ -103,7 +110,9 @@ class Latent:
         return r * theta01**2, (1 - r) * theta01**2
 
     def holds(self, thetas: Sequence[float] | Array, claims: float) -> bool:
-        return bool(np.abs(self.nearest(thetas, claims) - thetas).max() <= 100 * TOLERANCE)
+        """Whether the thetas describe a law of `claims` claims, up to rounding."""
+        distance = np.abs(self.nearest(thetas, claims) - thetas).max()
+        return bool(distance <= 100 * TOLERANCE)
 
     def nearest(self, thetas: Sequence[float] | Array, claims: float = np.inf) -> Array:
         """Move each step's pair the least distance into its set. theta01, and so E[S], stays."""
@@ -127,19 +136,31 @@ class Latent:
         pair = np.linalg.solve(self.loadings, (low + high) / 2)
         pair[list(held)] = list(held.values())
         if len(held) == 1:
-            ((i, value),) = held.items()
-            ends = (np.array([low, high]) - self.loadings[:, i] * value) / self.loadings[:, 1 - i]
-            left, right = ends.min(axis=0).max(), ends.max(axis=0).min()
-            pair[1 - i] = (left + right) / 2
+            (fixed,) = held
+            left, right = self.free_range(low, high, fixed, held[fixed])
+            pair[1 - fixed] = (left + right) / 2
             return pair, float(right - left)
         position = self.loadings @ pair
-        return pair, float(min((position - low).min(), (high - position).min()))
+        margin = min((position - low).min(), (high - position).min())
+        return pair, float(margin)
+
+    def free_range(self, low: Array, high: Array, fixed: int, value: float) -> tuple[float, float]:
+        """The range of a step's other theta within a `box`, if the one at `fixed` has `value`."""
+        room = np.array([low, high]) - self.loadings[:, fixed] * value
+        # Each I_0 gives an interval, whose ends a negative loading swaps. Both must hold.
+        ends = room / self.loadings[:, 1 - fixed]
+        return ends.min(axis=0).max(), ends.max(axis=0).min()
 
     def interval_given(self, held: Mapping[int, float], claims: float) -> tuple[float, float]:
         """The range of theta01 that leaves room for held values of theta12 or theta012."""
 
         def margin(theta01: float) -> float:
-            return self.feasible_pair([theta01], claims, held)[1] + 1e-13
+            _, room = self.feasible_pair([theta01], claims, held)
+            return room + 1e-13  # so that rounding cannot push a point on the edge outside
+
+        def towards(end: float) -> float:
+            """The last theta01 with room, on the way from the centre to an end."""
+            return end if margin(end) >= 0 else optimize.brentq(margin, centre, end)
 
         ends = self.interval()
         centre = 0.0
@@ -150,8 +171,10 @@ class Latent:
             raise ValueError("No value of theta01 is admissible beside the fixed thetas.")
         if margin(centre) < 0:
             return centre, centre
-        low, high = (e if margin(e) >= 0 else optimize.brentq(margin, centre, e) for e in ends)
-        return (centre, centre) if high - low < 1e-5 else (low, high)
+        low, high = towards(ends[0]), towards(ends[1])
+        if high - low < 1e-5:  # a single point, which only the slack in `margin` may have widened
+            return centre, centre
+        return low, high
 
     def mixing_law(self, thetas: Array, size: int) -> list[tuple[Array, Array]]:
         """For each I_0, `size` Gauss points and weights for the law of Q."""
@@ -175,28 +198,39 @@ class Latent:
         return q
 
 
+def _coefficient(k: int, i: int, j: int) -> int:
+    """The coefficient of Q^j in Q^i (1 - Q)^(k - i), for j >= i."""
+    return (-1) ** (j - i) * comb(k - i, j - i)
+
+
 def _nearest_on_outline(corners: Array, point: Array) -> Array:
+    """Project the point onto each edge of a polygon, and take the nearest of those feet."""
     edges = np.roll(corners, -1, axis=0) - corners
-    along = np.sum((point - corners) * edges, axis=1) / np.maximum(np.sum(edges**2, axis=1), 1e-300)
+    squared_lengths = np.maximum(np.sum(edges**2, axis=1), 1e-300)  # corners may coincide
+    along = np.sum((point - corners) * edges, axis=1) / squared_lengths
     feet = corners + np.clip(along, 0, 1)[:, None] * edges
-    return feet[np.argmin(np.sum((feet - point) ** 2, axis=1))]
+    squared_distances = np.sum((feet - point) ** 2, axis=1)
+    return feet[np.argmin(squared_distances)]
 
 
 def _next_moment_range(moments: Array, claims: float) -> tuple[float, float]:
     """The range of E[Q^k], given the lower moments, for `claims` exchangeable indicators."""
     k = len(moments)
     if np.isinf(claims):
-        canonical = canonical_moments(moments)
-        return last_moment([*canonical, 0.0]), last_moment([*canonical, 1.0])
+        return next_moment_range(canonical_moments(moments))
     n = int(claims)
     if n == k:
-        # Each pattern's probability is a known part, plus or minus the unknown moment.
-        known = [
-            sum((-1) ** (j - i) * comb(k - i, j - i) * moments[j] for j in range(i, k))
-            for i in range(k + 1)
-        ]
-        return max(-p for p in known[k::-2]), min(known[k - 1 :: -2])
+        # The chance of a pattern with i ones is a known part plus (-1)^(k - i) E[Q^k]. It cannot
+        # be negative, so the patterns bound E[Q^k] from below and from above in turn.
+        known = []
+        for i in range(k + 1):
+            known.append(sum(_coefficient(k, i, j) * moments[j] for j in range(i, k)))
+        return -min(known[k::-2]), min(known[k - 1 :: -2])
     # The law must leave room for later steps: it mixes draws from urns with 0 to n ones.
-    urns = np.array([[comb(i, j) / comb(n, j) for i in range(n + 1)] for j in range(k + 1)])
-    low, high = (optimize.linprog(s * urns[k], A_eq=urns[:k], b_eq=moments).fun for s in (1, -1))
-    return low, -high
+    # `urns[j, i]` is the chance that j draws from the urn with i ones are all ones.
+    urns = np.empty((k + 1, n + 1))
+    for j in range(k + 1):
+        urns[j] = [comb(i, j) / comb(n, j) for i in range(n + 1)]
+    low = optimize.linprog(urns[k], A_eq=urns[:k], b_eq=moments).fun
+    high = -optimize.linprog(-urns[k], A_eq=urns[:k], b_eq=moments).fun
+    return low, high

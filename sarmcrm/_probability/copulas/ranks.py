@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from sarmcrm._arrays import group_starts, ragged_range
+from sarmcrm._arrays import at_rows, group_starts, ragged_range
 from sarmcrm._probability.calculus import jet
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.families.count_forms import CountForm
 from sarmcrm._typing import Array, Numeric, Selection
 
-_NO_MASS = -1e5  # a log probability that is zero in every sum, and keeps derivatives finite
+NO_MASS = -1e5  # a log probability that is zero in every sum, and keeps derivatives finite
 _SMALL_TAIL = np.log(1e-4)  # below this, 1 - F would lose more than four digits
-_LONGEST_TAIL = 2**20  # terms of a tail's sum
+_LONGEST_TAIL = 2**20  # the most terms in a tail's sum, which bounds its time and memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class CountRanks:
         log_mass = self.form.log_mass(n, eta, self.shapes)
         if self.among == "policies":
             return log_mass
-        log_n = np.where(n > 0, np.log(np.maximum(n, 1)), _NO_MASS)
+        log_n = np.where(n > 0, np.log(np.maximum(n, 1)), NO_MASS)
         return log_mass + log_n - self.form.log_mean(eta, self.shapes)
 
     def _log_sum(self, first: Array, lengths: Array, policies: Array) -> Jet:
@@ -49,7 +49,8 @@ class CountRanks:
         terms = self._log_masses(first[owner] + place, policies[owner])
         largest = np.maximum.reduceat(terms.value, starts)
         scaled = jet.exp(terms - largest[owner])
-        return jet.log(scaled.linear(lambda a: np.add.reduceat(a, starts))) + largest
+        sums = scaled.linear(lambda a: np.add.reduceat(a, starts))
+        return jet.log(sums) + largest
 
     @cached_property
     def log_mass(self) -> Jet:
@@ -64,22 +65,25 @@ class CountRanks:
     def log_above(self) -> Jet:
         """log(1 - F(n)), which a small tail gets from summing upwards."""
         up_to = jet.log_sum([self.log_below, self.log_mass]).value
-        small = np.flatnonzero(up_to > np.log1p(-np.exp(_SMALL_TAIL)))
+        is_small = up_to > np.log1p(-np.exp(_SMALL_TAIL))
         total = self._log_sum(np.zeros_like(self.n), self.n + 1, np.arange(len(self.n)))
-        above = jet.log_one_minus_exp(total.with_value(np.minimum(total.value, -1e-8)))
-        if not len(small):
+        # The cap keeps the log finite. It touches only small tails, which are replaced below.
+        total = total.with_value(np.minimum(total.value, -1e-8))
+        above = jet.log_one_minus_exp(total)
+        if not is_small.any():
             return above
+        small = np.flatnonzero(is_small)
         summed = self._log_sum(self.n[small] + 1, self._tail_lengths(small), small)
         place = np.zeros(len(self.n), np.intp)
         place[small] = np.arange(len(small))
-        return jet.where(np.isin(np.arange(len(self.n)), small), summed.take(place), above)
+        return jet.where(is_small, summed.take(place), above)
 
     def _tail_lengths(self, policies: Array) -> Array:
-        """How many terms it takes for the pmf to fall by a factor of exp(36)."""
-        plain = CountRanks(
-            self.form, self.n, Jet(self.eta.value), [Jet(s.value) for s in self.shapes], self.among
-        )
-        n, lengths = self.n[policies], np.full(len(policies), 8)
+        """How many terms it takes for the pmf to fall by exp(-36), which is a rounding error."""
+        constants = [Jet(shape.value) for shape in self.shapes]
+        plain = replace(self, eta=Jet(self.eta.value), shapes=constants)
+        n = self.n[policies]
+        lengths = np.full(len(policies), 8)
         floor = plain._log_masses(n + 1, policies).value - 36
         while True:
             short = plain._log_masses(n + lengths, policies).value > floor
@@ -112,8 +116,8 @@ class Scores(NamedTuple):
         return Scores(tuple(map(operation, self.jets)), self.interval)
 
     def take(self, rows: Selection) -> Scores:
-        interval = self.interval[rows] if np.ndim(self.interval) else self.interval
-        return Scores(tuple(part.take(rows) for part in self.jets), interval)
+        jets = tuple(part.take(rows) for part in self.jets)
+        return Scores(jets, at_rows(self.interval, rows))
 
 
 class ClaimGroups:
@@ -130,5 +134,5 @@ class ClaimGroups:
         return sum(terms[1:], terms[0])
 
     def repeat(self, values: Numeric) -> Numeric:
-        """A value for each group, lined up with the rows of `members`."""
+        """Line up one value per group with the rows of `members`."""
         return values

@@ -1,6 +1,7 @@
 """The Sarmanov copula (the paper's section 4).
 
-Its level is (I_0, Q). With W = Q / pi_x - 1, a claim has the density f_X (1 + W g'(F_X)), and
+Its latent level is (I_0, Q). With W = Q / pi_x - 1, a claim has the density f_X (1 + W g'(F_X)),
+and
 
     P(I_0 = 1 | N = n) = pi_n + (1 - pi_n) A(n),
 
@@ -19,19 +20,20 @@ from sarmcrm._probability.calculus import jet
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.copulas import sarmanov_density
 from sarmcrm._probability.copulas.copula import Copula, Levels, LinearSet
-from sarmcrm._probability.copulas.latent import Latent, theta_names
+from sarmcrm._probability.copulas.latent import Latent, order_of, theta_names
 from sarmcrm._probability.copulas.ranks import ClaimGroups, ClaimRanks, CountRanks, Scores
-from sarmcrm._probability.copulas.sarmanov_kernels import Kernel, mean_slope, slope_at, tail_slope
+from sarmcrm._probability.copulas.sarmanov_kernels import Kernel, tail_slope
 from sarmcrm._typing import Array, Numeric
 
-_MOST_POINTS = 256  # of a rule for Q; beyond, the aggregate gains nothing that it can show
+_MOST_POINTS = 256  # in a Gauss rule for Q; more would not change the aggregate visibly
 
 
 class SarmanovLevels(Levels):
-    """A level has the chance `count_mix @ (1, A)`, and gives a claim the weight W = `w`."""
+    """The latent levels have the chances `count_mix @ (1, A)`, and the values `w` of W."""
 
     def __init__(self, copula: Sarmanov, count_mix: Array, w: Array) -> None:
-        self.copula, self.count_key = copula, copula.count_kernel
+        self.copula = copula
+        self.count_key = copula.count_kernel
         self.claim_kernel = self.claim_key = copula.claim_kernel
         self.count_mix = count_mix
         self.claim_mix = np.column_stack([np.ones(len(w)), w])
@@ -71,14 +73,16 @@ class Sarmanov(Copula):
         return {label: repr(kernel).replace("FGM()", "FGM") for label, kernel in kernels.items()}
 
     def first_interval(self, held: Mapping[int, float], claims: float) -> tuple[float, float]:
-        return self.latent.interval_given(held, claims) if held else self.latent.interval()
+        if held:
+            return self.latent.interval_given(held, claims)
+        return self.latent.interval()
 
     def step_set(
         self, earlier: Array, held: Mapping[int, float], claims: float
     ) -> tuple[Array, LinearSet]:
         pair, margin = self.latent.feasible_pair(earlier, claims, held)
         if margin < -1e-7:
-            names = self.step_names((len(earlier) + 3) // 2)
+            names = self.step_names(order_of(earlier) + 1)
             raise ValueError(
                 f"The fixed values of {' and '.join(names[i] for i in held)} are not "
                 "admissible beside the earlier thetas. Fix those too, or choose other values."
@@ -87,8 +91,10 @@ class Sarmanov(Copula):
 
     def coherent_set(self, values: Array) -> LinearSet:
         """Given I_0, with m = E[W] = c theta01 and W in [-1, r]: m^2 <= E[W^2] <= r + (r - 1) m."""
-        c, top = self.latent.loadings[:, 1], 1 / self.latent.pi_x - 1
+        c = self.latent.loadings[:, 1]
+        top = 1 / self.latent.pi_x - 1  # r
         mean = c * values[0]
+        # Each side has one row per value of I_0. The parabola is replaced by its tangent at m.
         above_parabola = np.column_stack([-2 * mean * c, self.latent.loadings])
         below_line = np.column_stack([(1 - top) * c, self.latent.loadings])
         return LinearSet(
@@ -98,16 +104,15 @@ class Sarmanov(Copula):
         )
 
     def into_coherent_set(self, values: Array, held: Mapping[int, float]) -> Array:
-        loadings, pair = self.latent.loadings, values[1:].copy()
+        loadings = self.latent.loadings
+        pair = values[1:].copy()
         low, high = self.latent.box(values[:1], np.inf)
         if not held:
             pair = np.linalg.solve(loadings, np.clip(loadings @ pair, low, high))
         elif len(held) == 1:
             (fixed,) = held
             free = 1 - fixed
-            room = np.array([low, high]) - loadings[:, fixed] * pair[fixed]
-            ends = room / loadings[:, free]
-            left, right = ends.min(axis=0).max(), ends.max(axis=0).min()
+            left, right = self.latent.free_range(low, high, fixed, pair[fixed])
             pair[free] = np.clip(pair[free], left, right)
         return np.array([values[0], *pair])
 
@@ -117,8 +122,12 @@ class Sarmanov(Copula):
     def is_at_its_strongest(self, values: Array) -> bool:
         if np.isclose(values[0], self.latent.interval(), atol=1e-6).any():
             return True
-        ceiling = self.latent.box(values[:1], np.inf)[1]
-        return len(values) > 1 and bool(np.any(self.latent.loadings @ values[1:3] > ceiling - 1e-6))
+        if len(values) == 1:
+            return False
+        # Two claims are most alike where E[W^2] is at its ceiling, for either value of I_0.
+        _, ceiling = self.latent.box(values[:1], np.inf)
+        second_moments = self.latent.loadings @ values[1:3]
+        return bool(np.any(second_moments > ceiling - 1e-6))
 
     def completed(self, values: Array) -> Array:
         if len(values) > 1:
@@ -128,15 +137,16 @@ class Sarmanov(Copula):
     def count_scores(self, ranks: CountRanks) -> Scores:
         """The tilt A(n) = (g_0(F(n)) - g_0(F(n - 1))) / p(n)."""
         below, mass = jet.exp(ranks.log_below), jet.exp(ranks.log_mass)
-        return Scores((mean_slope(self.count_kernel, below, mass),))
+        return Scores((self.count_kernel._mean_slope(below, mass),))
 
     def claim_scores(self, ranks: ClaimRanks) -> Scores:
         """The slope g'(F_X(x)), or its mean over an interval of ranks."""
         u = 1 - jet.exp(ranks.log_from)
-        slope = slope_at(self.claim_kernel, u)
+        slope = self.claim_kernel._slope(u)
         if ranks.interval.any():
+            # An exact claim gets a placeholder width of 1, as its density could overflow.
             width = jet.exp(ranks.log_density * ranks.interval)
-            slope = jet.where(ranks.interval, mean_slope(self.claim_kernel, u, width), slope)
+            slope = jet.where(ranks.interval, self.claim_kernel._mean_slope(u, width), slope)
         return Scores((slope,))
 
     def log_ratio(self, count: Scores, claims: ClaimGroups, values: Sequence[Jet]) -> Jet:
@@ -149,7 +159,8 @@ class Sarmanov(Copula):
         return tail * tail_slope(self.count_kernel, tail)
 
     def tilt(self, tail: Numeric, mass: Numeric) -> Numeric:
-        return np.asarray(mean_slope(self.count_kernel, Jet(1 - tail - mass), Jet(mass)).value)
+        below = 1 - tail - mass
+        return np.asarray(self.count_kernel._mean_slope(Jet(below), Jet(mass)).value)
 
     @cached_property
     def claim_score_variance(self) -> float:
@@ -162,31 +173,33 @@ class Sarmanov(Copula):
             # Three values of W carry E[W | A] = theta01 A and E[W^2 | A] = theta12 + theta012 A.
             w = np.array([-1.0, 0.0, 1 / self.latent.pi_x - 1])
             moments = [[1.0, 0.0], [0.0, values[0]], [values[1], values[2]]]
-            return SarmanovLevels(
-                self, np.linalg.solve(np.vander(w, increasing=True).T, moments), w
-            )
+            powers = np.vander(w, increasing=True).T
+            return SarmanovLevels(self, np.linalg.solve(powers, moments), w)
         # A product over n claims is a polynomial of degree n in Q, so n / 2 + 1 points are exact.
         # For a large n it is a bump of width 1 / sqrt(n), which far fewer points resolve.
         points = int(min(claims // 2 + 1, 6 + 3.2 * np.sqrt(claims), _MOST_POINTS))
         pi_n = self.latent.pi_n
+        # P(I_0 = 0 | n) and P(I_0 = 1 | n), as coefficients of 1 and A(n).
         chances = [[1 - pi_n, pi_n - 1], [pi_n, 1 - pi_n]]
-        rules = self.latent.mixing_law(values, points)
-        mix = np.vstack([np.outer(weights, c) for (_, weights), c in zip(rules, chances)])
-        q = np.concatenate([q for q, _ in rules])
-        return SarmanovLevels(self, mix, q / self.latent.pi_x - 1)
+        mixes, w_values = [], []
+        for (q, weights), chance in zip(self.latent.mixing_law(values, points), chances):
+            mixes.append(np.outer(weights, chance))
+            w_values.append(q / self.latent.pi_x - 1)
+        return SarmanovLevels(self, np.vstack(mixes), np.concatenate(w_values))
 
     def draw_hazards(
         self, values: Array, ranks: Array, n: Array, rng: np.random.Generator
     ) -> Array:
         latent, kernel = self.latent, self.claim_kernel
         chance = latent.pi_n + (1 - latent.pi_n) * self.count_kernel.slope(ranks)
-        q = latent.draw_q(self.completed(values), rng.random(len(chance)) < chance, rng)
+        indicator = rng.random(len(chance)) < chance
+        q = latent.draw_q(self.completed(values), indicator, rng)
         w = np.repeat(q / latent.pi_x - 1, n)
 
         # Rejection from the density 1 + W g'(u) suits any kernel, as -odds <= g' <= 1.
-        odds = kernel.pi / (1 - kernel.pi)
-        ceiling = 1 + np.maximum(w, -odds * w)
-        u, waiting = np.empty(len(w)), np.arange(len(w))
+        ceiling = 1 + np.maximum(w, -kernel._odds * w)
+        u = np.empty(len(w))
+        waiting = np.arange(len(w))
         while len(waiting):
             u[waiting] = np.maximum(rng.random(len(waiting)), 1e-17)
             density = 1 + w[waiting] * kernel.slope(u[waiting])

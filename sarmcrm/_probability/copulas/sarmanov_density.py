@@ -17,14 +17,16 @@ from sarmcrm._typing import Array
 # A Beta law degenerates on the edge of the coherent set. Its rule is taken this far inside, and
 # further where it must be differentiated.
 _INSIDE, _INSIDE_FOR_DERIVATIVES = 1e-12, 1e-5
-# That shift fades out over this many times its size. A plain clip would leave the likelihood level
+# That shift fades out over this many times its size. A plain clip would leave the likelihood flat
 # just before the edge, and a search that is climbing towards it would stall there.
 _FADING = 100
-# Of the differences of a Gauss rule, in the logits of its mean and spread. Near that edge the chain
-# rule magnifies their rounding by 1 / spread^2, so the step is long, and then extrapolated to zero.
+# The step for a Gauss rule's differences, in the logits of its mean and spread. Near that edge the
+# chain rule magnifies their rounding by 1 / spread^2, so the step is long, and the result is then
+# extrapolated to a step of zero.
 _RULE_STEP = 0.02
 _SCREENED_FROM = 40  # a larger rule first drops the points that no policy's posterior reaches
-_SLOPE_BINS = 200
+_SLOPE_BINS = 200  # for that screening; more bins make it more exact, and slower
+_LEAST_DENSITY = 1e-100  # keeps the log finite where 1 + W g' reaches zero
 
 
 def rule_size(number: Array) -> Array:
@@ -33,7 +35,9 @@ def rule_size(number: Array) -> Array:
     Sizes are rounded up to a few classes, so that policies can be evaluated together.
     """
     needed = np.minimum(number // 2 + 1, 16 + 3 * np.sqrt(number))
-    classes = np.ceil(1.5 ** np.ceil(np.log(needed) / np.log(1.5) - 1e-9))
+    # The classes are the powers of 1.5. The 1e-9 keeps rounding from lifting a size by a class.
+    exponent = np.ceil(np.log(needed) / np.log(1.5) - 1e-9)
+    classes = np.ceil(1.5**exponent)
     sizes = np.where(needed <= 4, needed, classes)
     # Up to two claims have a closed form, which needs no rule.
     return np.where(number <= 2, 1, sizes).astype(np.intp)
@@ -45,6 +49,7 @@ def log_ratio(latent: Latent, tilt: Jet, claims: ClaimGroups, thetas: Sequence[J
         return _log_bracket(_symmetric_polynomials(slopes), tilt, thetas)
     (slope,) = slopes
     if claims.number.max() <= 2:
+        # e_1 is the sum of the slopes, and e_2 is half of its square less the sum of squares.
         total = claims.total([slope])
         pairs = (total * total - claims.total([slope * slope])) * 0.5
         return _log_bracket([total, pairs], tilt, thetas)
@@ -55,8 +60,10 @@ def _symmetric_polynomials(slopes: Sequence[Jet]) -> list[Jet]:
     """e_1, ..., e_k: the sums of all products of 1, ..., k different slopes."""
     polynomials = [slopes[0]]
     for slope in slopes[1:]:
-        raised = [slope, *(e * slope for e in polynomials)]
-        polynomials = [old + new for old, new in zip(polynomials, raised)] + raised[-1:]
+        # One more slope turns e_r into e_r + slope e_{r - 1}, and adds a new highest order.
+        raised = [slope] + [e * slope for e in polynomials]
+        polynomials = [old + new for old, new in zip(polynomials, raised)]
+        polynomials.append(raised[-1])
     return polynomials
 
 
@@ -77,22 +84,23 @@ def _log_mixture(
 ) -> Jet:
     """log of the sum over I_0 of P(I_0 | n) E[product over claims of (1 + W g') | I_0]"""
     size = int(rule_size(claims.number).max())
+    chance_of_one = tilt * (1 - latent.pi_n) + latent.pi_n
     # The margin keeps a count far in its tail from resting on the rounding of 1 + A.
-    chance_of_one = (tilt * (1 - latent.pi_n) + latent.pi_n) * (1 - 2e-12) + 1e-12
+    chance_of_one = chance_of_one * (1 - 2e-12) + 1e-12
     branches = []
     for loading, chance in zip(latent.loadings[:, 1], (1 - chance_of_one, chance_of_one)):
-        # E[Q] and E[Q^2] given I_0, from Q = pi_x (1 + W).
+        # E[Q] and E[Q^2] given I_0, from Q = pi_x (1 + W) and (1 + W)^2 = 2 W + W^2 + 1.
         mean = (thetas[0] * loading + 1.0) * latent.pi_x
-        square = (
-            thetas[0] * (2 * loading) + thetas[1] + thetas[2] * loading + 1.0
-        ) * latent.pi_x**2
+        square = thetas[0] * (2 * loading) + thetas[1] + thetas[2] * loading + 1.0
+        square = square * latent.pi_x**2
         points, log_weights = _beta_rule(mean, square, size)
         w = points * (1 / latent.pi_x) - 1.0
         if size >= _SCREENED_FROM:
             kept = _within_reach(w.value, log_weights.value, slope.value, claims)
             w, log_weights = w.take(kept), log_weights.take(kept)
         density = w * slope + 1.0
-        log_density = jet.log(density.with_value(np.maximum(density.value, 1e-100)))
+        density = density.with_value(np.maximum(density.value, _LEAST_DENSITY))
+        log_density = jet.log(density)
         given_indicator = jet.log_sum_over_nodes(claims.total([log_density]) + log_weights)
         branches.append(given_indicator + jet.log(chance))
     return jet.log_sum(branches)
@@ -103,6 +111,7 @@ def _beta_rule(mean: Jet, square: Jet, size: int) -> tuple[Jet, Jet]:
     inside = _INSIDE_FOR_DERIVATIVES if square.first else _INSIDE
 
     def proper(share: Jet) -> Jet:
+        """The share, moved just inside (0, 1)."""
         value = float(np.clip(share.value, 0, 1))
         away_from_zero = max(inside - value / _FADING, 0)
         away_from_one = max(inside - (1 - value) / _FADING, 0)
@@ -117,12 +126,15 @@ def _beta_rule(mean: Jet, square: Jet, size: int) -> tuple[Jet, Jet]:
     logits = [jet.log(share) - jet.log(1 - share) for share in (mean, spread)]
     at = [logit.value for logit in logits]
     if square.first:
-        fine, coarse = (np.array(jet.differences(rule, at, k * _RULE_STEP)) for k in (1, 2))
+        fine = np.array(jet.differences(rule, at, _RULE_STEP))
+        coarse = np.array(jet.differences(rule, at, 2 * _RULE_STEP))
         # Richardson's extrapolation cancels the error in the square of the step.
         both = jet.compose(logits, list((4 * fine - coarse) / 3))
     else:
         both = Jet(rule(*at))
-    return mean + both.linear(lambda a: a[0][:, None]), both.linear(lambda a: a[1][:, None])
+    points_less_mean = both.linear(lambda a: a[0][:, None])
+    log_weights = both.linear(lambda a: a[1][:, None])
+    return mean + points_less_mean, log_weights
 
 
 def _within_reach(w: Array, log_weights: Array, slope: Array, claims: ClaimGroups) -> Array:
@@ -136,7 +148,10 @@ def _within_reach(w: Array, log_weights: Array, slope: Array, claims: ClaimGroup
     sums = np.bincount(bins, slope, _SLOPE_BINS)
     sizes = np.bincount(bins, minlength=_SLOPE_BINS)
     centres = sums / np.maximum(sizes, 1)
+    # `numbers[i, b]` counts the claims of policy i in bin b.
     cells = claims.repeat(np.arange(policies)) * _SLOPE_BINS + bins
     numbers = np.bincount(cells, minlength=policies * _SLOPE_BINS).reshape(policies, -1)
-    posterior = np.log(np.maximum(1 + w * centres, 1e-100)) @ numbers.T + log_weights
-    return np.flatnonzero((posterior > posterior.max(axis=0) - 40).any(axis=1))
+    log_densities = np.log(np.maximum(1 + w * centres, _LEAST_DENSITY))
+    log_posterior = log_densities @ numbers.T + log_weights
+    is_near_peak = log_posterior > log_posterior.max(axis=0) - 40
+    return np.flatnonzero(is_near_peak.any(axis=1))

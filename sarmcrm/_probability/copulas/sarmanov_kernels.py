@@ -46,6 +46,8 @@ class Kernel(ABC):
         """
         return Mirror(self)
 
+    # The rest is for the copula. The underscores keep it out of the public interface.
+
     @abstractmethod
     def _derivative(self, u: Numeric, order: int) -> Numeric:
         """The kernel's derivative of order 0 to 3."""
@@ -55,16 +57,20 @@ class Kernel(ABC):
         return self.pi / (1 - self.pi)
 
     def _jet(self, u: Jet, order: int) -> Jet:
+        """The kernel's derivative of order 0 or 1, on jets."""
         at = np.clip(u.value, 0.0, 1.0)
-        return u.apply(
-            self._derivative(at, order),
-            lambda: (self._derivative(at, order + 1), self._derivative(at, order + 2)),
-        )
+
+        def next_two() -> tuple[Numeric, Numeric]:
+            return self._derivative(at, order + 1), self._derivative(at, order + 2)
+
+        return u.apply(self._derivative(at, order), next_two)
 
     def _slope(self, u: Jet) -> Jet:
+        """g'(u), on jets."""
         return self._jet(u, 1)
 
     def _mean_slope(self, low: Jet, width: Jet) -> Jet:
+        """The mean of g' over [low, low + width], which tends to g' as the width vanishes."""
         narrow = width.value < _NARROW
         # Adding `narrow` avoids a division by zero, in rows that the Gauss rule then replaces.
         quotient = (self._jet(low + width, 0) - self._jet(low, 0)) / (width + narrow)
@@ -125,10 +131,14 @@ class HuangKotz(Kernel):
 
     def _derivative(self, u: Numeric, order: int) -> Numeric:
         p = self.p
-        if order < 2:
-            return u * (1 - u**p) if order == 0 else 1 - (p + 1) * u**p
-        # These have a pole at 0, which the vanishing derivatives of u cancel.
-        factor = -(p + 1) * p * (1 if order == 2 else p - 1)
+        if order == 0:
+            return u * (1 - u**p)
+        if order == 1:
+            return 1 - (p + 1) * u**p
+        factor = -(p + 1) * p
+        if order == 3:
+            factor *= p - 1
+        # For a small p these have a pole at 0, which the vanishing derivatives of u cancel.
         return factor * np.maximum(u, 1e-16) ** (p + 1 - order)
 
     def __repr__(self) -> str:
@@ -136,6 +146,8 @@ class HuangKotz(Kernel):
 
 
 class Mirror(Kernel):
+    """The result of `Kernel.mirror`."""
+
     def __init__(self, original: Kernel) -> None:
         self.original = original
         self.pi = 1 - original.pi
@@ -151,6 +163,7 @@ class Mirror(Kernel):
 
 
 def _table_nodes(size: int) -> Array:
+    """Chebyshev points on [0, 1], which crowd towards the ends, where a slope can be singular."""
     return np.sin(np.linspace(0, np.pi / 2, size)) ** 2
 
 
@@ -196,6 +209,7 @@ class CalibratedPair(Kernel):
         first, second = (np.asarray(cdf(u), dtype=float) for cdf in (cdf1, cdf2))
         pi = _calibration(u, first, second, pi)
         kernel = pi * (second - first)
+        # The table takes every other point, so that those in between can test it.
         self._tabulate(pi, kernel[::2])
         if np.abs(self.g(u) - kernel).max() > 1e-6:
             raise ValueError(
@@ -205,13 +219,15 @@ class CalibratedPair(Kernel):
         if (pdf1 is None) != (pdf2 is None):
             raise ValueError("Give both pdf1 and pdf2, or neither.")
         if pdf1 is not None and pdf2 is not None:
-            inner = u[64:-64]
-            if np.abs(pi * (pdf2(inner) - pdf1(inner)) - self.slope(inner)).max() > 1e-2:
+            inner = u[64:-64]  # about 0.01 to 0.99, as the table's slope can be poor at the ends
+            given_slope = pi * (pdf2(inner) - pdf1(inner))
+            if np.abs(given_slope - self.slope(inner)).max() > 1e-2:
                 raise ValueError("pdf1 and pdf2 are not the derivatives of cdf1 and cdf2.")
             self._densities = (pdf1, pdf2)
 
     def _tabulate(self, pi: float, table: Array) -> None:
         self.pi, self._table = pi, table
+        # A quintic leaves the third derivative smooth, which the likelihood's Hessian needs.
         spline = interpolate.make_interp_spline(_table_nodes(len(table)), table, k=5)
         self._pieces = interpolate.PPoly.from_spline(spline)
 
@@ -219,18 +235,25 @@ class CalibratedPair(Kernel):
         if order != 1:
             return self._pieces(u, order)[()]
         if self._densities:
-            return self.pi * (self._densities[1](u) - self._densities[0](u))
+            pdf1, pdf2 = self._densities
+            return self.pi * (pdf2(u) - pdf1(u))
+        # Outside this range, one of the two densities would be negative.
         return np.clip(self._pieces(u, 1), -self._odds, 1.0)
 
     def __repr__(self) -> str:
         return f"CalibratedPair(pi={self.pi:.4g})"
 
 
+def _is_cdf(values: Array) -> bool:
+    """Whether the values rise from 0 to 1, up to rounding."""
+    has_right_ends = abs(values[0]) < 1e-9 and abs(values[-1] - 1) < 1e-9
+    return bool(has_right_ends and np.all(np.diff(values) > -1e-12))
+
+
 def _calibration(u: Array, first: Array, second: Array, pi: float | None) -> float:
+    """Check two cdfs by their values at `u`, and return their calibration probability."""
     for name, cdf in (("cdf1", first), ("cdf2", second)):
-        if cdf.shape != u.shape or not (
-            abs(cdf[0]) < 1e-9 and abs(cdf[-1] - 1) < 1e-9 and np.all(np.diff(cdf) > -1e-12)
-        ):
+        if cdf.shape != u.shape or not _is_cdf(cdf):
             raise ValueError(f"{name} must take an array and rise from 0 at u = 0 to 1 at u = 1.")
     gap = second - first
     if np.abs(gap).max() < 1e-8:
@@ -250,16 +273,6 @@ def _calibration(u: Array, first: Array, second: Array, pi: float | None) -> flo
 
 def as_kernel(given: str | Kernel, keyword: str) -> Kernel:
     return choose(given, {"fgm": FGM}, Kernel, keyword)
-
-
-def slope_at(kernel: Kernel, u: Jet) -> Jet:
-    """g'(u), with its derivatives."""
-    return kernel._slope(u)
-
-
-def mean_slope(kernel: Kernel, low: Jet, width: Jet) -> Jet:
-    """The mean of g' over [low, low + width], which tends to g' as the width vanishes."""
-    return kernel._mean_slope(low, width)
 
 
 def tail_slope(kernel: Kernel, tail: Numeric) -> Numeric:
@@ -284,7 +297,9 @@ def kernel_from_record(record: dict[str, Any]) -> Kernel:
     if record["kind"] == "mirror":
         return kernel_from_record(record["of"]).mirror()
     if record["kind"] == "table":
-        kernel = object.__new__(CalibratedPair)
+        kernel = object.__new__(CalibratedPair)  # only the table is saved, and not the cdfs
         kernel._tabulate(record["pi"], record["table"])
         return kernel
-    return HuangKotz(record["p"]) if record["kind"] == "huang-kotz" else FGM()
+    if record["kind"] == "huang-kotz":
+        return HuangKotz(record["p"])
+    return FGM()
