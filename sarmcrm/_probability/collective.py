@@ -10,7 +10,6 @@ import pandas as pd
 from scipy import stats
 
 from sarmcrm._exceptions import BoundaryWarning, warn
-from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.copulas.admissible import require_admissible
 from sarmcrm._probability.copulas.copula import INDEPENDENT, Dependence, Levels, checked_among
 from sarmcrm._probability.copulas.gaussian import Gaussian
@@ -25,27 +24,29 @@ from sarmcrm._probability.totals.pooling import total_of
 from sarmcrm._probability.totals.unseen import UnseenLosses
 from sarmcrm._typing import Array, Numeric, Seed
 
-_MOST_THINNED = 20_000  # counts in a layer's table, whose cost is their square
+_MOST_THINNED = 20_000  # counts in a layer's table, whose cost grows with their square
 
 
 class CollectiveLaw:
     """What the laws of all copulas share. Each member is a mixture over the latent levels.
 
     Under a raised deductible only some losses are claims. The count is then thinned given the
-    level, and every member speaks of the claims that reach the layer.
+    latent level, and every member refers to the claims that reach the layer.
     """
 
     _caveat = ""  # a warning for the members that rest on the dependence between claims
     _unseen: UnseenLosses | None = None
 
     def __init__(self, count: Frozen, severity: Frozen, dependence: Dependence) -> None:
-        self.count, self.severity, self.among = count, severity, checked_among(dependence.among)
+        self.count, self.severity = count, severity
+        self.among = checked_among(dependence.among)
         if isinstance(severity, ClaimLaw):
             perils = perils_of(severity)
         else:
             perils = Perils.single(as_severity_law(severity))
         self._policy = PolicyLaws(as_count_law(count), perils, dependence)
         if perils.is_layer:
+            # The public count is then that of the claims in the layer, and not of all losses.
             masses = self._joint.sum(axis=0).clip(0)
             masses[0] = max(1 - masses[1:].sum(), 0)
             self.count = stats.rv_discrete(values=(np.arange(len(masses)), masses))()
@@ -53,17 +54,19 @@ class CollectiveLaw:
     @cached_property
     def _levels(self) -> Levels:
         policy = self._policy
-        thinned = policy.perils.is_layer
-        return policy.dependence.levels(len(policy.count.support_range()) + 2 if thinned else 2)
+        if not policy.perils.is_layer:
+            return policy.dependence.levels(2)  # no member involves more than two claims
+        # Thinning involves all of a policy's losses as well.
+        return policy.dependence.levels(len(policy.count.support_range()) + 2)
 
     @cached_property
     def _reach(self) -> Array:
-        """The chance at each level that a loss is a claim."""
+        """The chance at each latent level that a loss is a claim."""
         return np.clip(self._policy.perils.moment(self._levels, 0), 1e-100, 1)
 
     @cached_property
     def _joint(self) -> Array:
-        """P(level, n claims) for n = 0, 1, ...; column 0 leaves out policies with no loss."""
+        """P(latent level, n claims) for n = 0, 1, ...; column 0 omits policies with no loss."""
         n, joint = self._policy.count.table(self._levels, self.among)
         if not self._policy.perils.is_layer:
             return joint
@@ -72,8 +75,10 @@ class CollectiveLaw:
                 f"A layer's law is limited to policies of up to {_MOST_THINNED:,} claims. "
                 "Use predict() and aggregate(), which have no such limit."
             )
-        # Horner's rule for the sum over n of P(level, n) (1 - reach + reach z)^n.
-        thinned, reach = np.zeros_like(joint), self._reach[:, None]
+        # Horner's rule for the sum over n of P(latent level, n) (1 - reach + reach z)^n, whose
+        # coefficients in z are the thinned masses.
+        thinned = np.zeros_like(joint)
+        reach = self._reach[:, None]
         for masses in joint.T[::-1]:
             thinned[:, 1:] = thinned[:, 1:] * (1 - reach) + thinned[:, :-1] * reach
             thinned[:, 0] = thinned[:, 0] * (1 - self._reach) + masses
@@ -82,7 +87,8 @@ class CollectiveLaw:
     def _levels_given(self, n: Numeric) -> Array:
         if not self._policy.perils.is_layer:
             return self._policy.count.levels_given(n, self._levels, self.among)
-        joint = self._joint[:, np.clip(n, 0, self._joint.shape[1] - 1).astype(np.intp)]
+        columns = np.clip(n, 0, self._joint.shape[1] - 1).astype(np.intp)
+        joint = self._joint[:, columns]
         return joint / np.maximum(joint.sum(axis=0), 1e-300)
 
     def _claim_law(self, level_weights: Array) -> ClaimLaw:
@@ -92,9 +98,7 @@ class CollectiveLaw:
     def kappa(self) -> float:
         r"""The tilt of the pooled losses, :math:`\kappa_N = E[N A(N)] / E[N]`; 0 among claims."""
         score_tail = self._policy.dependence.copula.count_score_tail
-        return float(
-            self._policy.count.per_claim("claims", lambda s: score_tail(s)[None], self.among)[0]
-        )
+        return float(self._policy.count.kappa(score_tail, self.among))
 
     @property
     def is_coherent(self) -> bool:
@@ -120,27 +124,30 @@ class CollectiveLaw:
 
     def tilt(self, n: Numeric) -> Numeric:
         """:math:`A(n)`, the mean score of the ranks that a count of `n` losses holds."""
-        count, n = self._policy.count, np.asarray(n)
-        tail, mass = count.rank_tail(n, self.among), count.rank_mass(n, self.among)
+        n = np.asarray(n)
+        tail = self._policy.count.rank_tail(n, self.among)
+        mass = self._policy.count.rank_mass(n, self.among)
         return self._policy.dependence.copula.tilt(tail, mass)[()]
 
     def conditional(self, n: int) -> ClaimLaw:
         """The law of a claim given N = `n`."""
-        count = self._policy.count
-        possible = n >= 0 and n == int(n)
-        if possible and self._policy.perils.is_layer:
-            possible = 0 < n < self._joint.shape[1]
-        elif possible:
-            shapes = [Jet(shape) for shape in count.form.unbounded(count.shapes)]
-            log_mass = count.form.log_mass(np.array(int(n)), Jet(np.log(count.mu)), shapes)
-            possible = not np.isneginf(log_mass.value)
-        if not possible:
+        if not self._can_produce(n):
             raise ValueError(f"n={n!r} is not a count that this law can produce.")
         return self._claim_law(self._levels_given(np.array(int(n))))
 
+    def _can_produce(self, n: int) -> bool:
+        if not (n >= 0 and n == int(n)):
+            return False
+        if self._policy.perils.is_layer:
+            return 0 < n < self._joint.shape[1]
+        # The log tells an impossible count from one whose chance only underflows.
+        count = self._policy.count
+        return not np.isneginf(count.form.plain_log_mass(int(n), count.mu, *count.shapes))
+
     def _joint_density(self, n: Numeric, *amounts: Numeric) -> Numeric:
-        """P(N = n) times the sum over levels of P(level | n) and each claim's density there."""
+        """P(N = n) times the mean, over the latent level given n, of the product of densities."""
         levels, perils = self._levels, self._policy.perils
+        # The latent levels go on the last axis, so that the arguments broadcast against each other.
         product = np.moveaxis(self._levels_given(np.asarray(n)), 0, -1)
         for x in amounts:
             basis = perils.average(lambda law, x=x: law.density_basis(levels, x))  # type: ignore[misc]
@@ -196,20 +203,22 @@ class CollectiveLaw:
         """
         if method not in ("pearson", "spearman"):
             raise ValueError(f"method must be 'pearson' or 'spearman', not {method!r}.")
-        count, perils, by_rank = self._policy.count, self._policy.perils, method == "spearman"
+        count, perils = self._policy.count, self._policy.perils
+        by_rank = method == "spearman"
         if not by_rank and not (np.isfinite(count.var()) and perils.is_finite(2)):
             raise ValueError("A variance is infinite, so use method='spearman'.")
         moments = correlations.rank_moments if by_rank else correlations.amount_moments
-        scores, joint = moments(perils, self._levels), self._joint.copy()
+        scores = moments(perils, self._levels)
+        joint = self._joint.copy()
         n = np.arange(joint.shape[1])
         if observed:
             pairs = {"size_size": joint[:, 2:], "size_size_given_two": joint[:, 2:3]}
-            joint = joint * n
-        else:
-            if self.among == "claims":
-                joint *= n
-            else:
-                joint[:, 0] += count.pmf(0) * count.levels_given(0, self._levels, self.among)
+            joint = joint * n  # the pool holds each count once per claim
+        elif self.among == "claims":
+            joint *= n
+            pairs = {"size_size": joint}
+        else:  # among policies, those with no loss count too
+            joint[:, 0] += count.pmf(0) * count.levels_given(0, self._levels, self.among)
             pairs = {"size_size": joint}
         found = {"count_size": correlations.with_count(joint, scores, by_rank)}
         for name, weights in pairs.items():
@@ -239,10 +248,9 @@ class CollectiveLaw:
         """
         self._policy.dependence.require_coherent("be simulated")
         drawn = self._policy.draw(size, np.random.default_rng(rng))
-        return (
-            pd.DataFrame({"policy_id": np.arange(size), "n": drawn.n}),
-            pd.DataFrame({"policy_id": drawn.policy, "amount": drawn.amounts}),
-        )
+        policies = pd.DataFrame({"policy_id": np.arange(size), "n": drawn.n})
+        claims = pd.DataFrame({"policy_id": drawn.policy, "amount": drawn.amounts})
+        return policies, claims
 
     def aggregate(self) -> Aggregate:
         """The law of the total S.
@@ -328,10 +336,10 @@ class SarmanovCRM(CollectiveLaw):
         self.freq_kernel = as_kernel(freq_kernel, "freq_kernel")
         self.sev_kernel = as_kernel(sev_kernel, "sev_kernel")
         copula = Sarmanov(self.freq_kernel, self.sev_kernel)
-        default = copula.latent.default_pair(theta01)
+        default12, default012 = copula.latent.default_pair(theta01)
         self.theta01 = float(theta01)
-        self.theta12 = float(default[0] if theta12 is None else theta12)
-        self.theta012 = float(default[1] if theta012 is None else theta012)
+        self.theta12 = float(default12 if theta12 is None else theta12)
+        self.theta012 = float(default012 if theta012 is None else theta012)
         thetas = np.array([self.theta01, self.theta12, self.theta012, *higher])
         require_admissible(copula.latent, thetas)
         super().__init__(count, severity, Dependence(copula, thetas, among))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sarmcrm._probability.calculus.interpolation import invert
+from sarmcrm._probability.calculus.interpolation import ASINH_LOG_RANGE, invert
 from sarmcrm._probability.copulas.copula import Levels
 from sarmcrm._probability.laws.policies import Perils, variance
 from sarmcrm._typing import Array, Numeric
@@ -19,6 +19,7 @@ class ClaimLaw:
 
     def __init__(self, perils: Perils, levels: Levels, weights: Array) -> None:
         self._perils, self._levels = perils, levels
+        # The weights of the latent levels are scaled so that the claim surely reaches the layer.
         self._weights = weights / (weights @ perils.moment(levels, 0))
         self._on_basis = self._weights @ levels.claim_mix
 
@@ -41,19 +42,28 @@ class ClaimLaw:
         q = np.asarray(q, dtype=float)
         if not np.all((q >= 0) & (q <= 1)):
             raise ValueError("Levels must lie in [0, 1].")
-        # The search runs on asinh(log x), which spans every float yet resolves the body finely.
-        found = invert(lambda y: -self.sf(np.exp(np.sinh(y))), q - 1, -7.25, 7.25)
-        x, laws = np.exp(np.sinh(found)), self._perils.laws
-        for law in laws:
-            for atom in law.atom_basis(self._levels)[0]:
+
+        def cdf_less_one(y: Array) -> Array:
+            return -self.sf(np.exp(np.sinh(y)))
+
+        x = np.exp(np.sinh(invert(cdf_less_one, q - 1, *ASINH_LOG_RANGE)))
+        # The search ends within rounding of an amount that has mass, which is then made exact.
+        for law in self._perils.laws:
+            atoms, _ = law.atom_basis(self._levels)
+            for atom in atoms:
                 x = np.where(np.isclose(x, atom, rtol=1e-12, atol=0), atom, x)
-        ends = []
-        for law in laws:
-            losses = [*law.fixed.amounts, *law.scale * np.array(law.unit.support)]
-            ends.append(law.payment(np.maximum(losses, law.attachment)))
-        lowest, highest = np.min(np.concatenate(ends)), np.max(np.concatenate(ends))
+        lowest, highest = self._support()
         x = np.where(q == 0, lowest, np.clip(x, lowest, highest))
         return np.where(q == 1, highest, x)[()]
+
+    def _support(self) -> tuple[float, float]:
+        """The least and the largest payment."""
+        ends = []
+        for law in self._perils.laws:
+            losses = np.append(law.fixed.amounts, law.scale * np.array(law.unit.support))
+            ends.append(law.payment(np.maximum(losses, law.attachment)))
+        payments = np.concatenate(ends)
+        return payments.min(), payments.max()
 
     def mean(self) -> float:
         """The mean, or ``inf``."""

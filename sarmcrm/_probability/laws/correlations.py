@@ -11,15 +11,20 @@ from sarmcrm._probability.laws.policies import Perils
 from sarmcrm._probability.laws.severity_law import SeverityLaw
 from sarmcrm._typing import Array
 
-# For weights on the levels: each level's mean of a claim's score, and the score's variance.
+# Maps weights on the latent levels to a claim's mean score at each, and to the score's variance.
 ScoreMoments = Callable[[Array], tuple[Array, float]]
 
 
 def amount_moments(perils: Perils, levels: Levels) -> ScoreMoments:
     """Pearson's score is the amount itself."""
     reach = np.maximum(perils.moment(levels, 0), 1e-300)
-    first, second = perils.moment(levels, 1) / reach, perils.moment(levels, 2) / reach
-    return lambda weights: (first, float(weights @ second - (weights @ first) ** 2))
+    first = perils.moment(levels, 1) / reach
+    second = perils.moment(levels, 2) / reach
+
+    def moments(weights: Array) -> tuple[Array, float]:
+        return first, float(weights @ second - (weights @ first) ** 2)
+
+    return moments
 
 
 def rank_moments(perils: Perils, levels: Levels) -> ScoreMoments:
@@ -27,9 +32,11 @@ def rank_moments(perils: Perils, levels: Levels) -> ScoreMoments:
     # A grid of the margin's hazards, fine in both tails, that ends in one cell for the rest.
     hazards = np.append(0.0, np.geomspace(1e-7, 40, 20_000))
     if len(perils.laws) == 1:
-        hazards += perils.laws[0].hazard(perils.laws[0].attachment, "left")
+        (only,) = perils.laws
+        hazards += only.hazard(only.attachment, "left")
         tails = levels.for_claims(levels.tail_basis(hazards)) * np.exp(-hazards)
     else:
+        # A hazard means another loss in each peril, so they share a grid of losses instead.
         ends = np.concatenate([law.loss_at(hazards[[1, -1]]) for law in perils.laws])
         losses = np.geomspace(max(ends.min(), 1e-100), min(ends.max(), 1e100), 20_000)
 
@@ -38,6 +45,7 @@ def rank_moments(perils: Perils, levels: Levels) -> ScoreMoments:
             return levels.tail_basis(hazard) * np.exp(-hazard)
 
         tails = levels.for_claims(perils.average(basis))
+    # Each row holds the cells' chances at one latent level, given that a loss reaches the layer.
     masses = -np.diff(tails, axis=1, append=0.0) / np.maximum(tails[:, :1], 1e-300)
 
     def moments(weights: Array) -> tuple[Array, float]:
@@ -54,7 +62,7 @@ def _mid_ranks(mass: Array) -> Array:
 
 
 def between_claims(level_weights: Array, score_moments: ScoreMoments) -> float:
-    """Two claims are independent given the level, so they share only its mean."""
+    """Claims are independent given the latent level, so they covary only through its mean score."""
     if not level_weights.sum() > 0:
         return np.nan
     weights = level_weights / level_weights.sum()
@@ -63,12 +71,13 @@ def between_claims(level_weights: Array, score_moments: ScoreMoments) -> float:
 
 
 def with_count(joint: Array, score_moments: ScoreMoments, by_rank: bool) -> float:
-    """`joint[k, n]` is proportional to the chance of the level k and the count n."""
+    """`joint[k, n]` is proportional to the chance of the latent level k and the count n."""
     joint = joint / joint.sum()
     mass = joint.sum(axis=0)
     count = _mid_ranks(mass) if by_rank else np.arange(len(mass))
     count = count - mass @ count
-    if mass @ count**2 < 1e-14:
+    count_variance = mass @ count**2
+    if count_variance < 1e-14:  # the count is constant, up to rounding
         return 0.0
     means, variance = score_moments(joint.sum(axis=1))
-    return float(means @ joint @ count / np.sqrt(variance * (mass @ count**2)))
+    return float(means @ joint @ count / np.sqrt(variance * count_variance))

@@ -16,9 +16,11 @@ from sarmcrm._probability.families.count_forms import CountForm
 from sarmcrm._typing import Array, Numeric, Selection
 
 # Series run over every count up to 2,000, and then over a grid that thins as their terms flatten.
-_KNOTS = np.unique(np.append(np.arange(2000), np.round(2000 * 1.0005 ** np.arange(22_000))))
+# That grid ends just above 1e8, and each knot is weighted by the number of counts it stands for.
+_THINNING_GRID = np.round(2000 * 1.0005 ** np.arange(22_000))
+_KNOTS = np.unique(np.append(np.arange(2000), _THINNING_GRID))
 _KNOT_WEIGHTS = np.gradient(_KNOTS)
-LARGEST_MEAN = 1e7  # of a count that is tabulated; such a table takes 80 MB a level
+LARGEST_MEAN = 1e7  # of a count that is tabulated; such a table takes 80 MB per latent level
 
 # Weights c(n) with c(0) = 0, whose mean over policies is wanted.
 _WEIGHTS: dict[str, Callable[[Array], Array]] = {
@@ -29,7 +31,7 @@ _WEIGHTS: dict[str, Callable[[Array], Array]] = {
 
 
 class CountTable(NamedTuple):
-    """`joint[k, n]` is P(level k, N = n) for n >= 1, and zero at n = 0."""
+    """`joint[k, n]` is P(latent level k, N = n) for n >= 1, and zero at n = 0."""
 
     n: Array
     joint: Array
@@ -66,19 +68,25 @@ class CountLaw:
         shape = np.shape(tail)
         tail = np.ravel(tail)
         if np.ndim(self.mu) == 0 and len(tail) > 1:
+            # Many tails of one law are looked up in a table between the two extreme answers.
             first = self.isf(tail.max())
-            table = self.sf(np.arange(first, self.isf(tail.min()) + 1))
+            last = self.isf(tail.min())
+            table = self.sf(np.arange(first, last + 1))
             return first + np.searchsorted(-table, -tail).reshape(shape)
-        low, high = np.full(len(tail), -1), np.zeros(len(tail), dtype=np.int64)
+        # Once the doubling ends, each answer lies in (low, high].
+        low = np.full(len(tail), -1)
+        high = np.zeros(len(tail), dtype=np.int64)
         rows = np.arange(len(tail))
         while len(rows):
             rows = rows[self.take(rows).sf(high[rows]) > tail[rows]]
-            low[rows], high[rows] = high[rows], 2 * high[rows] + 1
+            low[rows] = high[rows]
+            high[rows] = 2 * high[rows] + 1
         rows = np.flatnonzero(high - low > 1)
         while len(rows):
             middle = (low[rows] + high[rows]) // 2
             above = self.take(rows).sf(middle) > tail[rows]
-            low[rows[above]], high[rows[~above]] = middle[above], middle[~above]
+            low[rows[above]] = middle[above]
+            high[rows[~above]] = middle[~above]
             rows = rows[high[rows] - low[rows] > 1]
         return high.reshape(shape)[()]
 
@@ -86,6 +94,7 @@ class CountLaw:
         return self.form.mean(self.mu, *self.shapes)
 
     def var(self) -> Numeric:
+        """E[N (N - 1)] + E[N] - E[N]^2."""
         pairs = self.expected("pairs", INDEPENDENT, "policies")[0]
         return pairs + self.mean() * (1 - self.mean())
 
@@ -97,14 +106,16 @@ class CountLaw:
 
     def rank_mass(self, n: Numeric, among: str) -> Numeric:
         """p(n), or among claims p*(n) = n p(n) / E[N]."""
-        return self.pmf(n) if among == "policies" else n * self.pmf(n) / self.mean()
+        if among == "policies":
+            return self.pmf(n)
+        return n * self.pmf(n) / self.mean()
 
     def levels_given(self, n: Numeric, levels: Levels, among: str) -> Array:
-        """P(level | N = n), with the levels on the first axis."""
+        """P(latent level | N = n), with the latent levels on the first axis."""
         return levels.given_count(self.rank_tail(n, among), self.rank_mass(n, among))
 
     def expected(self, what: str, levels: Levels, among: str) -> Array:
-        """The expected "claimants", "claims" or "pairs" of a policy, at each level."""
+        """The expected "claimants", "claims" or "pairs" of a policy, at each latent level."""
         if what == "claims" and levels is INDEPENDENT:
             return np.asarray(self.mean())[None]
         key = (what, levels.count_key, among)
@@ -117,19 +128,21 @@ class CountLaw:
 
         Summed by parts, with R the tail of the ranks, this is the sum over n >= 0 of
         (c(n + 1) - c(n)) G(R(n)) / E[N]. Among claims c(n) first becomes c(n) E[N] / n, as a
-        policy's chance is that multiple of its ranks' width. For c(n) = n and G = -g_0(1 - R), it
-        is the paper's kappa_N (section 4.3).
+        policy's chance is that multiple of its ranks' width.
         """
 
-        def summed(eta: Array) -> Array:
-            return replace(self, mu=np.exp(eta))._sum_by_parts(_WEIGHTS[what], basis, among)
-
         def with_total(eta: Array) -> list[Array]:
-            sums = summed(eta)  # the table judges its accuracy on its first function
+            sums = replace(self, mu=np.exp(eta))._sum_by_parts(_WEIGHTS[what], basis, among)
+            # The table judges its accuracy on its first function, so that one involves all sums.
             return [np.abs(sums).sum(axis=0), *sums]
 
         eta = np.log(np.maximum(self.mu, 1e-100))
-        return np.array(tabulated(with_total, eta, width=0.5)[1:])
+        _, *sums = tabulated(with_total, eta, width=0.5)
+        return np.array(sums)
+
+    def kappa(self, score_tail: Callable[[Array], Array], among: str) -> Array:
+        """The paper's kappa_N = E[N A(N)] / E[N] (section 4.3), from a `count_score_tail`."""
+        return self.per_claim("claims", lambda tail: score_tail(tail)[None], among)[0]
 
     def _sum_by_parts(
         self, weight: Callable[[Array], Array], basis: Callable[[Array], Array], among: str
@@ -137,10 +150,14 @@ class CountLaw:
         def per_rank(n: Array) -> Array:
             return weight(n) if among == "policies" else weight(n) / np.maximum(n, 1)
 
-        total = np.zeros((len(basis(np.zeros(1))), len(self.mu)))
-        rows, start, stop = np.arange(len(self.mu)), 0, 8
+        functions = len(basis(np.zeros(1)))
+        total = np.zeros((functions, len(self.mu)))
+        # The knots are taken in growing blocks, and a policy drops out once its tail is spent.
+        rows = np.arange(len(self.mu))
+        start, stop = 0, 8
         while len(rows) and start < len(_KNOTS):
-            n, law = _KNOTS[start:stop], replace(self, mu=self.mu[rows, None])
+            n = _KNOTS[start:stop]
+            law = replace(self, mu=self.mu[rows, None])
             increments = (per_rank(n + 1) - per_rank(n)) * _KNOT_WEIGHTS[start:stop]
             total[:, rows] += basis(law.rank_tail(n, among)) @ increments
             rows = rows[law.sf(n[-1])[:, 0] > 1e-15]
@@ -159,16 +176,20 @@ class CountLaw:
     def support_range(self) -> Array:
         """One policy's counts, up to where the rest is lost in rounding."""
         self.require_modest_mean("tabulate")
-        last = int(self.isf(max(1e-13 * self.sf(0), 1e-15)))
-        return np.arange(min(max(last, 1), 3 * int(LARGEST_MEAN)) + 1)
+        # The neglected tail is relative to P(N > 0), so that rare claims keep their precision.
+        neglected = max(1e-13 * self.sf(0), 1e-15)
+        last = max(int(self.isf(neglected)), 1)
+        last = min(last, 3 * int(LARGEST_MEAN))  # bounds the memory that a heavy tail takes
+        return np.arange(last + 1)
 
     def table(self, levels: Levels, among: str, n: Array | None = None) -> CountTable:
-        """One policy's joint law of level and count, on a run of counts that defaults to all."""
+        """One policy's joint law of latent level and count, on a run of counts, by default all."""
         n = self.support_range() if n is None else n
         tails = self.rank_tail(np.append(n[0] - 1, n), among)
-        joint = -np.diff(levels.for_counts(levels.count_basis(tails)), axis=1)
+        joint_tails = levels.for_counts(levels.count_basis(tails))
+        joint = -np.diff(joint_tails, axis=1)
         if among == "claims":
-            joint *= self.mean() / np.maximum(n, 1)
+            joint *= self.mean() / np.maximum(n, 1)  # from p*(n) back to p(n)
         return CountTable(n, joint * (n > 0))
 
     def draw(self, size: int, among: str, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -179,6 +200,8 @@ class CountLaw:
         claiming = np.flatnonzero(n)
         if among == "policies":
             return n, u[claiming]
-        law, positive = self.take(claiming), n[claiming]
+        # Among claims a count holds another interval of ranks, in which a point is drawn afresh.
+        law = self.take(claiming)
+        positive = n[claiming]
         within = rng.random(len(claiming)) * law.rank_mass(positive, among)
         return n, np.clip(1 - law.rank_tail(positive, among) - within, 0, 1)

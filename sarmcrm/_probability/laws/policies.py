@@ -46,17 +46,20 @@ class Perils(NamedTuple):
         return self.average(lambda law: law.moment(levels, power))
 
     def is_finite(self, power: int) -> Numeric:
-        return self.average(lambda law: 1.0 * ~law.is_finite(power)) == 0
+        """Whether the moment exists for every kind of claim that has a share."""
+        infinite_share = self.average(lambda law: 1.0 * ~law.is_finite(power))
+        return infinite_share == 0
 
     @property
     def is_layer(self) -> bool:
         return any(law.is_layer for law in self.laws)
 
     def mean_at(self, levels: Levels, weights: Numeric, power: int = 1) -> Numeric:
-        """A moment of a claim that reaches the layer, if the levels have the given weights."""
+        """A moment of a claim that reaches the layer, with these weights on the latent levels."""
         with np.errstate(invalid="ignore", divide="ignore"):
             total = (weights * self.moment(levels, power)).sum(axis=0)
-            mean = total / (weights * self.moment(levels, 0)).sum(axis=0)
+            reaching = (weights * self.moment(levels, 0)).sum(axis=0)
+            mean = total / reaching
         return np.where(self.is_finite(power), mean, np.inf)[()]
 
     def margin_mean(self) -> Numeric:
@@ -74,7 +77,7 @@ class DrawnClaims(NamedTuple):
 class PolicyLaws:
     """Independent policies that share their families and their dependence.
 
-    With Y a claim's payment and L the level, every moment is a sum over levels, such as
+    With Y a claim's payment and L the latent level, every moment is a sum over L, such as
 
         E[S] = sum over k of E[N; L = k] E[Y | L = k].
     """
@@ -124,17 +127,22 @@ class PolicyLaws:
         return variances[()]
 
     def _variance_about_the_mean(self) -> float:
-        """Var(S) of one policy, as a sum over its counts and levels."""
-        count, levels = self.count, self.dependence.levels(2)
+        """Var(S) of one policy, as a sum over its counts and latent levels.
+
+        With m a claim's mean at a latent level, it is E[sum of Y^2] + E[(N m - E[S])^2 - N m^2].
+        """
+        count = self.count
+        levels = self.dependence.levels(2)
         n = np.arange(count.isf(1 - 1e-15), count.isf(1e-15) + 1)
         joint = count.table(levels, self.dependence.among, n).joint
         claim = self.perils.moment(levels, 1).reshape(-1, 1)
         mean = np.sum(joint * n * claim)
         between = np.sum(joint * ((n * claim - mean) ** 2 - n * claim**2))
+        # The table leaves out N = 0, which the last term adds.
         return float(self.total_of_powers(2) + between + count.pmf(0) * mean**2)
 
     def _as_if_exposed(self) -> CountLaw:
-        """The law of a claim has a limit as the exposure vanishes."""
+        """The count with a minute mean in place of zero, where a claim's law has a limit."""
         if np.all(self.count.mu > 0):
             return self.count
         return replace(self.count, mu=np.maximum(self.count.mu, 1e-100))
@@ -147,14 +155,17 @@ class PolicyLaws:
 
     def claimant_mean(self) -> Numeric:
         """E[X | N > 0], the mean of a claim of a random policy that has one."""
-        count, among = self._as_if_exposed(), self.dependence.among
+        count = self._as_if_exposed()
+        among = self.dependence.among
         if not self.perils.is_layer:
             levels = self.dependence.levels(1)
             return self.perils.mean_at(levels, count.expected("claimants", levels, among))
-        # A claimant of the layer has some loss in it: weigh each level by 1 - E[(1 - reach)^N].
+        # A claimant of the layer has some loss in it, so each latent level is weighted by
+        # 1 - E[(1 - reach)^N]. That is a product over all claims, which needs more latent levels.
         levels = self.dependence.levels(12)
         reach = np.clip(self.perils.moment(levels, 0), 1e-300, 1 - 1e-16)
-        weights, n = np.zeros_like(reach), 1
+        weights = np.zeros_like(reach)
+        n = 1
         while np.max(count.sf(n - 1) / count.sf(0)) > 1e-10:
             joint = count.pmf(n) * count.levels_given(n, levels, among)
             weights += joint * -np.expm1(n * np.log1p(-reach))
@@ -171,7 +182,8 @@ class PolicyLaws:
         kinds = np.zeros(len(policy), np.intp)
         if len(self.perils.laws) > 1:
             kinds = draw_kinds(self.perils.shares, policy, rng)
-        amounts, reaches = np.empty(len(policy)), np.empty(len(policy), bool)
+        amounts = np.empty(len(policy))
+        reaches = np.empty(len(policy), bool)
         for kind, peril in enumerate(self.perils.laws):
             rows = np.flatnonzero(kinds == kind)
             law = peril.take(policy[rows])
@@ -184,7 +196,9 @@ class PolicyLaws:
 
 def draw_kinds(shares: Sequence[Numeric], policy: Array, rng: np.random.Generator) -> Array:
     """The kind of each claim, from the shares of its `policy`."""
-    left, kinds = rng.random(len(policy)), np.zeros(len(policy), np.intp)
+    # The kind is the number of shares that a uniform draw can pay for in full.
+    left = rng.random(len(policy))
+    kinds = np.zeros(len(policy), np.intp)
     for share in shares[:-1]:
         left -= at_rows(share, policy)
         kinds += left > 0
@@ -206,6 +220,7 @@ def draw_hazards(
 
 
 def variance(second: Numeric, mean: Numeric) -> Numeric:
+    """The variance from the first two moments. It is infinite if the second moment is."""
     with np.errstate(invalid="ignore"):
         return np.where(np.isinf(second), np.inf, np.maximum(second - mean**2, 0))[()]
 
@@ -227,6 +242,7 @@ def limited_mean(policies: PolicyLaws, limit: float) -> Array:
     mean = limited_to(policies, limit).mean()
     for share, law in zip(*policies.perils):
         if not law.net and np.any(limit < law.attachment):
+            # `limited_to` stopped at the attachment, so each claim is still that much too large.
             claims = replace(policies, perils=Perils.single(law)).mean_count()
             mean = mean - np.maximum(law.attachment - limit, 0) * share * claims
     return mean

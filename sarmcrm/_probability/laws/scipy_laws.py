@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sarmcrm._probability.calculus.jet import Jet
+from sarmcrm._probability.calculus.tails import tail_sums
 from sarmcrm._probability.families.count_forms import CountForm
 from sarmcrm._probability.laws.count_law import CountLaw
 from sarmcrm._probability.laws.severity_law import SeverityLaw
@@ -18,14 +19,34 @@ from sarmcrm._typing import Array, Numeric
 Frozen: TypeAlias = Any  # SciPy has no public type for a frozen law
 
 _TABULATED_UP_TO = 1e4  # a mean above this is left to the law's own survival function
-_LONGEST_TABLE = 2**20
+_LONGEST_TABLE = 2**20  # bounds the time and memory that a heavy tail takes
+_NO_MASS = 1e-40  # a table ends where its masses have fallen below this
+
+
+class _TabulatedTail:
+    """P(N > n) from a table of masses. Beyond the table, a heavy tail goes on as a power."""
+
+    def __init__(self, masses: Array) -> None:
+        self.power, beyond = 1.0, 0.0
+        if masses[-1] > _NO_MASS:
+            # Masses that fall as n^-(power + 1) drop by 2^(power + 1) over the table's second
+            # half, and the sum of those beyond it is about n p(n) / power.
+            drop = masses[len(masses) // 2] / masses[-1]
+            self.power = max(float(np.log2(drop)) - 1, 1e-3)
+            beyond = masses[-1] * len(masses) / self.power
+        self.table = tail_sums(masses[1:]) + beyond
+
+    def __call__(self, n: Numeric) -> Numeric:
+        last = len(self.table) - 1
+        inside = self.table[np.minimum(n, last).astype(np.intp)]
+        return np.minimum(inside, 1) * np.maximum(n / last, 1) ** -self.power
 
 
 class FrozenCountForm(CountForm):
-    """A form that ignores its predictor.
+    """A form that ignores its predictor, apart from broadcasting against it.
 
     Its tails come from a table of the pmf, since many of SciPy's discrete laws would sum it
-    afresh for every count. Beyond the table a heavy tail goes on as a power.
+    afresh for every count.
     """
 
     def __init__(self, frozen: Frozen) -> None:
@@ -39,40 +60,30 @@ class FrozenCountForm(CountForm):
         size = 64
         while True:
             masses = self.frozen.pmf(np.arange(size))
-            ended = masses.sum() > 0.5 and masses[size // 2 :].sum() < 1e-40
+            # The first test keeps a table from ending before it has reached the law's body.
+            ended = masses.sum() > 0.5 and masses[size // 2 :].sum() < _NO_MASS
             if ended or size >= _LONGEST_TABLE:
                 return masses
             size *= 4
 
     @cached_property
-    def _tails(self) -> list[tuple[Array, float]]:
-        """For the law and its size-biased twin, the tabulated tail and its power at the end."""
-        n, tails = np.arange(len(self._masses)), []
-        for masses in (self._masses, n * self._masses / self._mean):
-            power, beyond = 1.0, 0.0
-            if masses[-1] > 1e-40:
-                # Masses that fall as n^-(power + 1) drop by 2^(power + 1) over the table's second
-                # half, and the sum of those beyond it is about n p(n) / power.
-                power = max(float(np.log2(masses[len(n) // 2] / masses[-1])) - 1, 1e-3)
-                beyond = masses[-1] * len(n) / power
-            tails.append((np.append(np.cumsum(masses[:0:-1])[::-1], 0.0) + beyond, power))
-        return tails
+    def _tail(self) -> _TabulatedTail:
+        return _TabulatedTail(self._masses)
 
-    def _looked_up(self, which: int, n: Numeric, mu: Numeric) -> Numeric:
-        table, power = self._tails[which]
-        last = len(table) - 1
-        inside = table[np.minimum(n, last).astype(np.intp)]
-        return np.minimum(inside, 1) * np.maximum(n / last, 1) ** -power + np.zeros_like(mu)
+    @cached_property
+    def _size_biased_tail(self) -> _TabulatedTail:
+        n = np.arange(len(self._masses))
+        return _TabulatedTail(n * self._masses / self._mean)
 
     def tail(self, n: Numeric, mu: Numeric, *shapes: float) -> Numeric:
         if self._mean > _TABULATED_UP_TO:
             return self.frozen.sf(n) + np.zeros_like(mu)
-        return self._looked_up(0, n, mu)
+        return self._tail(n) + np.zeros_like(mu)
 
     def size_biased_tail(self, n: Numeric, mu: Numeric, *shapes: float) -> Numeric:
         if self._mean > _TABULATED_UP_TO:
             return super().size_biased_tail(n, mu)
-        return self._looked_up(1, n, mu)
+        return self._size_biased_tail(n) + np.zeros_like(mu)
 
 
 class FrozenCountLaw(CountLaw):
@@ -93,7 +104,9 @@ class FrozenSeverity(UnitSeverity):
     def own_hazard(self, t: Array) -> Array:
         z = np.exp(t)
         below = self.frozen.cdf(z)
-        return -np.where(below < 0.5, np.log1p(-below), np.log(np.maximum(self.frozen.sf(z), 0)))
+        from_cdf = np.log1p(-below)  # keeps the digits of a small rank
+        from_sf = np.log(np.maximum(self.frozen.sf(z), 0))
+        return -np.where(below < 0.5, from_cdf, from_sf)
 
 
 def _require_frozen(law: Frozen, method: str, keyword: str, example: str) -> None:
@@ -110,7 +123,9 @@ def as_count_law(count: Frozen) -> CountLaw:
     _require_frozen(count, "pmf", "count", "stats.poisson(0.5)")
     if not 0 < count.mean() < np.inf:
         raise ValueError("count must have a positive, finite mean.")
-    listed = np.asarray(getattr(getattr(count, "dist", None), "xk", 0))
+    # A law from rv_discrete(values=...) lists its points, which need not be whole numbers.
+    family = getattr(count, "dist", None)
+    listed = np.asarray(getattr(family, "xk", 0))
     if count.support()[0] % 1 or np.any(listed % 1):
         raise ValueError("count must be a law on the whole numbers, but it has mass between them.")
     return FrozenCountLaw(FrozenCountForm(count), float(count.mean()))

@@ -11,6 +11,7 @@ import numpy as np
 
 from sarmcrm._arrays import at_rows, slices
 from sarmcrm._probability.calculus.interpolation import interpolated
+from sarmcrm._probability.calculus.tails import tail_sums
 from sarmcrm._probability.copulas.copula import Levels
 from sarmcrm._probability.laws.unit_severity import (
     PANEL_HAZARDS,
@@ -36,23 +37,25 @@ class FixedAmounts(NamedTuple):
 
     def log_above(self, loss: Numeric, side: str = "right") -> Numeric:
         """The log of the mass above a loss, or with side="left" at or above it."""
-        above = np.append(np.cumsum(self.chances[::-1])[::-1], 0.0)
-        with np.errstate(divide="ignore"):
-            return np.log(above)[np.searchsorted(self.amounts, loss, side)]  # type: ignore[call-overload]
+        place = np.searchsorted(self.amounts, loss, side)  # type: ignore[call-overload]
+        return _log(tail_sums(self.chances))[place]
 
 
 def _log(values: Numeric) -> Numeric:
+    """The log, which is minus infinity at and below zero, without a warning."""
     with np.errstate(divide="ignore"):
         return np.log(np.maximum(values, 0.0))
 
 
 def _log_ratio(length: Numeric, money: Numeric) -> Numeric:
-    """log(length / money), as one number where it is plainly the same for all policies."""
+    """log(length / money). It is a single number where all policies plainly share it."""
     if length is money:
         return 0.0
     if not np.any(length):
         return -np.inf
-    return np.inf if np.all(np.isinf(length)) else _log(length / money)
+    if np.all(np.isinf(length)):
+        return np.inf
+    return _log(length / money)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +82,8 @@ class SeverityLaw:
         return {name: getattr(self, name) for name in names}
 
     def take(self, rows: Selection | int) -> SeverityLaw:
-        return replace(self, **{name: at_rows(term, rows) for name, term in self.terms.items()})
+        terms = {name: at_rows(term, rows) for name, term in self.terms.items()}
+        return replace(self, **terms)
 
     @property
     def retained(self) -> Numeric:
@@ -100,6 +104,7 @@ class SeverityLaw:
 
     @cached_property
     def _entry_hazard(self) -> Numeric:
+        """The ground-up hazard at the deductible, from which a counted loss's hazard starts."""
         if not np.any(self.deductible):
             return 0.0
         return self.ground_up_hazard(self.deductible, "left")
@@ -119,13 +124,17 @@ class SeverityLaw:
 
     def loss_at(self, hazard: Numeric) -> Numeric:
         """The counted loss at a cumulative hazard: the inverse of `hazard`."""
-        hazard, next_fixed = hazard + self._entry_hazard, np.inf
+        hazard = hazard + self._entry_hazard
+        next_fixed = np.inf
         if len(self.fixed.amounts):
             # Count the fixed amounts that are passed, and take the rest of the tail off the family.
             passed = sum(beyond < hazard for beyond in self._hazards_beyond_fixed)
             next_fixed = np.append(self.fixed.amounts, np.inf)[passed]
+            # The fixed amounts that are still ahead hold this share of the tail exp(-hazard).
             log_share = np.minimum(self.fixed.log_above(next_fixed, "left") + hazard, 0)
-            hazard = np.minimum(hazard - _log(-np.expm1(log_share)) + self.fixed.log_rest, 1e4)
+            log_family_share = _log(-np.expm1(log_share))
+            # If they hold all of it, the cap keeps the hazard finite, and `next_fixed` is the loss.
+            hazard = np.minimum(hazard - log_family_share + self.fixed.log_rest, 1e4)
         with np.errstate(over="ignore", invalid="ignore"):
             loss = self.scale * np.exp(self.unit.log_quantile(np.maximum(hazard, 0)))
         return np.maximum(np.minimum(loss, next_fixed), self.deductible)
@@ -134,12 +143,13 @@ class SeverityLaw:
         return np.minimum(loss, self.limit) - self.retained
 
     def _reaching_hazard(self) -> Numeric:
+        """Minus the log of the chance that a counted loss reaches the layer."""
         if not self.is_layer:
             return np.zeros(np.broadcast(self.scale, self.deductible, self.attachment).shape)
         return np.where(self.attachment > self.deductible, self.hazard(self.attachment), 0.0)
 
     def tail_basis(self, levels: Levels, x: Numeric) -> Array:
-        """P(the loss reaches the layer, and pays more than x), on the levels' basis."""
+        """P(the loss reaches the layer, and pays more than x), on the latent levels' basis."""
         loss = np.add(x, self.retained)
         hazard = np.maximum(self.hazard(loss), self._reaching_hazard())
         below_limit = np.less(x, self.limit - self.retained)
@@ -155,24 +165,27 @@ class SeverityLaw:
         return levels.density_basis(self.hazard(loss)) * density
 
     def atom_basis(self, levels: Levels) -> tuple[Array, Array]:
-        """The payments of one policy that have mass, and that mass on the levels' basis."""
+        """The payments of one policy that have mass, and that mass on the latent levels' basis."""
 
         def tails(hazard: Array) -> Array:
             return levels.tail_basis(hazard) * np.exp(-hazard)
 
         fixed = self.fixed.amounts
+        # A loss equal to the deductible is counted, but one equal to a higher attachment is not.
         reaches = fixed > self.attachment if self.is_layer else fixed >= self.attachment
         fixed = fixed[reaches & (fixed < self.limit)]
         losses = np.append(fixed, self.limit) if np.isfinite(self.limit) else fixed
+        # The limit holds all the mass from there on, so nothing lies beyond it.
         beyond = tails(self.hazard(losses)) * (losses < self.limit)
         return losses - self.retained, tails(self.hazard(losses, "left")) - beyond
 
     def is_finite(self, power: int) -> Numeric:
         """Whether a payment's moment exists: a power tail needs an index above `power`."""
+        # The index is 1 / growth. It is found numerically, so the borderline case needs a margin.
         return np.isfinite(self.limit) | (power * self.unit.far_tail.growth < 1 - 1e-5)
 
     def moment(self, levels: Levels, power: int) -> Array:
-        """E[payment^power | level], with the levels on the first axis.
+        """E[payment^power | latent level], with the latent levels on the first axis.
 
         The power 0 gives the chance of reaching the layer. An infinite moment comes out as some
         finite number, so check `is_finite`.
@@ -183,22 +196,26 @@ class SeverityLaw:
         return levels.for_claims(self._moments[key])
 
     def _moment_basis(self, levels: Levels, power: int) -> Array:
-        """The integrals depend smoothly on a few ratios, so many policies share a few of them."""
+        """The moment depends smoothly on a few ratios, so it is interpolated between policies."""
         shape = np.broadcast_shapes(*map(np.shape, self.terms.values()))
         if power == 0:
             hazard = np.broadcast_to(self._reaching_hazard(), shape)
             return levels.tail_basis(hazard) * np.exp(-hazard)
         # Only fixed amounts tie a moment to the scale itself.
         money = 1.0 if len(self.fixed.amounts) else self.scale
-        excess, width = self.attachment - self.deductible, self.limit - self.attachment
-        logs = [
-            _log_ratio(length, money) for length in (self.scale, self.deductible, excess, width)
-        ]
-        varying = [j for j, log in enumerate(logs) if np.ndim(log)] or [0]
+        excess = self.attachment - self.deductible
+        width = self.limit - self.attachment
+        lengths = self.scale, self.deductible, excess, width
+        logs = [_log_ratio(length, money) for length in lengths]
+        varying = [j for j, log in enumerate(logs) if np.ndim(log)]
+        if not varying:  # the interpolation needs at least one argument
+            varying = [0]
 
         def integrate(points: Array) -> Array:
-            given = dict(enumerate(logs)) | dict(zip(varying, points))
-            scale, deductible, excess, width = np.exp(np.broadcast_arrays(*given.values()))
+            given = list(logs)
+            for j, values in zip(varying, points):
+                given[j] = values
+            scale, deductible, excess, width = np.exp(np.broadcast_arrays(*given))
             attachment = deductible + excess
             law = replace(
                 self,
@@ -220,15 +237,21 @@ class SeverityLaw:
         log_scale = np.log(self.scale)
         edges = [self.unit.panel_edges[:, None] + log_scale]
         if np.any(self.attachment):
-            for start in {0: self.deductible, int(self.is_layer): self.attachment}.values():
+            # Ranks start afresh at the deductible, and payments at the attachment, so each gets its
+            # own panels, up to a hazard of 70 beyond it.
+            starts = [self.deductible, self.attachment] if self.is_layer else [self.attachment]
+            for start in starts:
                 entry = self.unit.hazard(_log(start) - log_scale)
                 edges.append(self.unit.log_quantile(entry + PANEL_HAZARDS[1:-6, None]) + log_scale)
         edges.append(np.log(self.fixed.amounts)[:, None] + np.zeros_like(log_scale))
         joined = np.vstack(edges)
+        # The integral runs from the attachment to the limit, or as far as the panels go.
         low = np.where(self.attachment > 0, _log(self.attachment), joined.min(axis=0))
-        high = np.minimum(_log(self.limit), np.maximum(joined.max(axis=0), low))
+        last = np.maximum(joined.max(axis=0), low)
+        high = np.minimum(_log(self.limit), last)
         low = np.minimum(low, high)
-        return np.sort(np.clip(np.vstack([low, joined, high]), low, high), axis=0)
+        within = np.clip(np.vstack([low, joined, high]), low, high)
+        return np.sort(within, axis=0)
 
     def _integrate(self, levels: Levels, power: int) -> Array:
         """E[Y^r] = y_0^r P(X > x_0) + the integral from x_0 of r (x - retained)^(r - 1) P(X > x).
@@ -237,7 +260,10 @@ class SeverityLaw:
         """
 
         def term(t: Array, hazard: Array, paid_power: int) -> Array:
-            paid_share = np.maximum(-np.expm1(np.minimum(_log(self.retained) - t, 0)), 0)
+            """x^power P(X > x) times the paid share of x to the `paid_power`, on the basis."""
+            log_retained_share = np.minimum(_log(self.retained) - t, 0)
+            paid_share = np.maximum(-np.expm1(log_retained_share), 0)
+            # The cap leaves room for the sums, so that even an infinite moment stays a number.
             size = np.exp(np.minimum(power * t - hazard, 600)) * paid_share**paid_power
             return levels.tail_basis(hazard) * size
 
@@ -246,7 +272,8 @@ class SeverityLaw:
             return self.hazard(np.exp(np.minimum(t, 709)))
 
         edges = self._panel_edges()
-        edges = edges[np.append(True, np.diff(edges, axis=0).any(axis=1))]
+        has_width = np.diff(edges, axis=0).any(axis=1)  # for some policy
+        edges = edges[np.append(True, has_width)]
         half = np.diff(edges, axis=0) / 2
         t = edges[:-1] + half * (PANEL_NODES[:, None, None] + 1)
         weights = PANEL_WEIGHTS[:, None, None] * half

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sarmcrm._probability.calculus.interpolation import Table, invert
+from sarmcrm._probability.calculus.interpolation import ASINH_LOG_RANGE, Table, invert
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.families.severity_forms import SeverityForm
 from sarmcrm._typing import Array, Numeric
@@ -30,12 +30,17 @@ PANEL_NODES, PANEL_WEIGHTS = np.polynomial.legendre.leggauss(10)
 # Lobatto's rule has a panel's two ends among its nodes, and so sees a kink that is close to one.
 _LEGENDRE = np.polynomial.Legendre.basis(10)
 _LOBATTO_NODES = np.concatenate([[-1.0], _LEGENDRE.deriv().roots(), [1.0]])
-_LOBATTO = _LOBATTO_NODES, 2 / (10 * 11 * _LEGENDRE(_LOBATTO_NODES) ** 2)
+_LOBATTO_WEIGHTS = 2 / (10 * 11 * _LEGENDRE(_LOBATTO_NODES) ** 2)
+_GAUSS = PANEL_NODES, PANEL_WEIGHTS
+_LOBATTO = _LOBATTO_NODES, _LOBATTO_WEIGHTS
 _LEAST_HAZARD = 1e-17  # a rank that no float can tell from zero
 
 
 class FarTail(NamedTuple):
-    """Beyond the hazard `depth`, reached at `t`, t grows by `growth` a unit of hazard."""
+    """Beyond the hazard `depth`, which is reached at `t`, t grows by `growth` per unit of hazard.
+
+    That is a power tail with the index 1 / growth. A bounded law has a growth of 0.
+    """
 
     depth: float
     t: float
@@ -55,7 +60,8 @@ class UnitSeverity(ABC):
 
     def hazard(self, t: Numeric) -> Numeric:
         """The hazard at any t, as a power tail beyond the depth that can be trusted."""
-        far, finite = self.far_tail, np.isfinite(t)
+        far = self.far_tail
+        finite = np.isfinite(t)
         with np.errstate(all="ignore"):
             if far.depth == PANEL_HAZARDS[-1] or far.growth == 0:
                 hazard = self.own_hazard(np.where(finite, t, 0.0))
@@ -66,9 +72,9 @@ class UnitSeverity(ABC):
 
     def solve(self, hazard: Array) -> Array:
         """t at the given hazards. Few laws have an inverse of their own that reaches as far."""
-        # The search runs on asinh(t), which spans every float yet resolves the body finely.
         with np.errstate(all="ignore"):
-            return np.sinh(invert(lambda y: self.own_hazard(np.sinh(y)), hazard, -7.25, 7.25))
+            asinh_t = invert(lambda y: self.own_hazard(np.sinh(y)), hazard, *ASINH_LOG_RANGE)
+            return np.sinh(asinh_t)
 
     @cached_property
     def far_tail(self) -> FarTail:
@@ -78,13 +84,15 @@ class UnitSeverity(ABC):
         depths = np.array([PANEL_HAZARDS[-1], 300.0, 100.0, 50.0, 30.0, 23.0, 12.0])
         with np.errstate(all="ignore"):
             at, before = self.solve(np.array([depths, depths - 1]))
+            # A depth is sound if the law attains it, before exp(t) comes near to overflowing.
             sound = (np.abs(self.own_hazard(at) - depths) < 1e-5) & (at < 700)
-        i = int(np.argmax(sound)) if sound.any() else -1
+        i = int(np.argmax(sound)) if sound.any() else -1  # the deepest sound one, or else the last
         return FarTail(float(depths[i]), float(at[i]), float(at[i] - before[i]))
 
     @cached_property
     def _table(self) -> Table:
-        return Table(self._solve_in_logs, np.log(_LEAST_HAZARD), np.log(self.far_tail.depth), 0.4)
+        low, high = np.log(_LEAST_HAZARD), np.log(self.far_tail.depth)
+        return Table(self._solve_in_logs, low, high, width=0.4)
 
     def _solve_in_logs(self, log_hazard: Array) -> list[Array]:
         return [self.solve(np.exp(log_hazard))]
@@ -108,30 +116,31 @@ class UnitSeverity(ABC):
         edges = np.append(self.solve(np.minimum(PANEL_HAZARDS, far.depth)), self.kinks)
         edges = np.unique(np.minimum(edges, far.t))
 
-        def log_area(
-            low: Array, high: Array, nodes: Array = PANEL_NODES, weights: Array = PANEL_WEIGHTS
-        ) -> Array:
+        def log_area(low: Array, high: Array, rule: tuple[Array, Array]) -> Array:
+            """The log of the integral of z S(z) over t, on each panel."""
+            nodes, weights = rule
             half = (high - low) / 2
             t = low + half * (nodes[:, None] + 1)
             logs = np.maximum(t - self.hazard(t), -1e4)
             top = logs.max(axis=0)
             return top + np.log(weights @ np.exp(logs - top) * half + 1e-300)
 
-        low, high, found = edges[:-1], edges[1:], [edges]
+        low, high = edges[:-1], edges[1:]
+        found = [edges]
         # Errors count against the area up to a panel's end, or the median if that is more.
-        so_far = np.logaddexp.accumulate(log_area(low, high))
+        so_far = np.logaddexp.accumulate(log_area(low, high, _GAUSS))
         # The hazard at the median is log(2), or about 0.7.
         so_far = np.maximum(so_far, self.solve(np.array(0.7)))
-        for _ in range(40):
+        for _ in range(40):  # so many halvings leave 1e-12 of a panel
             middle = (low + high) / 2
-            halves = np.logaddexp(
-                log_area(low, middle, *_LOBATTO), log_area(middle, high, *_LOBATTO)
-            )
-            rough = np.abs(np.exp(log_area(low, high) - so_far) - np.exp(halves - so_far)) > 1e-11
-            if not rough.any() or rough.sum() > 2000:  # so many are noise, and no kinks
+            whole = log_area(low, high, _GAUSS)
+            halves = np.logaddexp(log_area(low, middle, _LOBATTO), log_area(middle, high, _LOBATTO))
+            rough = np.abs(np.exp(whole - so_far) - np.exp(halves - so_far)) > 1e-11
+            if not rough.any() or rough.sum() > 2000:  # so many rough panels are noise, not kinks
                 break
             found.append(middle[rough])
-            low, high = np.r_[low[rough], middle[rough]], np.r_[middle[rough], high[rough]]
+            low = np.append(low[rough], middle[rough])
+            high = np.append(middle[rough], high[rough])
             so_far = np.tile(so_far[rough], 2)
         return np.unique(np.concatenate(found))
 
@@ -140,7 +149,8 @@ class FamilySeverity(UnitSeverity):
     """A family at given shapes, on the unbounded scale."""
 
     def __init__(self, form: SeverityForm, shapes: Array) -> None:
-        self.form, self.shapes = form, [Jet(float(shape)) for shape in shapes]
+        self.form = form
+        self.shapes = [Jet(float(shape)) for shape in shapes]
         self.kinks = form.kinks(list(shapes))
 
     def logpdf(self, z: Numeric) -> Numeric:
