@@ -16,7 +16,8 @@ from sarmcrm._typing import Array, Numeric
 class TotalTable(NamedTuple):
     """P(S > x) at the knots `x`, and E[min(S, x)] at the `edges`.
 
-    It is accurate down to tail probabilities of `floor`, and to totals of `least`.
+    `any_claim` is P(S > 0). The table is accurate down to tail probabilities of `floor`, and down
+    to totals of `least`.
     """
 
     any_claim: float
@@ -29,21 +30,26 @@ class TotalTable(NamedTuple):
 
     def moved(self, shift: float, stretch: float) -> TotalTable:
         """The table of shift + stretch * S."""
-        x, edges, means = (
-            np.maximum(shift + stretch * values, 0)
-            for values in (self.x, self.edges, self.limited_means)
+
+        def move(values: Array) -> Array:
+            return np.maximum(shift + stretch * values, 0)
+
+        return self._replace(
+            x=move(self.x), edges=move(self.edges), limited_means=move(self.limited_means)
         )
-        return self._replace(x=x, edges=edges, limited_means=means)
 
     def variance(self) -> float:
-        """Of a total without an atom at zero. Its far ends, where rounding rules, are drawn in."""
+        """The variance of a total that has no atom at zero."""
+        # The far ends are mostly rounding errors, which the squares would magnify.
         x = np.clip(self.x, self.quantile(1 - 1e-5), self.quantile(1e-6))
-        masses, middles = -np.diff(self.survival), (x[1:] + x[:-1]) / 2
+        masses = -np.diff(self.survival)
+        middles = (x[1:] + x[:-1]) / 2
         # The mass between two knots is uniform, which adds its width squared over 12.
         spreads = (middles - np.average(middles, weights=masses)) ** 2 + np.diff(x) ** 2 / 12
         return float(np.average(spreads, weights=masses))
 
     def quantile(self, tail: Numeric) -> Array:
+        """The total that is exceeded with the probability `tail`."""
         return np.where(tail >= self.any_claim, 0.0, np.interp(-tail, -self.survival, self.x))
 
 
@@ -101,7 +107,7 @@ class Aggregate:
         return tail
 
     def ppf(self, q: Numeric) -> Numeric:
-        """The quantile, or value at risk, at levels `q` in [0, 1]."""
+        """The quantile, or value at risk, at probabilities `q` in [0, 1]."""
         return self._checked("VaR", q, self._quantile(q))
 
     def _checked(self, measure: str, q: Numeric, values: Numeric) -> Numeric:
@@ -113,9 +119,10 @@ class Aggregate:
         tail = 1 - np.asarray(q, dtype=float)
         if not np.all((tail >= 0) & (tail <= 1)):
             raise ValueError("Levels must lie in [0, 1]: write 0.995 for 99.5%.")
-        self._check_depth(np.where(tail == 0, 1.0, tail))
-        x = np.interp(-tail, -self._table.survival, self._table.x)
-        x = np.where(tail >= self._table.any_claim, 0.0, np.where(tail == 0, np.inf, x))
+        self._check_depth(np.where(tail == 0, 1.0, tail))  # q = 1 is not read from the table
+        from_table = np.interp(-tail, -self._table.survival, self._table.x)
+        x = np.where(tail == 0, np.inf, from_table)
+        x = np.where(tail >= self._table.any_claim, 0.0, x)
         self._check_resolution(x)
         return x[()]
 
@@ -125,11 +132,12 @@ class Aggregate:
         return self._stop_loss(retention)
 
     def tvar(self, q: Numeric) -> Numeric:
-        """The tail value at risk: the mean of the quantiles above the levels `q` in [0, 1)."""
+        """The tail value at risk: the mean of the quantiles above probabilities `q` in [0, 1)."""
         if np.any(np.equal(q, 1)):
             raise ValueError("The tail value at risk needs a level below 1.")
         quantile = self._quantile(q)
-        return self._checked("TVaR", q, quantile + self._stop_loss(quantile) / (1 - np.asarray(q)))
+        mean_excess = self._stop_loss(quantile) / (1 - np.asarray(q))
+        return self._checked("TVaR", q, quantile + mean_excess)
 
     def _stop_loss(self, retention: Numeric) -> Numeric:
         limited = np.interp(retention, self._table.edges, self._table.limited_means)
@@ -138,10 +146,12 @@ class Aggregate:
 
     def _tail(self, x: Numeric) -> Numeric:
         self._check_resolution(x)
-        tail = np.interp(x, self._table.x, self._table.survival, left=self._table.any_claim)
-        return np.where(np.less(x, 0), 1.0, np.where(np.isposinf(x), 0.0, tail))[()]
+        from_table = np.interp(x, self._table.x, self._table.survival, left=self._table.any_claim)
+        tail = np.where(np.isposinf(x), 0.0, from_table)
+        return np.where(np.less(x, 0), 1.0, tail)[()]
 
     def _check_depth(self, tail: Numeric) -> None:
+        # The margin of 1% lets a request for the floor itself pass, however 1 - q was rounded.
         if np.any(tail <= 0.99 * self._floor) or np.any(tail <= self._table.survival[-1]):
             warn(
                 f"Tail probabilities below {self._floor:.0e} are beyond the accuracy of the FFT. "
@@ -161,7 +171,9 @@ class Aggregate:
         return f"<Aggregate: mean {self._mean:.6g}, std {std:.6g}, atom {self.atom:.4g}>"
 
 
+# The three-point Gauss rule for a standard normal.
 MIXING_NODES = (-np.sqrt(3), 0.0, np.sqrt(3))
+_MIXING_WEIGHTS = np.array([1, 4, 1]) / 6
 
 
 def stretched(total: Aggregate, factor: float) -> Aggregate:
@@ -169,38 +181,53 @@ def stretched(total: Aggregate, factor: float) -> Aggregate:
     return Aggregate(total._table.moved(0.0, factor), factor * total._mean, factor**2 * total._var)
 
 
+def _blending_weights(z: Array) -> Array:
+    """For each z, the weights on the values at `MIXING_NODES` that give the value at z.
+
+    Between the nodes the values follow a parabola. Outside them they go on in a straight line, as
+    a parabola would run away.
+    """
+    low, _, high = MIXING_NODES
+    to_parabola = np.linalg.inv(np.vander(MIXING_NODES, 3))
+    blend = np.vander(np.clip(z, low, high), 3) @ to_parabola
+    blend += np.outer(np.maximum(z / high - 1, 0), [0, -1, 1])
+    blend += np.outer(np.maximum(z / low - 1, 0), [1, -1, 0])
+    return blend
+
+
 def mixed_over_normal(totals: Sequence[Aggregate]) -> Aggregate:
     """The law of S, if it has the three given laws where a standard normal is at MIXING_NODES.
 
-    Between the nodes, the logs of the mean and of each quantile are quadratic in that normal.
-    Outside them they go on in a straight line, as a parabola would run away.
+    At other values of that normal, the logs of the mean and of each quantile are interpolated.
     """
-    z = np.linspace(-5.5, 5.5, 221)
-    # A row of `blend` weighs the three nodes' values to give the value at one z.
+    z = np.linspace(-5.5, 5.5, 221)  # leaves out a chance of 4e-8, well below the result's floor
     chances = special.softmax(-(z**2) / 2)
-    low, _, high = MIXING_NODES
-    blend = np.vander(np.clip(z, low, high), 3) @ np.linalg.inv(np.vander(MIXING_NODES, 3))
-    blend += np.outer(np.maximum(z / high - 1, 0), [0, -1, 1])
-    blend += np.outer(np.maximum(z / low - 1, 0), [1, -1, 0])
+    blend = _blending_weights(z)
 
-    def between(values: Sequence[Numeric]) -> Array:
+    def at_each_z(values: Sequence[Numeric]) -> Array:
         return np.exp(blend @ np.log(np.maximum(values, 1e-100)))
 
+    # The law at each z is held as P(S > 0), and as the quantiles of a positive total at `tails`.
     tables = [total._table for total in totals]
-    tails = special.ndtr(np.linspace(5.5, -5.3, 1500))  # of a total that is positive
-    any_claim = np.minimum(between([table.any_claim for table in tables]), 1)
-    quantiles = between([table.quantile(tails * table.any_claim) for table in tables])
-    quantiles = np.maximum.accumulate(quantiles, axis=1)
-    x = np.append(0.0, np.unique(np.quantile(quantiles, np.linspace(0, 1, 6000))))
+    tails = special.ndtr(np.linspace(5.5, -5.3, 1500))
+    any_claim = np.minimum(at_each_z([table.any_claim for table in tables]), 1)
+    quantiles = at_each_z([table.quantile(tails * table.any_claim) for table in tables])
+    quantiles = np.maximum.accumulate(quantiles, axis=1)  # interpolation can make them cross
+
+    # Those laws are mixed on common knots, which are dense where their quantiles are.
+    knots = np.quantile(quantiles, np.linspace(0, 1, 6000))
+    x = np.append(0.0, np.unique(knots))
     survival = np.zeros(len(x))
     for chance, claiming, row in zip(chances, any_claim, quantiles):
         survival += chance * claiming * np.interp(x, row, tails, left=1.0, right=0.0)
     limited_means = integrate.cumulative_trapezoid(survival, x, initial=0)
 
-    means = between([total.mean() for total in totals])
+    means = at_each_z([total.mean() for total in totals])
     mean = chances @ means
-    # The nodes with these weights are Gauss's rule, which needs no value beyond them.
-    var = np.array([1, 4, 1]) / 6 @ [total._var for total in totals] + chances @ (means - mean) ** 2
-    floor, least = max(tables[1].floor, 1e-6), tables[1].least
-    table = TotalTable(float(survival[0]), x, survival, x, limited_means, floor, least)
-    return Aggregate(table, mean, var)
+    # Gauss's rule averages the variances, and needs no value beyond the nodes.
+    mean_of_variances = _MIXING_WEIGHTS @ [total._var for total in totals]
+    variance_of_means = chances @ (means - mean) ** 2
+    central = tables[1]
+    floor = max(central.floor, 1e-6)
+    table = TotalTable(float(survival[0]), x, survival, x, limited_means, floor, central.least)
+    return Aggregate(table, mean, mean_of_variances + variance_of_means)

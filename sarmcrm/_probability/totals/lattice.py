@@ -1,8 +1,8 @@
 """The survival function of a total on one evenly spaced window, by FFT.
 
-Given its level a policy is a classical compound sum. With phi a claim's transform at the level k,
+Given its latent level k, a policy is a classical compound sum. With phi_k a claim's transform,
 
-    E[z^S] - 1 = sum over k of (phi_k - 1) * sum over n >= 0 of P(level k, N > n) phi_k^n.
+    E[z^S] - 1 = sum over k of (phi_k - 1) * sum over n >= 0 of P(latent level k, N > n) phi_k^n.
 
 A book's transform is the product of its policies'.
 """
@@ -26,12 +26,22 @@ from sarmcrm._typing import Array
 _DAMPING = 20.0
 _NEGLIGIBLE = 36.0  # exp(-36) is a rounding error
 _USABLE = 0.9  # of a window; undoing the damping magnifies rounding in the rest
-_WIDEST_BLOCK = 4096  # of frequencies, each of which is held at every level
+_WIDEST_BLOCK = 4096  # frequencies at a time; it bounds memory, as each is held per latent level
 _POWERS_AT_ONCE = 2**16  # stays in the processor's cache
+# Only a count with a larger mean leaves its small values out of its table. At this mean a Poisson
+# count could leave out just five of them, and a more dispersed one fewer.
+_LARGE_MEAN = 50
+# Strides are tried only where the least count exceeds this. The value is a judgement: below it the
+# table is short, so strides would save little, while the plain sum needs no check of smoothness.
+_STRIDES_FROM = 500
 
 
 def _polynomials(coefficients: Array, points: Array) -> Array:
-    """Each row's real polynomial at that row's complex points: matrix products in Horner's rule."""
+    """Evaluate each row's real polynomial at that row's complex points.
+
+    The coefficients are cut into runs. A matrix product sums each run, and Horner's rule then
+    joins the runs.
+    """
     levels, degree = coefficients.shape
     # Runs of sqrt(degree) coefficients balance the two Python loops: one over the powers within a
     # run, and one over the runs.
@@ -39,7 +49,8 @@ def _polynomials(coefficients: Array, points: Array) -> Array:
     padding = np.zeros((levels, -degree % run))
     runs = np.hstack([coefficients, padding]).reshape(levels, -1, run)
     result = np.zeros_like(points)
-    for columns in slices(points.shape[1], max(_POWERS_AT_ONCE // (levels * run), 16)):
+    points_at_once = max(_POWERS_AT_ONCE // (levels * run), 16)
+    for columns in slices(points.shape[1], points_at_once):
         point = points[:, columns]
         powers = np.empty((levels, run, point.shape[1]), dtype=complex)
         powers[:, 0] = 1
@@ -47,23 +58,28 @@ def _polynomials(coefficients: Array, points: Array) -> Array:
             np.multiply(powers[:, k - 1], point, out=powers[:, k])
         # The coefficients are real, so one real product serves the real and imaginary parts.
         parts = (runs @ powers.view(float)).view(complex)
-        stride = powers[:, -1] * point
+        power_of_run = powers[:, -1] * point
         value = parts[:, -1]
         for j in range(parts.shape[1] - 2, -1, -1):
-            value = value * stride + parts[:, j]
+            value = value * power_of_run + parts[:, j]
         result[:, columns] = value
     return result
 
 
 class Cell:
-    """`copies` identical policies. `joint[k, j]` is P(level k, N = `least` + j + 1)."""
+    """`copies` identical policies.
+
+    `joint[k, j]` is P(latent level k, N = `least` + j + 1), and `tails[k, j]` is its sum from j on.
+    """
 
     def __init__(self, count: CountLaw, claim: PooledClaim, among: str, copies: int) -> None:
         self.claim, self.copies = claim, copies
         self.mean_count = float(count.mean())
         n = count.support_range()
         # A large count is all but never small, so its table leaves out the counts up to `least`.
-        self.least = max(int(count.isf(1 - 1e-15)) - 1, 0) if self.mean_count > 50 else 0
+        self.least = 0
+        if self.mean_count > _LARGE_MEAN:
+            self.least = max(int(count.isf(1 - 1e-15)) - 1, 0)
         self.joint = count.table(claim.levels, among, n[self.least + 1 :]).joint
         self.tails = np.cumsum(self.joint[:, ::-1], axis=1)[:, ::-1]
         # At z = 0, E[z^S] is P(S = 0), and a claim's transform less one is minus its `reach`.
@@ -72,22 +88,29 @@ class Cell:
     def moments(self) -> tuple[float, float]:
         """The mean and the variance of the cell's total."""
         n = self.least + 1.0 + np.arange(self.joint.shape[1])
-        claims, pairs = self.joint @ n, self.joint @ (n * (n - 1))
+        claims = self.joint @ n
+        pairs = self.joint @ (n * (n - 1))
         mean = claims @ self.claim.mean
-        # Claims are independent given the level, so a pair's mean product is the squared mean.
+        # Given the latent level claims are independent, so a pair's mean product is a squared mean.
         square = claims @ self.claim.square + pairs @ self.claim.mean**2
         return float(self.copies * mean), float(self.copies * (square - mean**2))
 
     def at_real_point(self, claim_less_one: Array) -> float:
-        return float(self._less_one(claim_less_one[:, None] + 0j)[0].real)
+        """`_less_one` at a single real z."""
+        (value,) = self._less_one(claim_less_one[:, None] + 0j)
+        return float(value.real)
 
     def _less_one(self, claim_less_one: Array) -> Array:
-        """One policy's E[z^S] - 1, from each level's E[z^X] - 1. Ones would cost accuracy."""
+        """One policy's E[z^S] - 1, from E[z^X] - 1 at each latent level (rows) and z (columns).
+
+        Both are often near 1, so keeping the ones in would lose digits.
+        """
         point = claim_less_one + 1
         # |phi^n| <= exp(-n decay), which tells how many terms count. The clip keeps the decay
         # positive and finite.
-        decay = -np.log(np.clip(np.abs(point).max(axis=1), 1e-16, 1 - 1e-12))
-        # At a level where even the least count's power has died out, only the -1 is left.
+        largest = np.abs(point).max(axis=1)
+        decay = -np.log(np.clip(largest, 1e-16, 1 - 1e-12))
+        # At a latent level where even the least count's power has died out, only the -1 is left.
         alive = self.least * decay <= _NEGLIGIBLE
         dead = np.full(point.shape[1], -self.tails[~alive, 0].sum(), dtype=complex)
         if not alive.any():
@@ -99,7 +122,8 @@ class Cell:
             stride = int(min(self._stride, np.pi / 2 / np.abs(log_point).max()))
             if stride > 1:
                 return self._by_strides(alive, log_point, stride) - 1
-        tails = self.tails[alive, : int(_NEGLIGIBLE / decay.min()) + 1]
+        length = int(_NEGLIGIBLE / decay.min()) + 1
+        tails = self.tails[alive, :length]
         terms = claim_less_one * _polynomials(tails, point)
         if self.least:  # up to the least count, the tail is a constant and the series geometric
             off_zero = np.where(point == 0, -1 + 1e-16, claim_less_one)  # keeps the log finite
@@ -109,11 +133,14 @@ class Cell:
 
     @cached_property
     def _stride(self) -> int:
-        """A large count's pmf is so smooth that a sum over every few counts is the whole sum."""
-        if self.least <= 500:
+        """The longest stride at which a sum over the counts still gives the whole sum.
+
+        A large count's pmf is so smooth that every few counts can stand for those in between.
+        """
+        if self.least <= _STRIDES_FROM:
             return 1
         for stride in (64, 32, 16, 8, 4):
-            # For a margin, twice the stride must still give each level's whole chance.
+            # To be safe, twice the stride must still give each latent level's whole chance.
             sparser = 2 * stride * self.joint[:, :: 2 * stride].sum(axis=1)
             if np.abs(sparser - self.tails[:, 0]).sum() < 1e-10:
                 return stride
@@ -127,6 +154,7 @@ class Cell:
         return np.sum(np.exp((self.least + 1) * log_point) * series, axis=0)
 
     def log_transform(self, claim_less_one: Array) -> Array:
+        """log E[z^S] for the total of all the copies."""
         total = self._less_one(claim_less_one)
         # A transform of zero has no log, so it gets a finite one that is far below rounding.
         vanished = total == -1
@@ -166,8 +194,13 @@ def compute_window(cells: Sequence[Cell], start: float, end: float, size: int) -
     # A large book's transform dies out at low frequencies, so the rest is never computed.
     log_total = np.full(size + 1, -np.inf, dtype=complex)
     spectra: dict[PooledClaim, Array] = {}
-    low, high, kept = 0, 64, 0
-    while low <= size and (low == 0 or log_total[low // 2 : low].real.max() > -_NEGLIGIBLE):
+    low, high = 0, 64  # the next block of frequencies
+    kept = 0  # the number of frequencies in `spectra`
+    while low <= size:
+        if low > 0:
+            is_alive = log_total[low // 2 : low].real.max() > -_NEGLIGIBLE
+            if not is_alive:
+                break
         if high > kept:  # keeping every claim's whole spectrum could take gigabytes
             kept = max(16_384, 8 * high)
             for claim in dict.fromkeys(cell.claim for cell in cells):
@@ -178,7 +211,8 @@ def compute_window(cells: Sequence[Cell], start: float, end: float, size: int) -
         at_levels = {claim: claim.levels.for_claims(s[:, block]) for claim, s in spectra.items()}
         for cell in cells:
             log_total[block] += cell.log_transform(at_levels[cell.claim])
-        low, high = high, high + min(high, _WIDEST_BLOCK)
+        low = high
+        high += min(high, _WIDEST_BLOCK)
         if high == size:  # the last frequency joins this block, and needs none of its own
             high += 1
     log_total[:low] = special.expm1(log_total[:low])

@@ -36,11 +36,14 @@ class UnseenLosses:
         """Amounts from the largest seen upwards, and how many losses are expected above each."""
         policies, dependence = self.policies, self.policies.dependence
         highest_limit = max(np.max(law.limit) for law in policies.perils.laws)
+        # The grid stops just short of the limit, since no payment exceeds the limit itself.
         end = np.clip(highest_limit * (1 - 1e-9), self.largest, _REACH * self.largest)
-        levels, amounts = dependence.pooled_levels(), np.geomspace(self.largest, end, 57)
+        amounts = np.geomspace(self.largest, end, 57)
+        levels = dependence.pooled_levels()
         claims = policies.count.expected("claims", levels, dependence.among) * self.copies
         gross = policies.perils.map(lambda law: replace(law, net=False))
         tails = gross.average(lambda law: law.tail_basis(levels, amounts[:, None]))
+        # For each amount x, sum over the latent levels k and the policies i.
         return amounts, np.einsum("ki,kxi->x", claims, levels.for_claims(tails))
 
     def _warn(self, figure: str) -> None:
@@ -52,19 +55,22 @@ class UnseenLosses:
         )
 
     def check_variance(self) -> None:
-        whole, limited = (np.sum(self.copies * p.var()) for p in (self.policies, self._limited))
+        """Warn if unseen losses make up most of the variance."""
+        whole = np.sum(self.copies * self.policies.var())
+        limited = np.sum(self.copies * self._limited.var())
         if limited < whole / 2:
             self._warn("The variance is infinite, as it" if np.isinf(whole) else "The variance")
 
     def check_tail(self, measure: str, tails: Numeric, values: Numeric) -> None:
         """Warn if unseen losses make up most of the margin of a VaR or a TVaR over the mean.
 
-        Far enough out, a bad year is one with a single huge loss. So that margin is set against
-        the excess over the largest seen of the loss that the book meets with the same chance.
+        Far enough out, a bad year is one with a single huge loss. So we find the loss that the book
+        meets with the same chance, and compare its excess over the largest seen with that margin.
         """
         amounts, rates = self._rates
         tails = np.maximum(tails, 1e-300)
-        loss = np.exp(np.interp(-np.log(tails), -np.log(rates + 1e-300), np.log(amounts)))
+        log_loss = np.interp(-np.log(tails), -np.log(rates + 1e-300), np.log(amounts))
+        loss = np.exp(log_loss)
         if measure == "TVaR":
             # A TVaR adds the expected excess over that loss, divided by the tail probability.
             below = integrate.cumulative_trapezoid(rates * amounts, np.log(amounts), initial=0)
