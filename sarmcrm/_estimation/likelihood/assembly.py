@@ -41,8 +41,9 @@ def objective(terms: Iterable[Term], point: Point) -> Objective:
     value, gradient = 0.0, np.zeros(len(point.active))
     hessian = Bordered(point.layout.partition(point.slices))
     for term in terms:
-        sums, frequency = _Sums(term, point), term.margins.portfolio.weights
-        frequency = at_rows(frequency, term.policy) if np.ndim(frequency) else 1.0
+        sums = _Sums(term, point)
+        policy_weights = term.margins.portfolio.weights
+        frequency = at_rows(policy_weights, term.policy) if np.ndim(policy_weights) else 1.0
         for chunk in term.chunks(point):
             weights = times(chunk.weights, at_rows(frequency, chunk.rows))
             value += np.sum(times(chunk.jet.value, weights))
@@ -52,10 +53,12 @@ def objective(terms: Iterable[Term], point: Point) -> Objective:
 
 
 def has_design(variable: Variable, point: Point) -> bool:
+    """Whether the variable is a whole linear predictor, and not a single parameter."""
     return variable.column < 0 and variable.name in point.layout.formulas
 
 
 def _without_nodes(values: Array) -> Array:
+    """Sum out the axis of quadrature nodes, if there is one."""
     return values.sum(axis=0) if values.ndim == 2 else values
 
 
@@ -70,7 +73,8 @@ class _Sums:
         self.term, self.point = term, point
         self.slopes: dict[int, float] = {}
         self.curvatures: dict[tuple[int, int], float] = {}
-        # Keyed by a side and its partner: nothing for the gradient, a position, or a side.
+        # The key is a side and its partner. That is None for the gradient, and for the Hessian
+        # either a single parameter's position or a side.
         self.row_weights: dict[tuple[str, str | int | None], Array] = {}
 
     def _position(self, variable: Variable) -> int:
@@ -86,7 +90,9 @@ class _Sums:
             np.add.at(self.row_weights[key], chunk.members[variable.slot], values)
 
     def add(self, chunk: Chunk, weights: Numeric) -> None:
-        self.chunk, shape = chunk, np.shape(chunk.jet.value)
+        """Add one chunk's gradient, and then its Hessian, stage by stage."""
+        self.chunk = chunk
+        shape = np.shape(chunk.jet.value)
         for variable, d in chunk.jet.gradient().items():
             values = np.broadcast_to(times(d, weights), shape)
             if has_design(variable, self.point):
@@ -96,14 +102,17 @@ class _Sums:
                 self.slopes[at] = self.slopes.get(at, 0.0) + values.sum()
 
         self._stacks: dict[tuple[Variable, tuple[int, ...]], Array] = {}
+        # The stages still to be unwound. A stage's adjoint is the objective's derivative in it.
         waiting: dict[Variable, tuple[Array, ToRows]] = {}
         self._unwind(chunk.jet, weights, _same_rows, waiting)
         while waiting:
             variable = max(waiting, key=lambda stage: stage.slot)  # the latest stage
-            (adjoint, to_rows), stage = waiting.pop(variable), variable.stage
+            adjoint, to_rows = waiting.pop(variable)
+            stage = variable.stage
             assert stage is not None
-            if isinstance(stage, PolicySum):
-                adjoint, to_rows = stage.policies.repeat(adjoint), stage.policies.add_up
+            if isinstance(stage, PolicySum):  # inside it, there is one row per claim
+                adjoint = stage.policies.repeat(adjoint)
+                to_rows = stage.policies.add_up
             self._unwind(stage.jet, adjoint, to_rows, waiting)
 
     def _unwind(
@@ -113,15 +122,18 @@ class _Sums:
         to_rows: ToRows,
         waiting: dict[Variable, tuple[Array, ToRows]],
     ) -> None:
+        """Add the jet's own second derivatives, and pass its slopes on to its waiting stages."""
         shape = np.shape(jet.value) or (1,)
         for (a, b), d in jet.second.items():
             values = times(d, weights)
             # A posterior variance has an axis of nodes that the jet's value has summed out.
             values = np.broadcast_to(values, np.broadcast_shapes(np.shape(values), shape))
+            if a == b:
+                values = values / 2  # H + H' counts the diagonal twice
             if a.stage or b.stage:
-                self._add_outer(a, b, values / 2 if a == b else values, to_rows)
+                self._add_outer(a, b, values, to_rows)
             else:
-                self._add_pair(a, b, _without_nodes(values / 2 if a == b else values), to_rows)
+                self._add_pair(a, b, _without_nodes(values), to_rows)
         for variable, d in jet.first.items():
             if variable.stage and variable.estimated:
                 adjoint = np.broadcast_to(times(d, weights), shape)
@@ -131,6 +143,8 @@ class _Sums:
                 waiting[variable] = adjoint + earlier, to_rows
 
     def _add_pair(self, a: Variable, b: Variable, values: Array, to_rows: ToRows) -> None:
+        """Add a second derivative in two variables, neither of which is a stage."""
+        # If only one of them has a design, it comes first.
         if not has_design(a, self.point):
             a, b = b, a
         if not has_design(a, self.point):
@@ -142,6 +156,7 @@ class _Sums:
             self._add_rows(a, self._position(b), to_rows(values))
 
     def _stacked(self, variable: Variable, shape: tuple[int, ...]) -> Array:
+        """The variable's gradient as one array, with the parameters on the first axis."""
         if (variable, shape) not in self._stacks:
             slopes = [np.broadcast_to(d, shape) for d in gradient_of(variable).values()]
             self._stacks[variable, shape] = np.array(slopes)
@@ -157,34 +172,39 @@ class _Sums:
         if left.ndim == 3 and not _has_nodes(gradient_of(b)):
             left = left.sum(axis=1)
         right = self._stacked(b, left.shape[1:])
+        # One matrix product sums every pair over the rows. Pairs with a design need their rows.
         products = left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
         for i, one in enumerate(gradient_of(a)):
             for j, other in enumerate(gradient_of(b)):
                 if not (one.estimated or other.estimated):
                     continue
-                by_row = has_design(one, self.point) or has_design(other, self.point)
-                values = _without_nodes(left[i] * right[j]) if by_row else products[i, j]
+                if has_design(one, self.point) or has_design(other, self.point):
+                    values = _without_nodes(left[i] * right[j])
+                else:
+                    values = products[i, j]
                 self._add_pair(one, other, values, to_rows)
 
     def finish(self, gradient: Array, hessian: Bordered) -> None:
-        at, design, place = self.point.slices, self.term.design, hessian.partition.place
+        """Add the sums to the objective's derivatives. Here the row weights meet their designs."""
+        at = self.point.slices
+        place = hessian.partition.place
         for position, slope in self.slopes.items():
             gradient[position] += slope
         for (i, j), curvature in self.curvatures.items():
             hessian.corner[place[i], place[j]] += curvature
             hessian.corner[place[j], place[i]] += curvature
         for (side, partner), weights in self.row_weights.items():
+            design = self.term.design(side)
             start = at[side].start
             if partner is None:
-                gradient[at[side]] += design(side).sums(weights)
+                gradient[at[side]] += design.sums(weights)
             elif partner == side:
-                add_product(hessian, design(side), start, 2 * weights)
+                add_product(hessian, design, start, 2 * weights)
             elif isinstance(partner, str):
-                add_product(
-                    hessian, design(side), start, weights, design(partner), at[partner].start
-                )
+                other = self.term.design(partner)
+                add_product(hessian, design, start, weights, other, at[partner].start)
             else:
-                add_product(hessian, design(side), start, weights, None, partner)
+                add_product(hessian, design, start, weights, other_start=partner)
 
 
 def add_product(

@@ -37,11 +37,12 @@ class _AverageTerm(Term):
         margins, data = self.margins, self.margins.portfolio
         (theta01,) = point.scalars(point.layout.dependence[:1])
         shape = jet.exp(log_shape)
+        # G = Gamma(shape + 1/2) / (sqrt(pi) Gamma(shape + 1))
         gini = jet.exp(jet.gammaln(shape + 0.5) - jet.gammaln(shape + 1.0)) * np.pi**-0.5
         eta = margins.severity_predictor(point)
         for rows in slices(len(data.amounts), CHUNK):
             log_ratio = data.log_amounts[rows] - eta.take(rows)
-            if theta01.value or theta01.first:
+            if theta01.value or theta01.first:  # a theta01 that is held at 0 needs no ranks
                 (tilt,) = margins.count_scores(point).take(data.claimant[rows]).jets
                 log_ratio -= jet.log(1.0 - tilt * (theta01 * gini))
             yield rows, log_ratio
@@ -54,6 +55,7 @@ class MeanTerm(_AverageTerm):
     def chunks(self, point: Point) -> Iterator[Chunk]:
         (log_shape,) = point.scalars(point.layout.severity_shapes)
         for rows, log_ratio in self._log_ratios(point, log_shape):
+            # With r an average over its mean, log(r) - r + 1 is minus half the gamma's deviance.
             yield Chunk((log_ratio - jet.exp(log_ratio) + 1.0) * jet.exp(log_shape), rows)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
@@ -25,9 +26,10 @@ Value = TypeVar("Value")
 
 
 class Margins:
-    """With `capped`, these are the margins of the family alone, without its tail.
+    """The ranks and scores of a portfolio's counts and claims, at any point of a search.
 
-    It marks the claims that were censored in the `portfolio` to keep the tail out of that fit.
+    If `capped` is given, the severity is the family alone, without its tail. That array marks the
+    claims that were censored in the `portfolio` to keep the tail out of the family's fit.
     """
 
     def __init__(
@@ -38,7 +40,7 @@ class Margins:
         self._memo: dict[str, tuple[object, object]] = {}
 
     def _remembered(self, name: str, signature: object, compute: Callable[[], Value]) -> Value:
-        """Later steps hold the earlier ones fixed, and need not recompute them."""
+        """Reuse the last value while its `signature` stays the same, as it does in later steps."""
         if name not in self._memo or self._memo[name][0] != signature:
             self._memo[name] = signature, compute()
         return self._memo[name][1]  # type: ignore[return-value]
@@ -55,13 +57,14 @@ class Margins:
         spec, data = self.spec, self.portfolio
 
         def compute() -> Scores:
-            eta, n = self.claimant_predictor(point), data.counts[data.claimants]
+            eta = self.claimant_predictor(point)
+            n = data.counts[data.claimants]
             shapes = point.scalars(self.layout.count_shapes)
-            ranks = (
-                CountRanks(spec.count_form, n[rows], eta.take(rows), shapes, spec.among)
-                for rows in slices(len(n), CHUNK)
-            )
-            return _joined([spec.copula.count_scores(part) for part in ranks])
+            parts = []
+            for rows in slices(len(n), CHUNK):
+                ranks = CountRanks(spec.count_form, n[rows], eta.take(rows), shapes, spec.among)
+                parts.append(spec.copula.count_scores(ranks))
+            return _joined(parts)
 
         return self._remembered("count", point.signature(COUNT), compute)
 
@@ -70,18 +73,19 @@ class Margins:
         spec = self.spec
 
         def kappa(eta: Array, *shapes: float) -> Array:
-            law = CountLaw(spec.count_form, np.exp(eta), tuple(spec.count_form.natural(shapes)))
-            return law.per_claim(
-                "claims", lambda s: spec.copula.count_score_tail(s)[None], spec.among
-            )[0]
+            natural = tuple(spec.count_form.natural(shapes))
+            law = CountLaw(spec.count_form, np.exp(eta), natural)
+            return law.kappa(spec.copula.count_score_tail, spec.among)
 
         def compute() -> Scores:
-            eta, shapes = self.claimant_predictor(point), point.scalars(self.layout.count_shapes)
+            eta = self.claimant_predictor(point)
+            shapes = point.scalars(self.layout.count_shapes)
             at = [shape.value for shape in shapes]
             if spec.among == "claims":
                 return Scores((Jet(np.zeros(len(eta.value))),))
             if not any(argument.first for argument in [eta, *shapes]):
                 return Scores((Jet(kappa(eta.value, *at)),))
+            # kappa is an infinite series with no formula on jets, so it is differenced.
             table = tabulated(lambda x: jet.differences(kappa, [x, *at]), eta.value, width=0.5)
             return Scores((jet.compose([eta, *shapes], table),))
 
@@ -97,7 +101,8 @@ class Margins:
     @cached_property
     def _fixed_place(self) -> Array:
         """Which fixed amount each claim is on, or -1."""
-        data, fixed = self.portfolio, np.array(self.spec.fixed_amounts)
+        data = self.portfolio
+        fixed = np.array(self.spec.fixed_amounts)
         on_one = np.isin(data.amounts, fixed) & ~data.censored
         return np.where(on_one, np.searchsorted(fixed, data.amounts), -1)
 
@@ -107,21 +112,25 @@ class Margins:
         return self.portfolio.censored | (self._fixed_place >= 0)
 
     def claim_ranks(self, point: Point, eta: Jet, rows: Selection, tail: bool = True) -> ClaimRanks:
-        """With odds o_k of the fixed amounts a_k, and U(x) = S(x) + (sum of o_k over a_k >= x),
+        """The densities and ranks of the claims in `rows`, whose predictor is `eta`.
+
+        With odds o_k of the fixed amounts a_k, and U(x) = S(x) + (sum of o_k over a_k >= x),
 
             P(X >= x | X >= d) = U(x) / U(d).
 
-        Over U(d), a claim has the density f(x), the mass o_k on a fixed amount, or U(x) if it is
-        censored. `eta` holds just these rows. Without `tail`, only the density is computed.
+        A claim's likelihood is f(x), or o_k on a fixed amount, or U(x) if it is censored, each
+        divided by U(d). If `tail` is False, only that likelihood is sure to be computed.
         """
         data = self.portfolio
         form, shapes = self._loss_law(point, eta)
         log_odds = point.scalars(self.layout.fixed_odds)
         amounts, log_amounts = data.amounts[rows], data.log_amounts[rows]
-        censored, deductible = data.censored[rows], at_rows(data.deductible, rows)
+        censored = data.censored[rows]
+        deductible = at_rows(data.deductible, rows)
 
         t = log_amounts - eta
-        log_density, log_from = form.log_density(t, shapes) - log_amounts, Jet(0.0)
+        log_density = form.log_density(t, shapes) - log_amounts
+        log_from = Jet(0.0)
         if tail or censored.any():
             log_survival = form.log_survival(t, shapes)
             log_from = self._with_fixed(log_survival, amounts, log_odds)
@@ -131,20 +140,26 @@ class Margins:
                 log_density = jet.where(self.capped[rows], log_survival, log_density)
         if log_odds:
             place = self._fixed_place[rows]
-            chosen = sum((odds * (1.0 * (place == k)) for k, odds in enumerate(log_odds)), Jet(0.0))
+            chosen = Jet(0.0)  # the log odds of the fixed amount that each claim is on
+            for k, odds in enumerate(log_odds):
+                chosen += odds * (1.0 * (place == k))
             log_density = jet.where(place >= 0, jet.staged(chosen), log_density)
 
-        log_entry = Jet(0.0)
-        if np.any(truncated := deductible > 0):
+        log_entry = Jet(0.0)  # log U(d)
+        truncated = deductible > 0
+        if np.any(truncated):
+            # Where there is no deductible, the amount keeps the log finite, and is then zeroed.
             entry = np.log(np.where(truncated, deductible, amounts)) - eta
             log_entry = form.log_survival(entry, shapes) * (1.0 * truncated)
         log_entry = self._with_fixed(log_entry, deductible, log_odds)
         if np.any(truncated) or log_odds:
-            log_density, log_from = log_density - log_entry, log_from - log_entry
-            log_from = log_from.with_value(np.minimum(log_from.value, 0.0))
+            log_density = log_density - log_entry
+            log_from = log_from - log_entry
+            log_from = log_from.with_value(np.minimum(log_from.value, 0.0))  # despite rounding
         return ClaimRanks(log_density, log_from, self.holds_interval[rows], censored)
 
     def _loss_law(self, point: Point, eta: Jet) -> tuple[SeverityForm, list[Jet]]:
+        """The severity's form and shapes, with the tail spliced on if these margins have one."""
         shapes = point.scalars(self.layout.severity_shapes)
         if not self.layout.tail or self.capped is not None:
             return self.spec.severity_form, shapes
@@ -160,13 +175,15 @@ class Margins:
         above = Jet(1.0 * none_above)  # keeps the log finite; its term is then made to vanish
         for amount, odds in zip(self.spec.fixed_amounts, log_odds):
             above += jet.exp(odds) * (1.0 * (x <= amount))
-        return jet.log_sum([log_survival, jet.log(jet.staged(above)) - 1e9 * none_above])
+        log_above = jet.log(jet.staged(above)) - 1e9 * none_above
+        return jet.log_sum([log_survival, log_above])
 
     def claim_scores(self, point: Point) -> tuple[Scores, Array]:
         """Each claim's scores with their first derivatives alone, and its log density."""
 
         def compute() -> tuple[Scores, Array]:
-            eta, scores, densities = self.severity_predictor(point), [], []
+            eta = self.severity_predictor(point)
+            scores, densities = [], []
             for rows in slices(len(self.portfolio.amounts), CHUNK):
                 ranks = self.claim_ranks(point, eta.take(rows), rows)
                 scores.append(self.spec.copula.claim_scores(ranks).map(Jet.flattened))
@@ -177,22 +194,24 @@ class Margins:
 
 
 def _joined(parts: list[Scores]) -> Scores:
-    """The scores of consecutive chunks, as one."""
+    """Join the scores of consecutive chunks."""
     sizes = [len(part.jets[0].value) for part in parts]
 
     def stacked(values: list[Numeric]) -> Array:
         return np.concatenate([np.broadcast_to(value, size) for value, size in zip(values, sizes)])
 
     def derivatives(tables: list[dict]) -> dict:
-        keys = dict.fromkeys(key for table in tables for key in table)
-        return {key: stacked([table.get(key, 0.0) for table in tables]) for key in keys}
+        joined = {}
+        for key in dict.fromkeys(chain(*tables)):
+            # A chunk that lacks a derivative has zeros there.
+            joined[key] = stacked([table.get(key, 0.0) for table in tables])
+        return joined
 
-    jets = tuple(
-        Jet(
-            stacked([piece.value for piece in pieces]),
-            derivatives([piece.first for piece in pieces]),
-            derivatives([piece.second for piece in pieces]),
-        )
-        for pieces in zip(*(part.jets for part in parts))
-    )
-    return Scores(jets, stacked([part.interval for part in parts]))
+    jets = []
+    for pieces in zip(*(part.jets for part in parts)):
+        value = stacked([piece.value for piece in pieces])
+        first = derivatives([piece.first for piece in pieces])
+        second = derivatives([piece.second for piece in pieces])
+        jets.append(Jet(value, first, second))
+    interval = stacked([part.interval for part in parts])
+    return Scores(tuple(jets), interval)

@@ -12,7 +12,7 @@ from sarmcrm._arrays import group_starts, ragged_range
 from sarmcrm._data.design.matrix import Design
 from sarmcrm._estimation.likelihood.terms import Chunk, Term, like_chunks
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, Point
-from sarmcrm._probability.calculus.jet import Gradient, Jet, Stage, Variable
+from sarmcrm._probability.calculus.jet import Gradient, Jet, Stage, Variable, staged
 from sarmcrm._probability.copulas.ranks import ClaimGroups, Scores
 from sarmcrm._typing import Array, Numeric
 
@@ -23,10 +23,14 @@ class WholePolicies(ClaimGroups):
     whole_policies = True
 
     def __init__(self, scores: Scores, number: Array) -> None:
-        self.members, self.number, self._starts = [scores], number, group_starts(number)
+        self.members = [scores]
+        self.number = number
+        self._starts = group_starts(number)
 
     def add_up(self, values: Numeric) -> Array:
-        shape = (*np.shape(values)[:-1], self._starts[-1] + self.number[-1])
+        """Sum over each policy's claims. A value that all claims share is counted for each."""
+        claims = self._starts[-1] + self.number[-1]
+        shape = (*np.shape(values)[:-1], claims)
         return np.add.reduceat(np.broadcast_to(values, shape), self._starts, axis=-1)
 
     def total(self, terms: Sequence[Jet]) -> Jet:
@@ -66,7 +70,8 @@ class PolicyTerm(Term):
         return data.count_design_by_claimant if side == COUNT else data.severity_design_by_claimant
 
     @cached_property
-    def _claim_level(self) -> dict[int, Array]:
+    def _varying_columns(self) -> dict[int, Array]:
+        """The columns of the severity design that vary within a policy, by their position."""
         data = self.margins.portfolio
         return {int(j): data.severity_design.column(j) for j in data.claim_level_columns}
 
@@ -77,31 +82,33 @@ class PolicyTerm(Term):
         number = data.claim_rows[data.claimants]
         interval = np.logical_or.reduceat(self.margins.holds_interval, data.first_claims)
         nodes = self.margins.spec.copula.nodes(number, interval, True)
+        # Policies with a single claim get chunks of their own, which need no sums over claims.
+        kinds = 2 * nodes + (number == 1)
         groups = []
-        for rows in like_chunks(2 * nodes + (number == 1), nodes, number):
+        for rows in like_chunks(kinds, nodes, number):
             owner, place = ragged_range(number[rows])
             groups.append((rows, number[rows], data.first_claims[rows][owner] + place))
         return groups
 
     def chunks(self, point: Point) -> Iterator[Chunk]:
         margins, copula = self.margins, self.margins.spec.copula
-        counts, values = margins.count_scores(point), point.scalars(point.layout.dependence)
+        counts = margins.count_scores(point)
+        values = point.scalars(point.layout.dependence)
         predictor = margins.severity_predictor(point)
         for rows, number, claims in self._groups:
-            ranks = margins.claim_ranks(
-                point, self._by_column(predictor.take(claims), claims), claims
-            )
+            eta = self._by_column(predictor.take(claims), claims)
+            ranks = margins.claim_ranks(point, eta, claims)
             scores = copula.claim_scores(ranks)
             groups = ClaimGroups([scores]) if number[0] == 1 else WholePolicies(scores, number)
             ratio = copula.log_ratio(counts.take(rows), groups, values)
             yield Chunk(groups.total([ranks.log_density]) + ratio, rows)
 
     def _by_column(self, eta: Jet, claims: Array) -> Jet:
-        if not eta.first or not self._claim_level:
+        """The predictor, with a variable of its own for each column that varies within a policy."""
+        if not eta.first or not self._varying_columns:
             return eta
         (shared,) = eta.first
-        own = {
-            Variable(SEVERITY, shared.estimated, column=j): x[claims]
-            for j, x in self._claim_level.items()
-        }
-        return Stage(Jet(eta.value, eta.first | own)).standing_for(eta.value)
+        first = dict(eta.first)
+        for j, column in self._varying_columns.items():
+            first[Variable(SEVERITY, shared.estimated, column=j)] = column[claims]
+        return staged(Jet(eta.value, first))

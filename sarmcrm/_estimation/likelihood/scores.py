@@ -1,4 +1,4 @@
-"""Each policy's scores, held as numbers beside designs and never as one large matrix."""
+"""Each policy's scores, kept as one factor per row times a design, and never as one matrix."""
 
 from __future__ import annotations
 
@@ -34,6 +34,7 @@ class ScorePart(NamedTuple):
 
 @np.errstate(all="ignore")
 def score_parts(term: Term, point: Point) -> list[ScorePart]:
+    """The term's scores, in one part for each of its variables."""
     found: dict[Variable, Array] = {}
     size = len(term.policy)
     for chunk in term.chunks(point):
@@ -43,7 +44,8 @@ def score_parts(term: Term, point: Point) -> list[ScorePart]:
             found[variable][chunk.rows] = d * chunk.weights
     parts = []
     for variable, values in found.items():
-        at, design = point.layout.slices[variable.name], None
+        at = point.layout.slices[variable.name]
+        design = None
         if has_design(variable, point):
             design = term.design(variable.name)
         elif variable.column >= 0:
@@ -56,9 +58,8 @@ def projected(parts: Sequence[ScorePart], direction: Array, policies: int) -> Ar
     """Each policy's score times a vector."""
     total = np.zeros(policies)
     for part in parts:
-        along = (
-            direction[part.at][0] if part.design is None else part.design.times(direction[part.at])
-        )
+        own = direction[part.at]
+        along = own[0] if part.design is None else part.design.times(own)
         total += np.bincount(part.term.policy, part.values * along, policies)
     return total
 
@@ -69,21 +70,25 @@ def by_unit(
     """The scores summed within units. `unit` and `weights` have one entry per policy."""
     total = sparse.csr_array((unit.max() + 1, size))
     for part in parts:
-        policy, width = part.term.policy, part.at.stop - part.at.start
-        entries = part.values * at_rows(weights, policy), (unit[policy], np.arange(len(policy)))
-        adder = sparse.csr_array(entries, (total.shape[0], len(policy)))
-        rows = (
-            sparse.csr_array(np.ones((len(policy), 1)))
-            if part.design is None
-            else part.design.to_sparse()
-        )
-        total = total + adder @ rows @ sparse.csr_array(sparse.eye(width, size, part.at.start))
+        policy = part.term.policy
+        # `adder` sums the term's rows within units, each times its factor and its weight.
+        factors = part.values * at_rows(weights, policy)
+        places = unit[policy], np.arange(len(policy))
+        adder = sparse.csr_array((factors, places), (total.shape[0], len(policy)))
+        if part.design is None:
+            rows = sparse.csr_array(np.ones((len(policy), 1)))
+        else:
+            rows = part.design.to_sparse()
+        # `placer` moves the part's columns to their positions among all the parameters.
+        width = part.at.stop - part.at.start
+        placer = sparse.csr_array(sparse.eye(width, size, part.at.start))
+        total = total + adder @ rows @ placer
     return total
 
 
 def add_outer_product(into: Bordered, a: ScorePart, b: ScorePart, weights: Numeric) -> None:
     """Add the weighted sum over rows of a b', and its transpose unless they are the same part."""
-    if a.design is None:
+    if a.design is None:  # if only one of them has a design, it comes first
         a, b = b, a
     products = a.values * b.values * weights
     if a.design is None:

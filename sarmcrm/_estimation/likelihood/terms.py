@@ -23,9 +23,10 @@ _NODE_VALUES = 150_000  # claims times quadrature nodes in a chunk
 
 
 class Chunk(NamedTuple):
-    """The term's `rows`, each with a weight.
+    """Some of a term's `rows`, with their values as a jet, and their weights.
 
-    They are also the rows of its designs, unless `members` gives those for each variable's slot.
+    Usually these are also the rows of the term's designs. If a row is a tuple of claims, then
+    `members[slot]` gives the designs' rows for the variables in that slot.
     """
 
     jet: Jet
@@ -44,7 +45,7 @@ class Term(ABC):
         """The term's unit: the policy that each of its rows belongs to."""
 
     def design(self, side: str) -> Design:
-        """By default, with one row per claim."""
+        """The design of one side. By default it has one row per claim."""
         data = self.margins.portfolio
         return data.count_design_by_claim if side == COUNT else data.severity_design
 
@@ -53,11 +54,15 @@ class Term(ABC):
 
 
 def like_chunks(kinds: Array, nodes: Array, claims: Numeric) -> Iterator[Array]:
-    """Positions of groups of claims, in chunks of one kind that a copula can take together."""
+    """Split groups of claims into chunks of one kind each, which a copula can take together.
+
+    Each group has a kind, a number of quadrature `nodes` and a number of `claims`. A chunk is an
+    array of the groups' positions.
+    """
     claims = np.broadcast_to(claims, kinds.shape)
     for kind in np.flatnonzero(np.bincount(kinds)):
         chosen = np.flatnonzero(kinds == kind)
-        room = min(CHUNK, _NODE_VALUES // nodes[chosen[0]])
+        room = min(CHUNK, _NODE_VALUES // nodes[chosen[0]])  # in claims per chunk
         chunk = (np.cumsum(claims[chosen]) - 1) // room
         yield from np.split(chosen, np.flatnonzero(np.diff(chunk)) + 1)
 
@@ -77,9 +82,8 @@ class CountTerm(Term):
         shapes = point.scalars(point.layout.count_shapes)
         linear = data.count_design.times(point.coefficients(COUNT)) + data.count_offset
         for rows in slices(len(linear), 2 * CHUNK):
-            yield Chunk(
-                form.log_mass(data.counts[rows], point.seed(COUNT, linear[rows]), shapes), rows
-            )
+            eta = point.seed(COUNT, linear[rows])
+            yield Chunk(form.log_mass(data.counts[rows], eta, shapes), rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +91,8 @@ class ClaimTerm(Term):
     """log f_X + log(f(x | N) / f_X), one row per claim.
 
     For the Sarmanov copula the ratio is 1 + theta01 A(N) g'(F_X) (section 4.3). `count_scores`
-    gives A(N), or kappa_N for the pooled density f_Y, or is None for the first part alone.
-    `density` False is the second part alone.
+    gives A(N), or kappa_N for the pooled density f_Y. If it is None, the ratio is left out, and if
+    `density` is False, log f_X is left out.
     """
 
     count_scores: Callable[[Margins, Point], Scores] | None = None
@@ -102,17 +106,20 @@ class ClaimTerm(Term):
     @cached_property
     def _rows(self) -> list[Selection]:
         interval = self.margins.holds_interval
-        nodes = self.margins.spec.copula.nodes(np.ones(len(interval), np.intp), interval, False)
         if not interval.any():
-            return list(slices(len(nodes), CHUNK))
+            return list(slices(len(interval), CHUNK))
+        nodes = np.ones(len(interval), np.intp)
+        if self.count_scores:  # only the ratio can need quadrature
+            nodes = self.margins.spec.copula.nodes(nodes, interval, False)
         # Censored claims need the survival function, so the others are spared it.
-        nodes = nodes if self.count_scores else np.ones_like(nodes)
-        return list(like_chunks(2 * nodes + self.margins.portfolio.censored, nodes, 1))
+        kinds = 2 * nodes + self.margins.portfolio.censored
+        return list(like_chunks(kinds, nodes, claims=1))
 
     def chunks(self, point: Point) -> Iterator[Chunk]:
         margins, copula = self.margins, self.margins.spec.copula
         (first,) = point.scalars(point.layout.dependence[:1])
         count = None
+        # A dependence that is held at 0 has a ratio of 1, and needs no ranks.
         if self.count_scores and (first.value or first.first):
             count = self.count_scores(margins, point)
         eta = margins.severity_predictor(point)
@@ -121,9 +128,8 @@ class ClaimTerm(Term):
             value = ranks.log_density if self.density else Jet(np.zeros(len(ranks.interval)))
             if count is not None:
                 own_count = count.take(margins.portfolio.claimant[rows])
-                value += copula.log_ratio(
-                    own_count, ClaimGroups([copula.claim_scores(ranks)]), [first]
-                )
+                claims = ClaimGroups([copula.claim_scores(ranks)])
+                value += copula.log_ratio(own_count, claims, [first])
             yield Chunk(value, rows, at_rows(self.weights, rows))
 
 
@@ -131,7 +137,8 @@ class ClaimTerm(Term):
 class TailTerm(Term):
     """The log density of a claim with the tail spliced on, one row per claim.
 
-    The `body`'s step has counted each claim already, so its density is taken off plain values.
+    The `body`'s step has counted each claim already, so its density is subtracted. That matters
+    only for the reported value, and is skipped while parameters are being estimated.
     """
 
     body: Margins
@@ -144,8 +151,9 @@ class TailTerm(Term):
         eta = self.margins.severity_predictor(point)
         threshold = point.params[point.layout.position(point.layout.tail[1])]
         in_tail = self.margins.portfolio.log_amounts - eta.value > threshold
-        ones = np.ones(len(in_tail), np.intp)
-        for rows in like_chunks(ones * in_tail, ones, 1):
+        # A chunk that lies wholly in the tail, or wholly in the body, needs only that formula.
+        kinds = in_tail.astype(np.intp)
+        for rows in like_chunks(kinds, nodes=np.ones_like(kinds), claims=1):
             value = self.margins.claim_ranks(point, eta.take(rows), rows, tail=False).log_density
             if not point.slices:
                 value -= self.body.claim_ranks(point, eta.take(rows), rows, tail=False).log_density
@@ -154,9 +162,10 @@ class TailTerm(Term):
 
 @dataclass(frozen=True, eq=False)
 class TupleTerm(Term):
-    """The log density of a claim given N and k - 1 others, one row a tuple of k (section 3.4).
+    """The log density of a claim given N and k - 1 others, one row per k-tuple (section 3.4).
 
-    Only the joint density involves this step's parameters, so the rest is added to plain values.
+    Only the joint density of all k involves this step's parameters. The rest matters only for the
+    reported value, and is skipped while parameters are being estimated.
     """
 
     k: int
@@ -167,13 +176,16 @@ class TupleTerm(Term):
 
     @cached_property
     def policy(self) -> Array:
-        return self.margins.portfolio.policy[self._tuples[0][0]]
+        members, _ = self._tuples
+        return self.margins.portfolio.policy[members[0]]
 
     @cached_property
     def _rows(self) -> list[Array]:
-        interval = np.logical_or.reduce(self.margins.holds_interval[self._tuples[0]])
-        nodes = self.margins.spec.copula.nodes(np.full(len(interval), self.k), interval, False)
-        return list(like_chunks(nodes, nodes, 1))
+        members, _ = self._tuples
+        interval = np.logical_or.reduce(self.margins.holds_interval[members])
+        number = np.full(len(interval), self.k)
+        nodes = self.margins.spec.copula.nodes(number, interval, False)
+        return list(like_chunks(kinds=nodes, nodes=nodes, claims=1))
 
     def chunks(self, point: Point) -> Iterator[Chunk]:
         margins, copula = self.margins, self.margins.spec.copula
@@ -182,15 +194,18 @@ class TupleTerm(Term):
         values = point.scalars(copula.names(self.k))
         # The paper predicts the last claim of the first tuple. Unordered tuples take each in turn.
         targets = [self.k - 1] if margins.spec.pairs == "first" else range(self.k)
+        all_members, weights = self._tuples
         for rows in self._rows:
-            members = self._tuples[0][:, rows]
+            members = all_members[:, rows]
             scores = [_in_slot(all_scores.take(claims), j) for j, claims in enumerate(members)]
             count = all_counts.take(margins.portfolio.claimant[members[0]])
             value = copula.log_ratio(count, ClaimGroups(scores), values)
-            for j in () if point.slices else targets:
-                given = copula.log_ratio(count, ClaimGroups(scores[:j] + scores[j + 1 :]), values)
-                value += (log_density[members[j]] - given) * (1 / len(targets))
-            yield Chunk(value, rows, self._tuples[1][rows], members)
+            if not point.slices:
+                for j in targets:
+                    others = ClaimGroups(scores[:j] + scores[j + 1 :])
+                    given = copula.log_ratio(count, others, values)
+                    value += (log_density[members[j]] - given) * (1 / len(targets))
+            yield Chunk(value, rows, weights[rows], members)
 
 
 def _in_slot(scores: Scores, slot: int) -> Scores:

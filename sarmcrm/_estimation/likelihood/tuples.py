@@ -7,7 +7,7 @@ from math import comb
 
 import numpy as np
 
-from sarmcrm._arrays import at_rows, group_starts
+from sarmcrm._arrays import group_starts
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._typing import Array
 
@@ -27,27 +27,35 @@ def claim_tuples(portfolio: Portfolio, k: int, pairs: str) -> tuple[Array, Array
         members = starts[sizes >= k] + np.arange(k)[:, None]
         return members, np.ones(members.shape[1])
     members_by_size, weights = [], []
-    distinct, repeats = (a.tolist() for a in np.unique(sizes[sizes >= k], return_counts=True))
-    affordable = sum(comb(n, k) * times for n, times in zip(distinct, repeats)) <= _AFFORDABLE
-    for n in distinct:
+    distinct, repeats = np.unique(sizes[sizes >= k], return_counts=True)
+    # Python's integers cannot overflow, however many tuples there are.
+    policies_by_size = dict(zip(distinct.tolist(), repeats.tolist()))
+    all_tuples = sum(comb(n, k) * policies for n, policies in policies_by_size.items())
+    affordable = all_tuples <= _AFFORDABLE
+    for n in policies_by_size:
         rows = starts[sizes == n][:, None] + np.arange(n)
         if affordable or comb(n, k) <= TUPLES_PER_CLAIM * n:
-            tuples = rows[:, np.fromiter(combinations(range(n), k), (np.intp, k))]
+            places = np.fromiter(combinations(range(n), k), (np.intp, k))
+            tuples = rows[:, places]
         else:
             tuples = _sample(_in_canonical_order(portfolio, rows), k)
+        policies, per_policy, _ = tuples.shape
         members_by_size.append(tuples.reshape(-1, k).T)
-        weights.append(np.full(tuples.size // k, n / k / tuples.shape[1]))
+        weights.append(np.full(policies * per_policy, n / k / per_policy))
     return np.hstack(members_by_size), np.concatenate(weights)
 
 
 def _in_canonical_order(portfolio: Portfolio, rows: Array) -> Array:
     """Sort claims within policies, and then policies, by their values alone."""
     flat = rows.ravel()
-    terms = (portfolio.severity_offset, portfolio.deductible, portfolio.limit)
-    # The working basis can depend on row order, by its signs and last digits.
+    # Claims are sorted by amount, and their covariates and policy terms break the ties.
     design = portfolio.severity_design.take(flat)
-    covariates = [*np.abs(design.dense.T).astype(np.float32), *(p.codes for p in design.parts)]
-    ties = [*covariates, *(at_rows(term, flat) for term in terms if np.ndim(term))]
+    # The working basis can depend on row order by its signs and last digits, so both are dropped.
+    ties = list(np.abs(design.dense.T).astype(np.float32))
+    ties += [part.codes for part in design.parts]
+    for term in (portfolio.severity_offset, portfolio.deductible, portfolio.limit):
+        if np.ndim(term):
+            ties.append(term[flat])
     keys = np.array([*ties, portfolio.amounts[flat]]).reshape(-1, *rows.shape)
     rows = np.take_along_axis(rows, np.lexsort(keys), axis=1)
     amounts = portfolio.amounts[rows]
@@ -64,9 +72,8 @@ def _sample(rows: Array, k: int) -> Array:
     if k == 2:
         gaps = np.arange(1, TUPLES_PER_CLAIM + 1)[:, None]
     else:
-        gaps = 1 + np.array(
-            [rng.choice(n - 1, k - 1, replace=False) for _ in range(TUPLES_PER_CLAIM)]
-        )
+        draws = [rng.choice(n - 1, k - 1, replace=False) for _ in range(TUPLES_PER_CLAIM)]
+        gaps = 1 + np.array(draws)
     patterns = np.column_stack([np.zeros(len(gaps), dtype=int), gaps])
     places = (np.arange(n)[:, None, None] + patterns).reshape(-1, k) % n
     return rng.permuted(rows, axis=1)[:, places]
