@@ -11,7 +11,7 @@ import numpy as np
 from sarmcrm._probability.copulas.copula import Copula, LinearSet
 from sarmcrm._typing import Array
 
-TOUCH = 1e-9
+TOUCH = 1e-9  # a row this close to its bound counts as on it
 _LONGEST_STEP = 3.0  # in a bounded parameter, all of which are on a log scale or of order one
 
 
@@ -35,28 +35,33 @@ class Constraints:
 
     @classmethod
     def none(cls, size: int) -> Constraints:
-        return cls(np.empty((0, size)), np.empty(0), np.empty(0), np.empty((0, size)))
+        no_rows = np.empty((0, size))
+        return cls(rows=no_rows, lower=np.empty(0), upper=np.empty(0), held=no_rows)
 
     def holding(self, rows: Array) -> Constraints:
+        """These constraints, with `rows @ x` held where it is."""
         return replace(self, held=np.vstack([self.held, rows]))
 
     def within(self, positions: Array, region: LinearSet) -> Constraints:
+        """These constraints, with the parameters at `positions` confined to a region."""
         rows = np.zeros((len(region.rows), self.rows.shape[1]))
         rows[:, positions] = region.rows
-        lower, upper = np.append(self.lower, region.lower), np.append(self.upper, region.upper)
+        lower = np.append(self.lower, region.lower)
+        upper = np.append(self.upper, region.upper)
         return replace(self, rows=np.vstack([self.rows, rows]), lower=lower, upper=upper)
 
     def on(self, indices: Array) -> Constraints:
         """The constraints that involve the given coordinates, in those coordinates."""
         used = self.rows[:, indices].any(axis=1)
-        held, curved = self.held[:, indices], self.curved
+        held = self.held[:, indices]
+        curved = self.curved
         if curved:
             curved = curved._replace(positions=np.searchsorted(indices, curved.positions))
         rows = self.rows[np.ix_(used, indices)]
         return Constraints(rows, self.lower[used], self.upper[used], held[held.any(axis=1)], curved)
 
     def at(self, x: Array) -> Constraints:
-        """With the curved set's tangents at x among the rows."""
+        """These constraints, with the curved set's tangents at x added to the rows."""
         if self.curved is None:
             return self
         copula, positions, _ = self.curved
@@ -80,4 +85,5 @@ class Constraints:
         moving = np.abs(speed) > 1e-12
         room = np.where(speed > 0, self.upper, self.lower) - self.rows @ x
         room = np.clip(room, -_LONGEST_STEP, _LONGEST_STEP)
-        return float(np.min(np.abs(room[moving] / speed[moving]), initial=np.inf))
+        multiples = np.abs(room[moving] / speed[moving])
+        return float(np.min(multiples, initial=np.inf))

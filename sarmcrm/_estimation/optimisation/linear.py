@@ -21,6 +21,8 @@ class FreeSpace:
     """A basis of the moves that leave `rows @ x` alone, orthonormal in units of `scale`."""
 
     def __init__(self, rows: Array, scale: Array) -> None:
+        # A row with a single entry pins its parameter. Only the parameters that the other rows
+        # touch need a null space, and all the rest keep their own axes.
         single = np.count_nonzero(rows, axis=1) == 1
         pinned = rows[single].any(axis=0)
         mixed = rows[~single] * scale * ~pinned
@@ -36,9 +38,11 @@ class FreeSpace:
                 self.basis = np.hstack([self.basis, within])
             else:
                 self.basis = sparse.csc_array(sparse.hstack([self.basis, sparse.csc_array(within)]))
+        # Without any rows the basis is diagonal, and scaling is cheaper than a matrix product.
         self._scale = None if len(rows) else scale
 
     def reduced(self, matrix: Array) -> Array:
+        """B' M B, with B the basis."""
         if self._scale is not None:
             scaled = matrix * self._scale
             scaled *= self._scale[:, None]
@@ -46,6 +50,7 @@ class FreeSpace:
         return self.basis.T @ matrix @ self.basis
 
     def expanded(self, matrix: Array) -> Array:
+        """B M B', with B the basis."""
         if self._scale is not None:
             return self.reduced(matrix)
         return self.basis @ matrix @ self.basis.T
@@ -55,7 +60,7 @@ class Curvature:
     """A symmetric matrix with a diagonal near one, made positive definite if it is not.
 
     Taking its absolute eigenvalues gives an uphill step where the objective is not concave. The
-    inverse is then `root @ root.T`.
+    inverse is then `root @ root.T`. `least` is the least of Cholesky's pivots, or 0 if that fails.
     """
 
     def __init__(self, matrix: Array) -> None:
@@ -67,12 +72,15 @@ class Curvature:
         if self.least < _LEAST_PIVOT:
             values, axes = np.linalg.eigh(matrix)
             self.root = axes / np.sqrt(np.maximum(np.abs(values), _LEAST_PIVOT))
-        else:
+        elif len(factor):
             # With A = L L', the inverse of L' is a root of the inverse of A.
-            self.root = linalg.lapack.dtrtri(factor, lower=True)[0].T if len(factor) else factor
+            inverse_factor, _ = linalg.lapack.dtrtri(factor, lower=True)
+            self.root = inverse_factor.T
+        else:  # LAPACK refuses an empty matrix
+            self.root = factor
 
     def whitened(self, vectors: Array) -> Array:
-        """Columns w with w' w = v' A^-1 v."""
+        """For each column v, a column w with w' w = v' A^-1 v."""
         return self.root.T @ vectors
 
     def solve(self, vector: Array) -> Array:
@@ -85,5 +93,5 @@ def flat_directions(matrix: Array) -> Array:
     if Curvature(matrix).least > 1e-9:
         return np.empty((len(matrix), 0))
     values, axes = np.linalg.eigh(matrix)
-    axes[np.abs(axes) < 1e-9] = 0
+    axes[np.abs(axes) < 1e-9] = 0  # rounding must not involve other parameters in a direction
     return axes[:, values < 1e-12]

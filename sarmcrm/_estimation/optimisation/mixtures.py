@@ -11,9 +11,10 @@ from sarmcrm._probability.families.mixture import MixtureForm
 from sarmcrm._probability.laws.unit_severity import FamilySeverity
 from sarmcrm._typing import Array
 
-_LEAST_SPREAD = 0.1
+_LEAST_SPREAD = 0.1  # as in the fit, where a narrower part could collapse onto a repeated amount
 _BIN = 0.02  # of the log residuals; a fifth of the least spread
-_EM_STEPS = 250
+_EM_STEPS = 250  # a fixed budget is enough, as Newton's method finishes the climb
+# The spreads and the shares that are tried for a small new part.
 _RARE_SPREADS = (0.15, 0.4)
 _RARE_SHARES = np.array([1e-5, 1e-4, 1e-3, 0.01, 0.05])
 # The median, and the two quantiles that are one standard deviation from it in a normal law.
@@ -21,7 +22,8 @@ _HAZARDS = -special.log_ndtr(np.array([0.0, 1.0, -1.0]))
 
 
 def lognormal_parts(residuals: Array, weights: Array, number: int, widest: float) -> Array:
-    """The shares, means and spreads of a normal mixture, grown by one part at a time."""
+    """A normal mixture, grown by one part at a time. Its rows are shares, means and spreads."""
+    # EM runs on bins of the residuals, so its cost does not grow with the number of claims.
     _, bins = np.unique(np.floor(residuals / _BIN), return_inverse=True)
     mass = np.bincount(bins, weights)
     x = np.bincount(bins, weights * residuals) / mass
@@ -42,9 +44,13 @@ def _split(parts: Array) -> Iterator[Array]:
         side_by_side = (
             [share / 2, share / 2],
             [mean - spread / 2, mean + spread / 2],
-            [0.8 * spread] * 2,
+            [0.8 * spread, 0.8 * spread],
         )
-        nested = [0.8 * share, 0.2 * share], [mean, mean + spread], [0.6 * spread, 1.5 * spread]
+        nested = (
+            [0.8 * share, 0.2 * share],
+            [mean, mean + spread],
+            [0.6 * spread, 1.5 * spread],
+        )
         yield np.hstack([others, side_by_side])
         yield np.hstack([others, nested])
 
@@ -53,18 +59,20 @@ def _even_slices(parts: Array, x: Array, mass: Array) -> Array:
     """A start that forgets the parts so far, and gives each an equal share of the claims."""
     number = parts.shape[1] + 1
     centres = np.interp((np.arange(number) + 0.5) / number, np.cumsum(mass), x)
-    spread = max(np.sqrt(mass @ (x - mass @ x) ** 2) / number, _LEAST_SPREAD)
+    overall_spread = np.sqrt(mass @ (x - mass @ x) ** 2)
+    spread = max(overall_spread / number, _LEAST_SPREAD)
     return np.array([np.full(number, 1 / number), centres, np.full(number, spread)])
 
 
 def _with_rare_part(parts: Array, x: Array, mass: Array) -> Iterator[Array]:
-    """Starts with a small new part where it raises the likelihood most. No split reaches one."""
+    """Starts with a small new part where it raises the likelihood most, which splits would miss."""
     shares, means, spreads = parts[:, :, None]
     density = np.sum(shares * _bell(x, means, spreads), axis=0) + 1e-200
     _, one_in_each_step = np.unique(np.floor(x / _LEAST_SPREAD), return_index=True)
     centres = x[one_in_each_step]
     for spread in _RARE_SPREADS:
         change = _bell(x, centres[:, None], spread) - density
+        # The log-likelihood for each share (rows) and each centre (columns).
         heights = np.array([np.log(density + share * change) @ mass for share in _RARE_SHARES])
         which, where = np.unravel_index(heights.argmax(), heights.shape)
         yield np.column_stack([parts, [_RARE_SHARES[which], centres[where], spread]])
@@ -77,6 +85,7 @@ def _bell(x: Array, mean: Array, spread: Array | float) -> Array:
 
 def _em(x: Array, mass: Array, starts: Array, widest: float, steps: int) -> Array:
     """Run EM from all starts at once, and return the likeliest end."""
+    # The axes are the start, the part and the bin.
     shares, means, spreads = (starts[:, j, :, None] for j in range(3))
     for _ in range(steps):
         # The floor keeps the divisions below defined where a density underflows.
@@ -97,20 +106,23 @@ def outlines(form: MixtureForm, shapes: Array) -> Array:
     weights = special.softmax([part.log_odds for part in parts])
     rows = []
     for own, part, weight in zip(form.forms, parts, weights):
-        median, low, high = FamilySeverity(own, np.array(part.shapes)).solve(_HAZARDS)
+        law = FamilySeverity(own, np.array(part.shapes))
+        median, low, high = law.solve(_HAZARDS)
         rows.append([weight, part.log_scale + median, (high - low) / 2])
     return np.array(rows)
 
 
 def _kinds(form: MixtureForm) -> Array:
     """A code for each part's family. Only parts of one family can change places."""
+    # All users' families share one class of form, so the family behind it is compared too.
     kinds = [(type(own), type(getattr(own, "family", None))) for own in form.forms]
     return np.array([kinds.index(kind) for kind in kinds])
 
 
 def by_rising_median(form: MixtureForm, shapes: Array) -> Sequence[int]:
-    """The order that numbers like parts by their medians."""
-    kinds, medians = _kinds(form), outlines(form, shapes)[:, 1]
+    """The order that sorts the parts of each family by their medians."""
+    kinds = _kinds(form)
+    medians = outlines(form, shapes)[:, 1]
     order = np.arange(len(kinds))
     for kind in np.unique(kinds):
         places = np.flatnonzero(kinds == kind)
@@ -130,4 +142,5 @@ def matching(form: MixtureForm, wanted: Array, found: Array) -> Sequence[int]:
     overlap *= np.exp(-((median - other_median) ** 2) / (4 * squares))
     kinds = _kinds(form)
     cost = np.where(kinds[:, None] == kinds, -overlap, np.inf)
-    return optimize.linear_sum_assignment(cost)[1].tolist()
+    _, order = optimize.linear_sum_assignment(cost)
+    return order.tolist()

@@ -16,7 +16,7 @@ from sarmcrm._typing import Array
 
 TOLERANCE = 1e-9  # of the gain in log-likelihood that a further step promises
 _STALL = 1e-5  # a promised gain this small may be lost in the rounding of a large sum
-_STILL_MOVING = 0.05  # a step in a bounded parameter that is not a last correction
+_STILL_MOVING = 0.05  # a longer step in a bounded parameter is more than a last correction
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,30 +32,33 @@ class Solution:
 
 
 def ascent(at: Objective, x: Array, constraints: Constraints) -> tuple[Array, float]:
-    """The Newton step that leaves no active constraint, and the gain that it promises.
+    """The Newton step that crosses no active constraint, and the gain that it promises.
 
     With curvature A, gradient g and inward normals N, it is A^-1 (g + N m) for the multipliers
     m >= 0 that make it shortest: a non-negative least squares problem.
     """
     hessian = at.hessian.ready_to_eliminate(constraints.held)
-    reduced, rest = Eliminated(hessian), hessian.partition.rest
+    reduced = Eliminated(hessian)
+    rest = hessian.partition.rest  # the parameters that remain once a large factor is eliminated
     at_lower, at_upper = constraints.sides(x)
     normals = np.vstack([constraints.rows[at_lower], -constraints.rows[at_upper]])[:, rest]
-    scale, gradient = natural_scale(hessian.corner), reduced.pull(at.gradient)
+    scale = natural_scale(hessian.corner)
+    gradient = reduced.pull(at.gradient)
 
     def on_face(rows: Array) -> tuple[FreeSpace, Curvature, Array]:
+        """The moves that keep these rows fixed too, and the curvature and gradient in them."""
         space = FreeSpace(np.vstack([constraints.held[:, rest], rows]), scale)
         return space, Curvature(-space.reduced(reduced.complement)), space.basis.T @ gradient
 
+    # First try the step that ignores the inequalities.
     space, curvature, pull = on_face(normals[:0])
     step = space.basis @ curvature.solve(pull)
     if len(pull) and np.any(normals @ step < -1e-12):
         pushes = curvature.whitened(space.basis.T @ normals.T)
         sizes = np.maximum(np.linalg.norm(pushes, axis=0), 1e-300)
-        multipliers = optimize.lsq_linear(
-            pushes / sizes, -curvature.whitened(pull), (0, np.inf), "bvls"
-        ).x
-        binding = multipliers > 0
+        target = -curvature.whitened(pull)
+        found = optimize.lsq_linear(pushes / sizes, target, bounds=(0, np.inf), method="bvls")
+        binding = found.x > 0
         # The face has its own curvature, which is often definite where the whole is not.
         while True:
             space, curvature, pull = on_face(normals[binding])
@@ -91,21 +94,30 @@ def maximize(
         solution = Solution(x, at, step, gain, iteration)
         # A parameter on its way to a family's limit gains ever less, but must still get there.
         travelling = tolerance <= TOLERANCE and np.any(np.abs(here.rows @ step) > _STILL_MOVING)
-        if gain < tolerance and not (travelling and iteration < maxiter):
+        is_last = iteration == maxiter
+        if gain < tolerance and (is_last or not travelling):
             return solution
-        if iteration < maxiter:
-            moved = _line_search(objective, solution, here)
-            if moved is None or (gain < _STALL and not travelling and moved[1].value < at.value):
+        if is_last:
+            break
+        moved = _line_search(objective, solution, here)
+        if moved is None:
+            if gain >= _STALL:
                 failure = "no step along Newton's direction raises the objective"
-                return replace(solution, failure=failure if gain >= _STALL else "")
-            x, at = moved
+                return replace(solution, failure=failure)
+            return solution
+        x, at = moved
+        # If so small a promise ends in a loss, only rounding is left.
+        if gain < _STALL and not travelling and at.value < solution.objective.value:
+            return solution
     return replace(solution, failure=f"it reached maxiter={maxiter}")
 
 
 def _line_search(
     objective: Callable[[Array], Objective], start: Solution, constraints: Constraints
 ) -> tuple[Array, Objective] | None:
-    step, gain, height = start.step, start.gain, start.objective.value
+    """The next point along Newton's step and its objective, or None if no length will do."""
+    step, gain = start.step, start.gain
+    height = start.objective.value
     reach = constraints.reach(start.x, step)
     # A step is not refused for a loss that is within the objective's rounding.
     noise = 1e-13 * abs(height) + 1e-10
@@ -115,7 +127,7 @@ def _line_search(
         return x, objective(x)
 
     length = min(1.0, reach)
-    for _ in range(30):
+    for _ in range(30):  # by then the step has shrunk to about 1e-14 of itself
         x, trial = moved(length)
         # Armijo's rule: the step must bring a small share of the gain that it promised.
         if _is_finite(trial) and trial.value - height >= 1e-3 * gain * length - noise:
@@ -124,7 +136,7 @@ def _line_search(
     else:
         return None
     # On a quadratic the slope at the full step is zero. Where a third of it is left, as on the
-    # way to a family's limit, longer steps save iterations.
+    # way to a family's limit, longer steps save iterations. The first slope is twice the gain.
     while 1 <= length < min(reach, 8) and trial.gradient @ step > 0.65 * gain:
         longer = min(3 * length, reach)
         further_x, further = moved(longer)

@@ -34,7 +34,11 @@ class Options:
 
 
 class Search:
-    """The `constraints` are on the whole vector, and grow as each step's set becomes known."""
+    """The state of a fit, from its start values to its last step.
+
+    The `constraints` are on the whole vector, and grow as each step's set becomes known. `first`
+    is the position of the first dependence parameter, and `interval` is its range.
+    """
 
     def __init__(
         self,
@@ -46,39 +50,43 @@ class Search:
         self.equations, self.layout = equations, equations.layout
         self.options, self.progress = options, progress
         self.outcomes: list[tuple[Step, Solution]] = []
-        self.modes: list[tuple[float, float]] = []
+        self.modes: list[tuple[float, float]] = []  # each peak's first parameter and height
         self.diverging = np.empty((0, len(params)))
         self.precisions = {term.name: _FIRST_PRECISION for term in self.layout.penalised_terms}
         self.dispersions = dict.fromkeys(self.precisions, 1.0)
 
         layout, fixed = self.layout, options.fixed
-        spec, first = layout.spec, layout.dependence[0]
+        spec = layout.spec
+        first = layout.dependence[0]
         self.first = layout.position(first)
         second_step = spec.copula.step_names(2) if spec.order > 1 else ()
         self.interval = spec.copula.first_interval(self._held(second_step), spec.claims_allowed)
         low, high = self.interval
-        if not low - 1e-9 <= fixed.get(first, low) <= high + 1e-9:
+        if first in fixed and not low - 1e-9 <= fixed[first] <= high + 1e-9:
             raise ValueError(
                 f"{first} cannot be fixed at {fixed[first]:g}: with this copula and the other "
                 f"fixed values it must lie in [{low:g}, {high:g}]."
             )
-        ranges = {
-            name: s.link.unbounded(np.array([s.lower, s.upper]))
-            for name, s in layout.shapes.items()
-        }
-        ranges = {**ranges, first: self.interval}
-        ranges = {name: ends for name, ends in ranges.items() if name not in fixed}
+
+        # The shapes and the first dependence parameter have bounds, unless they are fixed.
+        ranges = {}
+        for name, shape in layout.shapes.items():
+            if name not in fixed:
+                ranges[name] = shape.link.unbounded(np.array([shape.lower, shape.upper]))
+        if first not in fixed:
+            ranges[first] = self.interval
         lower, upper = np.reshape(list(ranges.values()), (-1, 2)).T
         bounded = layout.indices(ranges)
+        box = LinearSet(np.eye(len(ranges)), lower, upper)
         self.constraints = Constraints.none(len(params)).holding(layout.rows_of(fixed))
-        self.constraints = self.constraints.within(
-            bounded, LinearSet(np.eye(len(ranges)), lower, upper)
-        )
+        self.constraints = self.constraints.within(bounded, box)
         self.params = params.copy()
         self.params[bounded] = np.clip(params[bounded], lower, upper)
 
     def _held(self, names: Sequence[str]) -> dict[int, float]:
-        return {i: self.options.fixed[n] for i, n in enumerate(names) if n in self.options.fixed}
+        """The fixed values among these parameters, by their position in `names`."""
+        fixed = self.options.fixed
+        return {i: fixed[name] for i, name in enumerate(names) if name in fixed}
 
     def enter(self, step: Step) -> None:
         """Add a later step's admissible set to the constraints, and move to a point inside it."""
@@ -86,7 +94,8 @@ class Search:
         if step.order < 2:
             return
         names = spec.copula.step_names(step.order)
-        own, held = layout.indices(names), self._held(names)
+        own = layout.indices(names)
+        held = self._held(names)
         if layout.dependence[0] in step.estimated:  # the set then moves with the first parameter
             curved = CoherentSet(spec.copula, layout.indices(layout.dependence), held)
             self.constraints = replace(self.constraints, curved=curved)
@@ -99,9 +108,12 @@ class Search:
             self.constraints = self.constraints.within(own, region)
 
     def own_constraints(self, step: Step, hold_first: bool = False) -> Constraints:
+        """The constraints in the step's own parameters."""
         constraints = self.constraints
         if hold_first:
-            constraints = constraints.holding(1.0 * (np.arange(len(self.params)) == self.first))
+            row = np.zeros(len(self.params))
+            row[self.first] = 1
+            constraints = constraints.holding(row)
         return constraints.on(self.layout.indices(step.estimated))
 
     def climb(
@@ -117,6 +129,7 @@ class Search:
         # A held parameter needs no derivatives, and a dependence that is held at 0 needs no ranks.
         moving = tuple(name for name in step.estimated if name not in self.options.fixed)
         inner = np.searchsorted(own, self.layout.indices(moving))
+        sides = dict.fromkeys(self.layout.blocks[name].side for name in step.estimated)
 
         def whole(x: Array) -> Array:
             moved = params.copy()
@@ -124,12 +137,10 @@ class Search:
             return moved
 
         def objective(x: Array) -> Objective:
-            sides = dict.fromkeys(self.layout.blocks[name].side for name in step.estimated)
             self.progress(", ".join(sides))
-            value, gradient, hessian = assembly.objective(
-                step.terms, Point(self.layout, whole(x), moving)
-            )
-            if len(inner) < len(own):
+            point = Point(self.layout, whole(x), moving)
+            value, gradient, hessian = assembly.objective(step.terms, point)
+            if len(inner) < len(own):  # the held parameters get derivatives of zero
                 padded_gradient = np.zeros(len(own))
                 padded_hessian = Bordered(self.layout.partition(step.estimated))
                 padded_gradient[inner] = gradient

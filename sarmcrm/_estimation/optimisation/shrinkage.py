@@ -12,7 +12,6 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, stats
 
-from sarmcrm._arrays import at_rows
 from sarmcrm._data.formulas.formula import PenalisedTerm
 from sarmcrm._estimation.bordered import Eliminated
 from sarmcrm._estimation.estimators import Step
@@ -24,9 +23,14 @@ from sarmcrm._estimation.parameters import LARGE_FACTOR
 from sarmcrm._typing import Array
 
 LARGEST_PRECISION = 1e8  # levels within 0.01% of each other: no effect
-_LEAST_PRECISION = 0.04
-_ROUNDS, _SETTLED = 30, 1e-3
-_CRAWLING, _LONGEST_JUMP = 0.3, 1.0
+_LEAST_PRECISION = 0.04  # at a dispersion of 1, a prior sd of 5: next to no shrinkage
+_ROUNDS = 30  # the most refits that tuning may cost
+_SETTLED = 1e-3  # a move in a log precision that is too small to be worth another round
+# Moves that shrink by a smaller ratio than this settle within a few rounds, and need no jump.
+_CRAWLING = 0.3
+# A series' sum explodes as its ratio nears 1, and that ratio is only estimated from two moves. So a
+# jump goes at most this far beyond the plain move, which is a factor of e in the precision.
+_LONGEST_JUMP = 1.0
 
 
 def tune(search: Search, step: Step, is_near: bool = False) -> None:
@@ -36,17 +40,22 @@ def tune(search: Search, step: Step, is_near: bool = False) -> None:
     layout = search.layout
     own = layout.indices(step.estimated)
     terms = [term for term in layout.penalised_terms if term.columns[0] in own]
-    moves = dict.fromkeys((term.name for term in terms), np.inf)
-    for number in range(_ROUNDS if terms else 0):
+    if not terms:
+        return
+    # Each term's last move in its log precision, or infinity if that is no guide to the next.
+    moves = {term.name: np.inf for term in terms}
+    for number in range(_ROUNDS):
         solution = search.climb(step, search.params, tolerance)
         if solution.failure:
             return
-        search.params, change = solution.x, 0.0
+        search.params = solution.x
         variances = _variances(search, step, solution)
         curvatures = -solution.objective.hessian.diagonal()
         scores = search.equations.score_parts(search.params, [step])
+        change = 0.0
         for term in terms:
-            at, old = np.searchsorted(own, term.columns), search.precisions[term.name]
+            at = np.searchsorted(own, term.columns)
+            old = search.precisions[term.name]
             # The curvatures include the prior's precision, which is no information from the data.
             information = np.sum(curvatures[at] - old)
             dispersion = max(_squared_scores(search, scores, term) / information, 1.0)
@@ -58,27 +67,37 @@ def tune(search: Search, step: Step, is_near: bool = False) -> None:
             # Only many thin levels crawl. A first move, or a jump, says nothing of the next.
             is_guide = len(term.columns) > LARGE_FACTOR and number > 0 and jump is None
             moves[term.name] = move if is_guide else np.inf
-            search.precisions[term.name], search.dispersions[term.name] = new, dispersion
+            search.precisions[term.name] = new
+            search.dispersions[term.name] = dispersion
             change = max(change, abs(move))
         if change < _SETTLED:
             return
 
 
 def _sum_of_moves(last: float, move: float) -> float | None:
-    """Where moves in a log precision crawl or swing by a steady ratio, the sum of their series."""
-    if abs(move) < _SETTLED or abs(move) < _CRAWLING * abs(last) or not last or move / last >= 1:
+    """If the moves in a log precision crawl or swing, the sum of their geometric series."""
+    if abs(move) < _SETTLED or abs(move) < _CRAWLING * abs(last) or last == 0:
+        return None
+    ratio = move / last
+    if ratio >= 1:  # the series has no sum
         return None
     longest = abs(move) + _LONGEST_JUMP
-    return float(np.clip(move / (1 - move / last), -longest, longest))
+    return float(np.clip(move / (1 - ratio), -longest, longest))
 
 
 def _variances(search: Search, step: Step, solution: Solution) -> Array:
     """The diagonal of V, with every parameter that has a bound taken as known."""
-    constraints, hessian = search.own_constraints(step), solution.objective.hessian
-    alone = constraints.held[np.count_nonzero(constraints.held, axis=1) == 1]
-    known = constraints.rows.any(axis=0) | alone.any(axis=0) | ~(hessian.diagonal() < 0)
+    constraints = search.own_constraints(step)
+    hessian = solution.objective.hessian
+    is_bounded = constraints.rows.any(axis=0)
+    holds_just_one = np.count_nonzero(constraints.held, axis=1) == 1
+    is_held = constraints.held[holds_just_one].any(axis=0)
+    has_curvature = hessian.diagonal() < 0
+    known = is_bounded | is_held | ~has_curvature
+
     hessian = hessian.ready_to_eliminate(known[None])
-    reduced, free = Eliminated(hessian), ~known[hessian.partition.rest]
+    reduced = Eliminated(hessian)
+    free = ~known[hessian.partition.rest]
     scale = natural_scale(hessian.corner)[free]
     curvature = Curvature(-reduced.complement[np.ix_(free, free)] * scale * scale[:, None])
     root = np.zeros((len(free), len(scale)))
@@ -97,7 +116,7 @@ def _squared_scores(search: Search, scores: list[ScorePart], term: PenalisedTerm
                 own = part.design.only(term.columns - part.at.start)
                 values = values * np.sqrt(own.squared().times(np.ones(own.width)))
             by_policy += np.bincount(part.term.policy, values, len(by_policy))
-    return float(np.sum(by_policy**2 * at_rows(data.weights, slice(None))))
+    return float(np.sum(by_policy**2 * data.weights))
 
 
 def _fixed_point(levels: Array, variances: Array, precision: float, dispersion: float) -> float:
@@ -110,11 +129,14 @@ def _fixed_point(levels: Array, variances: Array, precision: float, dispersion: 
     pulls = levels[known] * (information + precision)
 
     def change(log_precision: float) -> float:
+        """How far one update moves the log precision: to d (sum of e) / |b|^2."""
         inverse = 1 / (information + np.exp(log_precision))
         squares = max(np.sum((pulls * inverse) ** 2), 1e-300)
-        return np.log(max(dispersion * (information @ inverse) / squares, 1e-300)) - log_precision
+        updated = dispersion * (information @ inverse) / squares
+        return np.log(max(updated, 1e-300)) - log_precision
 
-    # The update can crawl for thousands of rounds. Its end is the nearest root in its direction.
+    # The update can crawl for thousands of rounds. It ends at the nearest root in its direction,
+    # which steps of a half in the log precision bracket.
     lowest, highest = np.log([_LEAST_PRECISION, LARGEST_PRECISION])
     start = np.log(precision)
     direction = 1.0 if change(start) > 0 else -1.0
@@ -136,6 +158,5 @@ def expected_variance(information: Array, precision: float, dispersion: float) -
     estimate = dispersion / precision
     inverse_variances = information / (estimate * information + dispersion)
     error = np.sqrt(2 / max(np.sum(inverse_variances**2), 1.0))
-    return float(
-        estimate + error * stats.norm.pdf(estimate / error) / stats.norm.cdf(estimate / error)
-    )
+    z = estimate / error
+    return float(estimate + error * stats.norm.pdf(z) / stats.norm.cdf(z))

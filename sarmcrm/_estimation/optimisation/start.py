@@ -28,16 +28,18 @@ def least_squares(
     curvature = Curvature(gram * scale * scale[:, None] + 1e-11 * np.eye(len(columns)))
     coefficients = np.zeros((len(targets), design.width))
     for row, target in zip(coefficients, targets):
-        moments = design.sums(target if weights is None else target * weights)[columns]
+        weighted = target if weights is None else target * weights
+        moments = design.sums(weighted)[columns]
         row[columns] = scale * curvature.solve(scale * moments)
     return coefficients
 
 
 def count_start(layout: ParameterLayout, data: Portfolio) -> Array:
-    form, free = layout.spec.count_form, layout.count.free_columns
+    """The coefficients of one claim rate for all policies, followed by the count's shapes."""
+    form = layout.spec.count_form
     exposure = np.broadcast_to(np.exp(data.count_offset), len(data.counts))
     rate = np.sum(data.counts * data.weights) / np.sum(exposure * data.weights)
-    (constant,) = least_squares(data.count_design, free, 1.0)
+    (constant,) = least_squares(data.count_design, layout.count.free_columns, 1.0)
     weights = data.weights if np.ndim(data.weights) else None
     shapes = form.start(data.counts, rate * exposure, weights)
     # A zero-inflated law's mean is below its mu, so the rate is divided by the mean at mu = 1.
@@ -58,24 +60,32 @@ def regression_on_logs(layout: ParameterLayout, data: Portfolio) -> LogRegressio
     """Least squares on the terms that have no prior, leaving out claims on fixed amounts."""
     weights = data.claim_weights * (1.0 - np.isin(data.amounts, layout.spec.fixed_amounts))
     target = data.log_amounts - data.severity_offset
-    unequal = weights + 1e-6 * data.claim_weights if np.ptp(weights) else None
+    unequal = None
+    if np.ptp(weights):
+        # A trace of weight still places a level whose claims are all on fixed amounts.
+        unequal = weights + 1e-6 * data.claim_weights
     free = layout.severity.free_columns
     slopes, constant = least_squares(data.severity_design, free, target, 1.0, weights=unequal)
-    return LogRegression(slopes, constant, target - data.severity_design.times(slopes), weights)
+    residuals = target - data.severity_design.times(slopes)
+    return LogRegression(slopes, constant, residuals, weights)
 
 
 def severity_start(layout: ParameterLayout, data: Portfolio) -> Array:
-    form, fixed = layout.spec.severity_form, layout.spec.fixed_amounts
-    frequency = data.claim_weights
+    """The severity's coefficients, then its shapes, and then the log odds of fixed amounts."""
+    form = layout.spec.severity_form
     slopes, constant, residuals, weights = regression_on_logs(layout, data)
     residuals = residuals[weights > 0]
     if isinstance(form, MixtureForm):
         shift, shapes = _mixture_start(form, residuals, weights[weights > 0])
     else:
         shift, shapes = _family_start(form, residuals)
-    # Half a claim keeps the log finite for a fixed amount that no claim is on.
-    log_odds = [np.log(max(frequency @ (data.amounts == a), 0.5) / weights.sum()) for a in fixed]
-    return np.array([*(slopes + shift * constant), *shapes, *log_odds])
+    log_odds = []
+    for amount in layout.spec.fixed_amounts:
+        # Half a claim keeps the log finite for a fixed amount that no claim is on.
+        claims = max(data.claim_weights @ (data.amounts == amount), 0.5)
+        log_odds.append(np.log(claims / weights.sum()))
+    coefficients = slopes + shift * constant
+    return np.array([*coefficients, *shapes, *log_odds])
 
 
 def start_values(layout: ParameterLayout, data: Portfolio) -> Array:
@@ -87,8 +97,9 @@ def start_values(layout: ParameterLayout, data: Portfolio) -> Array:
 
 def _family_start(form: SeverityForm, residuals: Array) -> tuple[float, Array]:
     """The log scale and the shapes of one family."""
-    shapes = np.array(form.unbounded(form.start(np.exp(residuals - residuals.mean()))))
-    stride = len(residuals) // 2000 + 1
+    centred = np.exp(residuals - residuals.mean())
+    shapes = np.array(form.unbounded(form.start(centred)))
+    stride = len(residuals) // 2000 + 1  # the trials below need only a rough likelihood
     sample = np.sort(residuals)[::-stride]  # from the top, so that the largest claim is kept
 
     def misfit(shift: float) -> float:
@@ -97,26 +108,27 @@ def _family_start(form: SeverityForm, residuals: Array) -> tuple[float, Array]:
             return float(np.nan_to_num(-density.value.sum(), nan=np.inf))
 
     # Families place their scale differently, so it is found by trial, from the mean downwards.
-    mean = special.logsumexp(residuals) - np.log(len(residuals))
-    trials = [*(mean + np.std(residuals) * np.linspace(-3, 1, 17)), residuals.mean()]
+    log_mean = special.logsumexp(residuals) - np.log(len(residuals))
+    around_mean = log_mean + np.std(residuals) * np.linspace(-3, 1, 17)
+    trials = [*around_mean, residuals.mean()]
     return min(trials, key=misfit), shapes
 
 
 def _mixture_start(form: MixtureForm, residuals: Array, weights: Array) -> tuple[float, Array]:
-    """Each part imitates one of a lognormal mixture's. The heavier tail gets the wider one."""
+    """Fit a lognormal mixture, and let each of the form's parts imitate one of its parts."""
     shares, means, spreads = lognormal_parts(residuals, weights, len(form.forms), form.widest)
-    by_median = np.argsort(means)
-    power_tails = [k for k, part in enumerate(form.forms) if part.has_power_tail]
+    # The families with a power tail get the parts that reach furthest. Within each of the two
+    # groups, the parts are handed out by rising median.
+    power_tails = sum(part.has_power_tail for part in form.forms)
     reach = means + 3 * spreads
-    widest = np.argsort(-reach)[: len(power_tails)]
-    queues = {
-        True: iter(widest[np.argsort(means[widest])]),
-        False: iter(by_median[~np.isin(by_median, widest)]),
-    }
-    normal_sample = special.ndtri((np.arange(400) + 0.5) / 400)
+    furthest = np.argsort(-reach)[:power_tails]
+    by_median = np.argsort(means)
+    heavy = iter(furthest[np.argsort(means[furthest])])
+    light = iter(by_median[~np.isin(by_median, furthest)])
+    normal_sample = special.ndtri((np.arange(400) + 0.5) / 400)  # quantiles, so it is not random
     parts = []
     for part in form.forms:
-        k = next(queues[part.has_power_tail])
+        k = next(heavy) if part.has_power_tail else next(light)
         log_scale, shapes = _family_start(part, means[k] + spreads[k] * normal_sample)
         parts.append(Part(np.log(shares[k]), log_scale, list(shapes)))
     return form.join(parts)

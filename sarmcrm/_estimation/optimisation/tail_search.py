@@ -21,6 +21,7 @@ def _log_scales(equations: Equations, params: Array) -> Array:
 
 
 def claims_in_tail(equations: Equations, params: Array) -> float:
+    """The number of claims above the threshold, apart from those on fixed amounts."""
     layout, data = equations.layout, equations.portfolio
     residuals = data.log_amounts - _log_scales(equations, params)
     in_tail = residuals > params[layout.position(layout.tail[1])]
@@ -31,7 +32,8 @@ def claims_in_tail(equations: Equations, params: Array) -> float:
 def _start(equations: Equations, params: Array) -> tuple[Array, float]:
     """The tail's four parameters, and the number of exact claims above its threshold."""
     layout, data = equations.layout, equations.portfolio
-    log_scales, weights = _log_scales(equations, params), exact_weights(layout, data)
+    log_scales = _log_scales(equations, params)
+    weights = exact_weights(layout, data)
     residuals = data.log_amounts - log_scales
     threshold = log_threshold(residuals, weights, tail_size(layout, data))
     in_tail = residuals > threshold
@@ -40,32 +42,40 @@ def _start(equations: Equations, params: Array) -> tuple[Array, float]:
     losses = data.claim_weights * (1.0 - np.isin(data.amounts, layout.spec.fixed_amounts))
     log_seen = np.zeros(len(residuals))
     if np.any(data.deductible):
-        entries = np.minimum(np.log(np.maximum(data.deductible, 1e-100)) - log_scales, threshold)
+        log_deductibles = np.log(np.maximum(data.deductible, 1e-100))
+        entries = np.minimum(log_deductibles - log_scales, threshold)
         shapes = Point(layout, params).scalars(layout.severity_shapes)
         log_seen = layout.spec.severity_form.log_survival(Jet(entries), shapes).value
     # Half a loss keeps the log finite for an empty tail, and the cap does so for the logit.
     log_share = np.log(losses[in_tail].sum() + 0.5) - special.logsumexp(-log_seen, b=losses)
     logit_share = log_share - np.log1p(-min(np.exp(log_share), 0.99))
 
-    # Near the prior's xi, the median excess is 0.8 times the scale.
+    # xi starts at 0.38, near the default prior's mean. The median excess is then 0.8 of the scale.
+    logit_xi = -0.5
     excess = np.expm1(residuals[in_tail & (weights > 0)] - threshold)
-    scale = np.clip(np.median(excess) / 0.8 if len(excess) else 1.0, 1e-4, 100)
-    return np.array([logit_share, threshold, np.log(scale), -0.5]), weights[in_tail].sum()
+    scale = 1.0
+    if len(excess):
+        scale = np.clip(np.median(excess) / 0.8, 1e-4, 100)  # well inside the scale's bounds
+    start = np.array([logit_share, threshold, np.log(scale), logit_xi])
+    return start, weights[in_tail].sum()
 
 
 def solve_tail(search: Search, step: Step) -> Solution:
     """Put the threshold at a quantile of the residuals, and estimate the other parameters.
 
     The same Pareto law has another share and scale at any other threshold, so one of the four
-    parameters must be held. For the errors that is the share, and the threshold varies as a
-    quantile does. A shift of the predictor then moves the threshold alone, and in a straight line.
+    parameters must be held. The search holds the threshold. The standard errors hold the share
+    instead, and let the threshold vary as a quantile does. A shift of the predictor then moves the
+    threshold alone, and in a straight line.
     """
-    layout, params = search.layout, search.params.copy()
+    layout = search.layout
+    params = search.params.copy()
     start, exact_in_tail = _start(search.equations, params)
     for name, value in zip(layout.tail, start):
         params[layout.position(name)] = search.options.fixed.get(name, value)
 
-    share, threshold = (layout.rows_of([name]) for name in layout.tail[:2])
+    share = layout.rows_of([layout.tail[0]])
+    threshold = layout.rows_of([layout.tail[1]])
     constraints = search.constraints
     search.constraints = constraints.holding(threshold)
     solution = search.climb(step, params)
