@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -66,12 +67,20 @@ class ShapeTerm(_AverageTerm):
     A policy's claims are not independent, so only single claims are used if there are enough.
     """
 
+    @cached_property
+    def _counts(self) -> tuple[Array, Array, Array]:
+        """The distinct counts, each claim row's place among them, and each row's weight."""
+        data = self.margins.portfolio
+        counts = data.counts[data.policy]
+        distinct, place = np.unique(counts, return_inverse=True)
+        # An average is repeated on all its policy's rows, so 1 / n counts it once.
+        weights = 1.0 * (counts == 1) if has_enough_single_claims(data) else 1 / counts
+        return distinct, place, weights
+
     def chunks(self, point: Point) -> Iterator[Chunk]:
         data = self.margins.portfolio
+        distinct, place, weights = self._counts
         (log_shape,) = point.scalars(point.layout.severity_shapes)
-        counts = data.counts[data.policy]
-        weights = 1.0 * (counts == 1) if has_enough_single_claims(data) else 1 / counts
-        distinct, place = np.unique(counts, return_inverse=True)
         log_shapes = log_shape + np.log(distinct)
         shapes = jet.exp(log_shapes)
         constants = shapes * log_shapes - jet.gammaln(shapes)

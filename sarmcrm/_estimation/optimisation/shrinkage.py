@@ -16,6 +16,7 @@ from sarmcrm._data.formulas.formula import PenalisedTerm
 from sarmcrm._estimation.bordered import Eliminated
 from sarmcrm._estimation.estimators import Step
 from sarmcrm._estimation.likelihood.scores import ScorePart
+from sarmcrm._estimation.likelihood.terms import Term
 from sarmcrm._estimation.optimisation.linear import Curvature, natural_scale
 from sarmcrm._estimation.optimisation.newton import Solution
 from sarmcrm._estimation.optimisation.search import Search
@@ -32,6 +33,9 @@ _CRAWLING = 0.3
 # jump goes at most this far beyond the plain move, which is a factor of e in the precision.
 _LONGEST_JUMP = 1.0
 
+# The lengths of a likelihood term's design rows, within the columns of a named penalised term.
+_RowLengths = dict[tuple[Term, str], Array]
+
 
 def tune(search: Search, step: Step, is_near: bool = False) -> None:
     """Climb the step, and set the precisions of its shrunk terms, until both stand still."""
@@ -44,6 +48,7 @@ def tune(search: Search, step: Step, is_near: bool = False) -> None:
         return
     # Each term's last move in its log precision, or infinity if that is no guide to the next.
     moves = {term.name: np.inf for term in terms}
+    row_lengths: _RowLengths = {}
     for number in range(_ROUNDS):
         solution = search.climb(step, search.params, tolerance)
         if solution.failure:
@@ -58,7 +63,8 @@ def tune(search: Search, step: Step, is_near: bool = False) -> None:
             old = search.precisions[term.name]
             # The curvatures include the prior's precision, which is no information from the data.
             information = np.sum(curvatures[at] - old)
-            dispersion = max(_squared_scores(search, scores, term) / information, 1.0)
+            squared_scores = _squared_scores(search, scores, term, row_lengths)
+            dispersion = max(squared_scores / information, 1.0)
             new = _fixed_point(search.params[term.columns], variances[at], old, dispersion)
             move = np.log(new / old)
             jump = _sum_of_moves(moves[term.name], move)
@@ -105,16 +111,24 @@ def _variances(search: Search, step: Step, solution: Solution) -> Array:
     return reduced.variances(root)
 
 
-def _squared_scores(search: Search, scores: list[ScorePart], term: PenalisedTerm) -> float:
-    """The sum over policies of the squared length of the score in the term's coefficients."""
+def _squared_scores(
+    search: Search, scores: list[ScorePart], term: PenalisedTerm, row_lengths: _RowLengths
+) -> float:
+    """The sum over policies of the squared length of the score in the term's coefficients.
+
+    `row_lengths` is filled on first use, as the designs stay the same from round to round.
+    """
     data = search.equations.portfolio
     by_policy = np.zeros(len(data.counts))
     for part in scores:
         if part.design is not None and part.at.start <= term.columns[0] < part.at.stop:
             values = part.values
             if not term.block.has_a_column_a_level:  # a level's row has the length 1
-                own = part.design.only(term.columns - part.at.start)
-                values = values * np.sqrt(own.squared().times(np.ones(own.width)))
+                key = part.term, term.name
+                if key not in row_lengths:
+                    own = part.design.only(term.columns - part.at.start)
+                    row_lengths[key] = np.sqrt(own.squared().times(np.ones(own.width)))
+                values = values * row_lengths[key]
             by_policy += np.bincount(part.term.policy, values, len(by_policy))
     return float(np.sum(by_policy**2 * data.weights))
 
