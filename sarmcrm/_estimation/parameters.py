@@ -220,7 +220,7 @@ class ParameterLayout:
         by_factor: dict[object, list[Array]] = {}
         for side, formula in self.formulas.items():
             for block, columns in formula.placed_blocks():
-                if block.width <= LARGE_FACTOR or not block.has_a_column_a_level:
+                if block.width <= LARGE_FACTOR or not block.has_one_column_per_level:
                     continue
                 factor = formula.factors[block.factors[0]]
                 if not set(factor.columns.values()) & set(self.claim_columns):

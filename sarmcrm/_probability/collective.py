@@ -11,7 +11,7 @@ from scipy import stats
 
 from sarmcrm._exceptions import BoundaryWarning, warn
 from sarmcrm._probability.copulas.admissible import require_admissible
-from sarmcrm._probability.copulas.copula import INDEPENDENT, Dependence, Levels, checked_among
+from sarmcrm._probability.copulas.copula import INDEPENDENT, Dependence, LatentLevels, checked_among
 from sarmcrm._probability.copulas.gaussian import Gaussian
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 from sarmcrm._probability.copulas.sarmanov_kernels import Kernel, as_kernel
@@ -52,7 +52,7 @@ class CollectiveLaw:
             self.count = stats.rv_discrete(values=(np.arange(len(masses)), masses))()
 
     @cached_property
-    def _levels(self) -> Levels:
+    def _levels(self) -> LatentLevels:
         policy = self._policy
         if not policy.perils.is_layer:
             return policy.dependence.levels(2)  # no member involves more than two claims

@@ -11,7 +11,7 @@ from sarmcrm._analysis.laws import Predictor, count_law, laws_by_claim
 from sarmcrm._arrays import group_starts, slices
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.parameters import ParameterLayout
-from sarmcrm._probability.copulas.copula import Levels
+from sarmcrm._probability.copulas.copula import LatentLevels
 from sarmcrm._typing import Array
 
 KINDS = ("count", "observed", "conditional", "pair")
@@ -66,11 +66,11 @@ def residuals(
     return _normal_scores(tail), claims
 
 
-def _tails(levels: Levels, hazard: Array) -> Array:
+def _tails(levels: LatentLevels, hazard: Array) -> Array:
     return levels.for_claims(levels.tail_basis(hazard)) * np.exp(-hazard)
 
 
-def _likelihood_ratios(levels: Levels, low: Array, high: Array) -> Array:
+def _likelihood_ratios(levels: LatentLevels, low: Array, high: Array) -> Array:
     """Up to a factor, the chance at each level of a claim with ranks between two hazards."""
     at_point = levels.for_claims(levels.density_basis(low))
     return np.where(high > low, _tails(levels, low) - _tails(levels, high), at_point)

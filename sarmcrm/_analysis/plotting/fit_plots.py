@@ -16,7 +16,7 @@ from sarmcrm._analysis.judging.residuals import KINDS, residuals
 from sarmcrm._analysis.laws import laws_by_claim
 from sarmcrm._analysis.plotting import style
 from sarmcrm._exceptions import IdentificationWarning
-from sarmcrm._probability.copulas.copula import INDEPENDENT, Levels
+from sarmcrm._probability.copulas.copula import INDEPENDENT, LatentLevels
 from sarmcrm._probability.laws.policies import PolicyLaws
 from sarmcrm._typing import Array
 
@@ -71,7 +71,7 @@ def _mixed(laws: PolicyLaws, of: str, basis: str, x: Array) -> Array:
     """
     dependence = laws.dependence
     if of == "margin":
-        levels: Levels = INDEPENDENT
+        levels: LatentLevels = INDEPENDENT
         counted = "claims"
     elif of == "claims":
         levels, counted = dependence.pooled_levels(), "claims"

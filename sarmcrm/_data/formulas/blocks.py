@@ -32,7 +32,7 @@ class Block:
         return columns if self.is_penalised else columns[:0]
 
     @property
-    def has_a_column_a_level(self) -> bool:
+    def has_one_column_per_level(self) -> bool:
         """Whether it is one factor, with no row in two of its columns."""
         if len(self.contrasts) != 1 or self.contrasts[0] is None:
             return False

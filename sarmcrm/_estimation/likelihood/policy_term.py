@@ -10,7 +10,7 @@ import numpy as np
 
 from sarmcrm._arrays import group_starts, ragged_range
 from sarmcrm._data.design.matrix import Design
-from sarmcrm._estimation.likelihood.terms import Chunk, Term, like_chunks
+from sarmcrm._estimation.likelihood.terms import Chunk, Term, chunks_by_kind
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, Point
 from sarmcrm._probability.calculus.jet import Gradient, Jet, Stage, Variable, staged
 from sarmcrm._probability.copulas.ranks import ClaimGroups, Scores
@@ -85,7 +85,7 @@ class PolicyTerm(Term):
         # Policies with a single claim get chunks of their own, which need no sums over claims.
         kinds = 2 * nodes + (number == 1)
         groups = []
-        for rows in like_chunks(kinds, nodes, number):
+        for rows in chunks_by_kind(kinds, nodes, number):
             owner, place = ragged_range(number[rows])
             groups.append((rows, number[rows], data.first_claims[rows][owner] + place))
         return groups

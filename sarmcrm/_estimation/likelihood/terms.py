@@ -53,7 +53,7 @@ class Term(ABC):
     def chunks(self, point: Point) -> Iterator[Chunk]: ...
 
 
-def like_chunks(kinds: Array, nodes: Array, claims: Numeric) -> Iterator[Array]:
+def chunks_by_kind(kinds: Array, nodes: Array, claims: Numeric) -> Iterator[Array]:
     """Split groups of claims into chunks of one kind each, which a copula can take together.
 
     Each group has a kind, a number of quadrature `nodes` and a number of `claims`. A chunk is an
@@ -113,7 +113,7 @@ class ClaimTerm(Term):
             nodes = self.margins.spec.copula.nodes(nodes, interval, False)
         # Censored claims need the survival function, so the others are spared it.
         kinds = 2 * nodes + self.margins.portfolio.censored
-        return list(like_chunks(kinds, nodes, claims=1))
+        return list(chunks_by_kind(kinds, nodes, claims=1))
 
     def chunks(self, point: Point) -> Iterator[Chunk]:
         margins, copula = self.margins, self.margins.spec.copula
@@ -153,7 +153,7 @@ class TailTerm(Term):
         in_tail = self.margins.portfolio.log_amounts - eta.value > threshold
         # A chunk that lies wholly in the tail, or wholly in the body, needs only that formula.
         kinds = in_tail.astype(np.intp)
-        for rows in like_chunks(kinds, nodes=np.ones_like(kinds), claims=1):
+        for rows in chunks_by_kind(kinds, nodes=np.ones_like(kinds), claims=1):
             value = self.margins.claim_ranks(point, eta.take(rows), rows, tail=False).log_density
             if not point.slices:
                 value -= self.body.claim_ranks(point, eta.take(rows), rows, tail=False).log_density
@@ -185,7 +185,7 @@ class TupleTerm(Term):
         interval = np.logical_or.reduce(self.margins.holds_interval[members])
         number = np.full(len(interval), self.k)
         nodes = self.margins.spec.copula.nodes(number, interval, False)
-        return list(like_chunks(kinds=nodes, nodes=nodes, claims=1))
+        return list(chunks_by_kind(kinds=nodes, nodes=nodes, claims=1))
 
     def chunks(self, point: Point) -> Iterator[Chunk]:
         margins, copula = self.margins, self.margins.spec.copula

@@ -123,7 +123,7 @@ def _squared_scores(
     for part in scores:
         if part.design is not None and part.at.start <= term.columns[0] < part.at.stop:
             values = part.values
-            if not term.block.has_a_column_a_level:  # a level's row has the length 1
+            if not term.block.has_one_column_per_level:  # a level's row has the length 1
                 key = part.term, term.name
                 if key not in row_lengths:
                     own = part.design.only(term.columns - part.at.start)

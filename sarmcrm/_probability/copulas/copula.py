@@ -21,7 +21,7 @@ from sarmcrm._typing import Array, Numeric
 AMONG = ("policies", "claims")
 
 
-class Levels:
+class LatentLevels:
     """K latent levels, and the ranks of the count and of a claim at each.
 
     On either side, each latent level is a linear mix of a few basis functions, so that costly sums
@@ -59,7 +59,7 @@ class Levels:
         return np.tensordot(self.claim_mix, basis, 1)
 
 
-INDEPENDENT = Levels()
+INDEPENDENT = LatentLevels()
 
 
 class LinearSet(NamedTuple):
@@ -169,7 +169,7 @@ class Copula(ABC):
     # After the fit
 
     @abstractmethod
-    def levels(self, values: Array, claims: int) -> Levels:
+    def levels(self, values: Array, claims: int) -> LatentLevels:
         """Latent levels that are accurate for products over about `claims` claims.
 
         Up to 2 claims some chances may be negative, and the values need not be coherent.
@@ -190,12 +190,12 @@ class Dependence:
     values: Array
     among: str = "policies"
 
-    def levels(self, claims: int) -> Levels:
+    def levels(self, claims: int) -> LatentLevels:
         if not self.values.any():
             return INDEPENDENT
         return self.copula.levels(self.copula.completed(self.values), claims)
 
-    def pooled_levels(self) -> Levels:
+    def pooled_levels(self) -> LatentLevels:
         """The latent levels for a claim from the pool. Among claims, the pool is the margin."""
         return INDEPENDENT if self.among == "claims" else self.levels(1)
 

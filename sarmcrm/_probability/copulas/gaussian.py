@@ -18,7 +18,7 @@ from scipy import special
 from sarmcrm._probability.calculus import jet, normal
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.copulas import gaussian_density
-from sarmcrm._probability.copulas.copula import Copula, Levels, LinearSet
+from sarmcrm._probability.copulas.copula import Copula, LatentLevels, LinearSet
 from sarmcrm._probability.copulas.ranks import NO_MASS, ClaimGroups, ClaimRanks, CountRanks, Scores
 from sarmcrm._typing import Array, Numeric
 
@@ -35,7 +35,7 @@ def _on_first_axis(per_level: Array, values: Numeric) -> Array:
     return per_level.reshape((-1,) + (1,) * np.ndim(values))
 
 
-class GaussianLevels(Levels):
+class GaussianLevels(LatentLevels):
     """The trapezoid rule over W, which converges geometrically for such smooth integrands."""
 
     def __init__(self, rho01: float, rho12: float, claims: int) -> None:
@@ -186,7 +186,7 @@ class Gaussian(Copula):
         """The integral of z phi(z) above a point is phi at that point."""
         return np.exp(normal.log_pdf(special.ndtri(tail)))
 
-    def levels(self, values: Array, claims: int) -> Levels:
+    def levels(self, values: Array, claims: int) -> LatentLevels:
         rho01, rho12 = float(values[0]), float(values[1])
         # One claim's law is free of rho12, so take one that keeps both sides smooth.
         if claims == 1:

@@ -19,7 +19,7 @@ import numpy as np
 from sarmcrm._probability.calculus import jet
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.copulas import sarmanov_density
-from sarmcrm._probability.copulas.copula import Copula, Levels, LinearSet
+from sarmcrm._probability.copulas.copula import Copula, LatentLevels, LinearSet
 from sarmcrm._probability.copulas.latent import Latent, order_of, theta_names
 from sarmcrm._probability.copulas.ranks import ClaimGroups, ClaimRanks, CountRanks, Scores
 from sarmcrm._probability.copulas.sarmanov_kernels import Kernel, tail_slope
@@ -28,7 +28,7 @@ from sarmcrm._typing import Array, Numeric
 _MOST_POINTS = 256  # in a Gauss rule for Q; more would not change the aggregate visibly
 
 
-class SarmanovLevels(Levels):
+class SarmanovLevels(LatentLevels):
     """The latent levels have the chances `count_mix @ (1, A)`, and the values `w` of W."""
 
     def __init__(self, copula: Sarmanov, count_mix: Array, w: Array) -> None:
@@ -168,7 +168,7 @@ class Sarmanov(Copula):
         nodes, weights = np.polynomial.legendre.leggauss(64)
         return float(weights @ self.claim_kernel.slope((nodes + 1) / 2) ** 2 / 2)
 
-    def levels(self, values: Array, claims: int) -> Levels:
+    def levels(self, values: Array, claims: int) -> LatentLevels:
         if claims <= 2:
             # Three values of W carry E[W | A] = theta01 A and E[W^2 | A] = theta12 + theta012 A.
             w = np.array([-1.0, 0.0, 1 / self.latent.pi_x - 1])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from sarmcrm._probability.calculus.interpolation import ASINH_LOG_RANGE, invert
-from sarmcrm._probability.copulas.copula import Levels
+from sarmcrm._probability.copulas.copula import LatentLevels
 from sarmcrm._probability.laws.policies import Perils, variance
 from sarmcrm._typing import Array, Numeric
 
@@ -17,7 +17,7 @@ class ClaimLaw:
     law's `observed`, `claimant` or `conditional`. The methods take numbers or arrays.
     """
 
-    def __init__(self, perils: Perils, levels: Levels, weights: Array) -> None:
+    def __init__(self, perils: Perils, levels: LatentLevels, weights: Array) -> None:
         self._perils, self._levels = perils, levels
         # The weights of the latent levels are scaled so that the claim surely reaches the layer.
         self._weights = weights / (weights @ perils.moment(levels, 0))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sarmcrm._probability.copulas.copula import Levels
+from sarmcrm._probability.copulas.copula import LatentLevels
 from sarmcrm._probability.laws.policies import Perils
 from sarmcrm._probability.laws.severity_law import SeverityLaw
 from sarmcrm._typing import Array
@@ -15,7 +15,7 @@ from sarmcrm._typing import Array
 ScoreMoments = Callable[[Array], tuple[Array, float]]
 
 
-def amount_moments(perils: Perils, levels: Levels) -> ScoreMoments:
+def amount_moments(perils: Perils, levels: LatentLevels) -> ScoreMoments:
     """Pearson's score is the amount itself."""
     reach = np.maximum(perils.moment(levels, 0), 1e-300)
     first = perils.moment(levels, 1) / reach
@@ -27,7 +27,7 @@ def amount_moments(perils: Perils, levels: Levels) -> ScoreMoments:
     return moments
 
 
-def rank_moments(perils: Perils, levels: Levels) -> ScoreMoments:
+def rank_moments(perils: Perils, levels: LatentLevels) -> ScoreMoments:
     """Spearman's score is a loss's rank, before any limit, among the claims in question."""
     # A grid of the margin's hazards, fine in both tails, that ends in one cell for the rest.
     hazards = np.append(0.0, np.geomspace(1e-7, 40, 20_000))

@@ -11,7 +11,7 @@ import numpy as np
 from sarmcrm._arrays import at_rows
 from sarmcrm._exceptions import AccuracyWarning, warn
 from sarmcrm._probability.calculus.interpolation import tabulated
-from sarmcrm._probability.copulas.copula import INDEPENDENT, Levels
+from sarmcrm._probability.copulas.copula import INDEPENDENT, LatentLevels
 from sarmcrm._probability.families.count_forms import CountForm
 from sarmcrm._typing import Array, Numeric, Selection
 
@@ -110,11 +110,11 @@ class CountLaw:
             return self.pmf(n)
         return n * self.pmf(n) / self.mean()
 
-    def levels_given(self, n: Numeric, levels: Levels, among: str) -> Array:
+    def levels_given(self, n: Numeric, levels: LatentLevels, among: str) -> Array:
         """P(latent level | N = n), with the latent levels on the first axis."""
         return levels.given_count(self.rank_tail(n, among), self.rank_mass(n, among))
 
-    def expected(self, what: str, levels: Levels, among: str) -> Array:
+    def expected(self, what: str, levels: LatentLevels, among: str) -> Array:
         """The expected "claimants", "claims" or "pairs" of a policy, at each latent level."""
         if what == "claims" and levels is INDEPENDENT:
             return np.asarray(self.mean())[None]
@@ -182,7 +182,7 @@ class CountLaw:
         last = min(last, 3 * int(LARGEST_MEAN))  # bounds the memory that a heavy tail takes
         return np.arange(last + 1)
 
-    def table(self, levels: Levels, among: str, n: Array | None = None) -> CountTable:
+    def table(self, levels: LatentLevels, among: str, n: Array | None = None) -> CountTable:
         """One policy's joint law of latent level and count, on a run of counts, by default all."""
         n = self.support_range() if n is None else n
         tails = self.rank_tail(np.append(n[0] - 1, n), among)

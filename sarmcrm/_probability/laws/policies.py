@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sarmcrm._arrays import at_rows
-from sarmcrm._probability.copulas.copula import INDEPENDENT, Dependence, Levels
+from sarmcrm._probability.copulas.copula import INDEPENDENT, Dependence, LatentLevels
 from sarmcrm._probability.laws.count_law import CountLaw
 from sarmcrm._probability.laws.severity_law import SeverityLaw
 from sarmcrm._typing import Array, Numeric, Selection
@@ -42,7 +42,7 @@ class Perils(NamedTuple):
             return value(self.laws[0])
         return sum(share * value(law) for share, law in zip(self.shares, self.laws))
 
-    def moment(self, levels: Levels, power: int) -> Array:
+    def moment(self, levels: LatentLevels, power: int) -> Array:
         return self.average(lambda law: law.moment(levels, power))
 
     def is_finite(self, power: int) -> Numeric:
@@ -54,7 +54,7 @@ class Perils(NamedTuple):
     def is_layer(self) -> bool:
         return any(law.is_layer for law in self.laws)
 
-    def mean_at(self, levels: Levels, weights: Numeric, power: int = 1) -> Numeric:
+    def mean_at(self, levels: LatentLevels, weights: Numeric, power: int = 1) -> Numeric:
         """A moment of a claim that reaches the layer, with these weights on the latent levels."""
         with np.errstate(invalid="ignore", divide="ignore"):
             total = (weights * self.moment(levels, power)).sum(axis=0)
@@ -95,7 +95,7 @@ class PolicyLaws:
         perils = self.perils.map(lambda law: replace(law, scale=np.array([law.scale])))
         return PolicyLaws(count, perils, self.dependence)
 
-    def _expected(self, what: str, levels: Levels) -> Array:
+    def _expected(self, what: str, levels: LatentLevels) -> Array:
         return self.count.expected(what, levels, self.dependence.among)
 
     def total_of_powers(self, power: int) -> Numeric:

@@ -12,7 +12,7 @@ import numpy as np
 from sarmcrm._arrays import at_rows, slices
 from sarmcrm._probability.calculus.interpolation import interpolated
 from sarmcrm._probability.calculus.tails import tail_sums
-from sarmcrm._probability.copulas.copula import Levels
+from sarmcrm._probability.copulas.copula import LatentLevels
 from sarmcrm._probability.laws.unit_severity import (
     PANEL_HAZARDS,
     PANEL_NODES,
@@ -148,14 +148,14 @@ class SeverityLaw:
             return np.zeros(np.broadcast(self.scale, self.deductible, self.attachment).shape)
         return np.where(self.attachment > self.deductible, self.hazard(self.attachment), 0.0)
 
-    def tail_basis(self, levels: Levels, x: Numeric) -> Array:
+    def tail_basis(self, levels: LatentLevels, x: Numeric) -> Array:
         """P(the loss reaches the layer, and pays more than x), on the latent levels' basis."""
         loss = np.add(x, self.retained)
         hazard = np.maximum(self.hazard(loss), self._reaching_hazard())
         below_limit = np.less(x, self.limit - self.retained)
         return levels.tail_basis(hazard) * (np.exp(-hazard) * below_limit)
 
-    def density_basis(self, levels: Levels, x: Numeric) -> Array:
+    def density_basis(self, levels: LatentLevels, x: Numeric) -> Array:
         """The density of a payment, apart from the masses at fixed amounts and at the limit."""
         loss = np.add(x, self.retained)
         outside = (loss < self.attachment) | (loss >= self.limit)
@@ -164,7 +164,7 @@ class SeverityLaw:
         density = np.exp(np.where(outside, -np.inf, log_density)) / self.scale
         return levels.density_basis(self.hazard(loss)) * density
 
-    def atom_basis(self, levels: Levels) -> tuple[Array, Array]:
+    def atom_basis(self, levels: LatentLevels) -> tuple[Array, Array]:
         """The payments of one policy that have mass, and that mass on the latent levels' basis."""
 
         def tails(hazard: Array) -> Array:
@@ -184,7 +184,7 @@ class SeverityLaw:
         # The index is 1 / growth. It is found numerically, so the borderline case needs a margin.
         return np.isfinite(self.limit) | (power * self.unit.far_tail.growth < 1 - 1e-5)
 
-    def moment(self, levels: Levels, power: int) -> Array:
+    def moment(self, levels: LatentLevels, power: int) -> Array:
         """E[payment^power | latent level], with the latent levels on the first axis.
 
         The power 0 gives the chance of reaching the layer. An infinite moment comes out as some
@@ -195,7 +195,7 @@ class SeverityLaw:
             self._moments[key] = self._moment_basis(levels, power)
         return levels.for_claims(self._moments[key])
 
-    def _moment_basis(self, levels: Levels, power: int) -> Array:
+    def _moment_basis(self, levels: LatentLevels, power: int) -> Array:
         """The moment depends smoothly on a few ratios, so it is interpolated between policies."""
         shape = np.broadcast_shapes(*map(np.shape, self.terms.values()))
         if power == 0:
@@ -253,7 +253,7 @@ class SeverityLaw:
         within = np.clip(np.vstack([low, joined, high]), low, high)
         return np.sort(within, axis=0)
 
-    def _integrate(self, levels: Levels, power: int) -> Array:
+    def _integrate(self, levels: LatentLevels, power: int) -> Array:
         """E[Y^r] = y_0^r P(X > x_0) + the integral from x_0 of r (x - retained)^(r - 1) P(X > x).
 
         It runs over t = log(x), in logs so that a heavy tail cannot overflow.

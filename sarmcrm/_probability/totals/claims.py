@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft, interpolate
 
 from sarmcrm._probability.calculus.tails import tail_sums
-from sarmcrm._probability.copulas.copula import Levels
+from sarmcrm._probability.copulas.copula import LatentLevels
 from sarmcrm._probability.laws.severity_law import SeverityLaw
 from sarmcrm._typing import Array
 
@@ -44,7 +44,7 @@ class PooledClaim:
     `reach`, `mean` and `square` are its moments of order 0, 1 and 2 at each latent level.
     """
 
-    def __init__(self, members: Sequence[Member], levels: Levels) -> None:
+    def __init__(self, members: Sequence[Member], levels: LatentLevels) -> None:
         self.members, self.levels = members, levels
         self.knots = self._knots()
         widths = np.diff(self.knots)

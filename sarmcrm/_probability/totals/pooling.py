@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from sarmcrm._exceptions import AccuracyWarning, warn
-from sarmcrm._probability.copulas.copula import Levels
+from sarmcrm._probability.copulas.copula import LatentLevels
 from sarmcrm._probability.laws.policies import PolicyLaws
 from sarmcrm._probability.totals.aggregate import Aggregate, TotalTable
 from sarmcrm._probability.totals.claims import Member, PooledClaim
@@ -171,7 +171,7 @@ class _Book:
         count = replace(self.policies.count, mu=float(mu))
         return Cell(count, claim, self.policies.dependence.among, int(copies))
 
-    def _levels(self, mu: float, share: float) -> Levels:
+    def _levels(self, mu: float, share: float) -> LatentLevels:
         """The latent levels for a policy with this `share` of the book's variance.
 
         Latent levels for more claims give the policy's own total a truer shape, and cost time at
