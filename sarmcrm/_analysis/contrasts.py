@@ -29,7 +29,7 @@ class HypothesisTest:
     null : str
         The hypothesis.
     reference : str
-        The law that the statistic was referred to.
+        The distribution from which the p-value comes.
     n_failed : int
         Replications that failed and were left out, for a bootstrap test.
     """

@@ -17,22 +17,23 @@ from sarmcrm._probability.copulas.sarmanov import Sarmanov
 
 
 class StepwiseCRM(CRMModel):
-    __doc__ = f"""The stepwise estimator, with the stacked sandwich. Use this one by default.
+    __doc__ = f"""Fits the counts, the claims and their dependence in steps. Use this by default.
 
-    Step 1 fits the counts, step 2 the severity and `theta01` from each claim given its count, and
-    step 3 `theta12` and `theta012` from pairs of claims.
+    Step 1 fits the counts. Step 2 fits the severity and `theta01`, from each claim given its count.
+    Step 3 fits `theta12` and `theta012`, from pairs of claims. The standard errors allow for all
+    the steps. Most users build the model with `from_formula`, and not from arrays.
     {PARAMETERS.rstrip()}
     pairs : {{"all", "first"}}
         Step 3 uses every pair of a policy's claims, or, as in the paper, its first two rows.
     order : int
-        The most claims that a step joins. 1 stops after step 2, and each order beyond 2 adds a
-        step and two thetas.
+        The largest number of a policy's claims to tie together. 1 stops after step 2, which is
+        enough for pure premiums. Each order beyond 2 adds a step and two thetas.
     coherent : bool
-        Keep the thetas in the set that extends to any number of claims.
+        Restrict the thetas to values that describe a probability law for any number of claims.
 
     References
     ----------
-    C. Blier-Wong, *Severity estimation in dependent collective risk models*, section 3.4.
+    Christopher Blier-Wong, *Severity estimation in dependent collective risk models*, section 3.4.
 
     Examples
     --------
@@ -68,34 +69,49 @@ class StepwiseCRM(CRMModel):
 
 
 class CompositeCRM(CRMModel):
-    __doc__ = rf"""The joint composite likelihood, with the Godambe sandwich.
+    r"""The paper's composite likelihood of the counts and the pooled claims.
 
-    .. math:: \sum_i \log p_N(N_i) + \sum_i \sum_j \log f_Y(X_{{ij}})
+    It maximises, in one step,
+
+    .. math:: \sum_i \log p_N(N_i) + \sum_i \sum_j \log f_Y(X_{ij})
 
     It learns `theta01` from the shape of the pooled claims alone, so it is far less precise than
     `StepwiseCRM`, and more exposed to a wrong severity family.
-    {PARAMETERS}"""
+
+    Build it with `from_formula`, which documents the keywords. Its constructor takes arrays, as
+    that of `StepwiseCRM` does.
+    """
+
     _estimator = Composite()
 
 
 class MarginFirstCRM(CRMModel):
-    __doc__ = f"""The naive baseline: the severity from the pooled claims, then `theta01` alone.
+    """The naive baseline: the severity from the pooled claims, then `theta01` alone.
 
-    Among policies it is biased under dependence, and shows what the correction changes. Its
-    severity is then the pooled claims' already, and its E[Y] and E[S] tilt that once more: the
-    usual naive premium is ``predict(which="count") * predict(which="severity")``. With
-    ``among="claims"`` it is consistent, and its premiums are those of two separate regressions.
-    {PARAMETERS}"""
+    With ``among="claims"`` it is consistent, and its premiums are those of two separate
+    regressions. With ``among="policies"`` it is biased under dependence, and serves to show what
+    the paper's correction changes. Its severity then describes the pooled claims already, so
+    ``predict()`` applies the size bias a second time. For the usual naive premium, take
+    ``predict(which="count") * predict(which="severity")``.
+
+    Build it with `from_formula`, which documents the keywords. Its constructor takes arrays, as
+    that of `StepwiseCRM` does.
+    """
+
     _estimator = MarginFirst()
 
 
 class FullLikelihoodCRM(CRMModel):
-    __doc__ = f"""Maximum likelihood in all parameters at once, from each policy's count and claims.
+    """Maximum likelihood in all parameters at once, from each policy's count and claims.
 
     Its `llf`, `aic` and `bic` are the real ones, so fits can be ranked across copulas and compared
     by `CRMResults.compare_lr_test`. The dependence is always coherent. It is the most precise
-    estimator if the whole model is right, and lets a wrong copula move every coefficient.
-    {PARAMETERS}"""
+    estimator if the whole model is right, but a wrong copula can move every coefficient.
+
+    Build it with `from_formula`, which documents the keywords. Its constructor takes arrays, as
+    that of `StepwiseCRM` does.
+    """
+
     _estimator = FullLikelihood()
     _later_steps: ClassVar[dict[str, Any]] = {"order": 2, "coherent": True}  # type: ignore[misc]
 

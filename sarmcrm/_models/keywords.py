@@ -23,54 +23,59 @@ _ARRAYS = """
     endog : array_like
         Each policy's number of claims. To work from tables, use `from_formula`.
     exog : array_like, optional
-        The count design, one row per policy. The default is an intercept.
+        The design matrix of the frequency, with one row per policy. The default is an intercept.
     amounts : array_like
-        Each claim's loss: not the payment, so before any deductible.
+        Each claim's loss, before any deductible is taken off.
     policy_index : array_like of int
-        Each claim's row in `endog`, from 0.
+        For each claim, the position of its policy in `endog`, counting from 0.
     exog_sev : array_like, optional
-        The severity design, one row per claim. The default is an intercept.
+        The design matrix of the severity, with one row per claim. The default is an intercept.
 """
 _MODEL_KEYWORDS = """\
     freq_family : str or CountFamily
-        "poisson", "negbin", "zip" or "zinb".
+        The distribution of the counts: "poisson", "negbin", or the zero-inflated "zip" or "zinb".
     sev_family : str or SeverityFamily
-        "exponential", "gamma", "lognormal", "weibull", "lomax", "burr" or "gb2"; a
-        `families.Mixture`; or "mixture", for one to six lognormal parts chosen by BIC.
+        The distribution of the claims: "exponential", "gamma", "lognormal", "weibull", "lomax",
+        "burr", "gb2", or a `families.Mixture`. "mixture" fits one to six lognormal parts, and
+        chooses their number by BIC.
     fixed_amounts : "auto" or sequence of float, optional
-        Amounts that get a probability of their own. "auto" takes each that is held by over 1% of
-        the claims, and by 20 or more.
+        Standard settlement amounts, each of which gets a probability of its own. "auto" takes
+        every amount that is shared by over 1% of the claims, and by at least 20 of them.
     tail : "pareto" or families.ParetoTail, optional
-        A generalised Pareto law for the largest losses, with the severity family for the rest. It
-        needs ``among="claims"``, and `StepwiseCRM` or `MarginFirstCRM`.
+        Describe the largest losses by a generalised Pareto law, and only the rest by the severity
+        family. This needs ``among="claims"``, and either `StepwiseCRM` or `MarginFirstCRM`.
     among : {"policies", "claims"}
-        Where a count is ranked. "policies" is the paper's setting. With "claims" the severity
-        family is the law of the pooled claims, and the dependence does not rest on its shape:
-        use it wherever most claimants have one claim.
+        What the severity formula describes. With "policies", the paper's setting, it is the claim
+        that a random policy would have. With "claims" it is the rows of the claims table, as in a
+        GLM. Use "claims" wherever most claimants have one claim: in the other setting, a wrong
+        severity family then looks like dependence.
     copula : {"sarmanov", "gaussian"}
         The Gaussian can express far stronger dependence. Its parameters are `rho01` and `rho12`.
     freq_kernel, sev_kernel : "fgm" or Kernel
-        Of the Sarmanov copula.
+        The shape of the Sarmanov copula in the count and in a claim. See `sarmcrm.kernels`.
     exposure, offset : str, float or array_like, optional
-        The count predictor gains ``log(exposure) + offset``. A string names a column.
+        The expected count is multiplied by ``exposure * exp(offset)``. Here and in the next
+        keywords, a string names a column.
     sev_offset : str, float or array_like, optional
-        Added to the severity predictor. One value per policy, or one per claim.
+        The claims are scaled by ``exp(sev_offset)``. Give one value per policy, or one per claim.
     deductible, limit : str, float or array_like, optional
-        Only losses above the deductible are seen and counted, and an amount at the limit is
-        right-censored. Both are on the scale of the loss. Use 0 and ``inf`` for none. For an
-        open claim, give its amount so far as its limit, in a column of the claims.
+        Only losses above the deductible are seen and counted. An amount at the limit means a loss
+        of at least that much. Both apply to the loss, not the payment. Use 0 and ``inf`` for a
+        policy with neither. For open claims, let `limit` name a column of the claims that holds
+        the amount so far, and ``inf`` for a closed claim.
     freq_weights : str or array_like, optional
-        Whole numbers: a policy, with its claims, stands for that many identical ones.
+        The number of identical policies that each row, with its claims, stands for.
     orphans : {"raise", "drop"}
-        For claims with no policy.
+        What to do with a claim that has no policy.
     mismatch : {"raise", "recount", "keep"}
-        For a count that differs from its number of claim rows. With "keep" the count stands, and
-        absent amounts are missing at random.
+        What to do if a policy's count differs from its number of claim rows. "recount" trusts the
+        rows. "keep" trusts the count, and treats the absent amounts as missing at random.
     nonpositive : {"raise", "drop"}
-        For an amount of zero or less. With "drop" it is no claim, and the count falls with it.
+        What to do with an amount of zero or less. "drop" treats it as no claim, and lowers the
+        policy's count by one.
     missing : {"drop", "raise"}
-        For NaN in a column in use. A dropped policy takes its claims along; a dropped claim
-        leaves the count as it is.
+        What to do with a row that has a missing value in a column that the model uses. A dropped
+        policy takes its claims with it. A dropped claim leaves the policy's count as it is.
 """
 PARAMETERS = _ARRAYS + _MODEL_KEYWORDS
 Function = TypeVar("Function", bound=Callable[..., Any])

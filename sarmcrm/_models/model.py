@@ -243,22 +243,22 @@ class CRMModel(GenericLikelihoodModel):
         Parameters
         ----------
         formula : str
-            The count equation, such as ``"n ~ smooth(age) + C(region) + shrink(make)"``.
-            Without a left-hand side the claim rows are counted.
+            The frequency formula, such as ``"n ~ smooth(age) + C(region) + shrink(make)"``.
+            If it has no left-hand side, each policy's count is its number of claim rows.
         data : DataFrame
-            One row per policy. A polars or an Arrow table serves too.
+            One row per policy, including those without claims. It may also be from polars or Arrow.
         sev_formula : str
-            The severity equation, such as ``"amount ~ age"``. It sees both tables' columns.
+            The severity formula, such as ``"amount ~ age"``. It can use the columns of both tables.
         claims : DataFrame
             One row per claim.
         on : str, list of str or dict
-            The key column or columns, or index levels. A dict maps the policies' names for them
-            to the claims'.
+            The columns or index levels that join the two tables. If the tables name them
+            differently, give a dict such as ``{"id": "policy_id"}``, with the policies' name first.
         eval_env : int, dict or patsy.EvalEnvironment
             Where the formulas find functions and constants. The default is the caller.
         {model_keywords}
         **options
-            The class's own keywords, such as `order`.
+            For `StepwiseCRM`, its own keywords `order`, `pairs` and `coherent`.
 
         Returns
         -------
@@ -332,24 +332,25 @@ class CRMModel(GenericLikelihoodModel):
         Parameters
         ----------
         start_params : array_like, optional
-            One value per parameter. They are rarely needed, and other modes in `theta01` are
-            searched all the same.
+            One value per parameter. They are rarely needed, and the fit still looks for other
+            peaks of the likelihood in `theta01`.
         method : {"newton", "bfgs"}
             Both run Newton's method on exact Hessians.
         maxiter : int
-            The most iterations of each maximisation.
+            The largest number of iterations in each step.
         disp : bool
             Show progress on standard error at once, and not only after a few seconds.
         cov_type : {"policy", "cluster", "claim", "nonrobust"}
-            The unit taken as independent. "claim" is invalid, and for comparison only.
-            "nonrobust", the inverse Hessian, is for `FullLikelihoodCRM` alone.
+            What the standard errors treat as independent: policies, or clusters of them. "claim"
+            gives invalid errors, and is only for comparison with the paper. "nonrobust" uses the
+            inverse Hessian, which only `FullLikelihoodCRM` allows.
         cov_kwds : dict, optional
-            For "cluster": ``groups``, a column of the policies or one value per policy, and
-            ``use_correction``, statsmodels' small-sample factor (True by default).
+            With "cluster", ``groups`` names a column of the policies, or gives one value per
+            policy. ``use_correction=False`` leaves out statsmodels' small-sample factor.
         fixed : dict, optional
             Parameters to hold, such as ``{"theta01": 0}``.
         use_t : bool, optional
-            Refer every test and interval to Student's law, and not to the normal.
+            Base every test and interval on Student's t distribution, and not on the normal.
         full_output : bool
             Ignored: `mle_retvals` is always there.
 

@@ -58,8 +58,8 @@ class CheckingResults(WaldResults):
             As in `predict`.
         **options
             Other values of `orphans`, `mismatch`, `nonpositive` and `missing`, or of `exposure`,
-            `offset`, `sev_offset`, `deductible` and `freq_weights`. Errors are clustered by the
-            column that the fit's were, or by `groups`.
+            `offset`, `sev_offset`, `deductible` and `freq_weights`. `groups` names a column to
+            cluster the errors by; the default is the fit's own.
 
         Returns
         -------
@@ -179,7 +179,7 @@ class CheckingResults(WaldResults):
         *,
         progress: bool = True,
     ) -> contrasts.HypothesisTest:
-        """Refer a Wald statistic to books simulated from the fit under a null.
+        """Test a hypothesis by comparing its Wald statistic with those of simulated books.
 
         The null is fitted within the coherent set, so ``theta12 = 0`` also makes `theta01` and
         `theta012` zero. Policies are simulated independently, even under ``cov_type="cluster"``.
@@ -275,7 +275,7 @@ class CheckingResults(WaldResults):
     def plot_densities(self, ax: Axes | None = None) -> Figure:
         """Draw the fitted laws of a pooled claim and of a claimant's claim over the data.
 
-        Claims weighted by 1 / N estimate the claimant's law with no model, so they check it.
+        The claimant's law is checked against the claims weighted by 1 / N, which need no model.
         """
         return plots.densities(self._fitted.with_single_claims(), ax)
 

@@ -47,7 +47,7 @@ class ExperienceRating:
 
         - ``prior_claims``: the expected claims at which a holder's own record and the tariff weigh
           the same. It is infinite if the data show no persistence.
-        - ``decay``: the weight of a period against that of the next.
+        - ``decay``: how much each period counts, relative to the period after it.
         - ``elasticity``: a holder with 1% more claims has claims that are this many percent larger.
     results : CRMResults
         The tariff.
@@ -120,7 +120,7 @@ class ExperienceRating:
         Parameters
         ----------
         rows : DataFrame
-            With the holder and the period to be priced. Only earlier periods count.
+            They need the holder and the period to be priced. Only earlier periods count.
         history : DataFrame, optional
             A policy table with its counts, which replaces the fitted one. It needs no amounts.
         unseen : {"raise", "base"}
@@ -208,7 +208,8 @@ class ExperienceRating:
         Parameters
         ----------
         years, claims : int
-            The most of each to show. The claims are taken as spread evenly over the years.
+            The largest number of each to show. The claims are assumed to be spread evenly over
+            the years.
         frequency : float, optional
             The tariff's expected claims per year. The default is the average holder's.
 

@@ -62,8 +62,9 @@ class PricingResults(WaldResults):
         Parameters
         ----------
         exog : DataFrame, optional
-            New policies; by default the fitted ones. For a model built from arrays, the count
-            design. Claim-level columns that it lacks are averaged over each policy's mix of claims.
+            The policies to price, which by default are the fitted ones. If they lack a column that
+            only the claims have, such as the peril, the price is an average over each policy's
+            mix of claims. For a model built from arrays, give the frequency's design matrix.
         which : {"mean", "var", "count", "severity", "observed", "claimant"}
             What to predict. A claim is a loss above the deductible, capped at the limit.
 
@@ -79,14 +80,14 @@ class PricingResults(WaldResults):
         balanced : bool
             Divide premiums by `balance`, so that they add up to the fitted claims.
         unseen : {"raise", "nan", "base"}
-            For a level that the fit never saw. "base" prices it as the level of most exposure.
-            Under ``shrink()`` a new level always gets its expected cost.
+            What to do with a level that the fit never saw. "base" prices it as the level with the
+            most exposure. In a ``shrink()`` term, a new level always gets its expected cost.
         **inputs
-            `exposure`, `offset`, `sev_offset`, `deductible` and `limit` for these rows, each a
-            number, a column or an array. One that the fit took from a column is read from the
-            same column of `exog`; fitted values are never reused. A `deductible` above a row's
-            own prices the layer that fewer claims reach, and one below it is an extrapolation.
-            For a model built from arrays, also `exog_sev`, with one row per policy.
+            `exposure`, `offset`, `sev_offset`, `deductible` and `limit` for these rows. Each can
+            be a number, a column's name or an array. If the fit took one of them from a column,
+            the default is the same column of `exog`. A `deductible` above a row's own prices a
+            layer, and one below it is an extrapolation. A model built from arrays also takes
+            `exog_sev`, with one row per policy.
 
         Returns
         -------
@@ -178,21 +179,23 @@ class PricingResults(WaldResults):
         Parameters
         ----------
         base : dict, optional
-            The values at which a relativity is 1. By default a factor has its level of most
-            exposure, a number its median, and a claim-level column the fitted mix.
+            The values at which a relativity is 1, such as ``{"age": 40}``. The defaults are the
+            level with the most exposure for a factor, the median for a number, and the fitted mix
+            for a column of the claims.
         alpha : float
             The intervals have the confidence level ``1 - alpha``.
 
         Returns
         -------
         DataFrame
-            Indexed by (variable, level). The columns are exposure, claims, the relativities
-            count, severity and premium, and the premium's ci_lower and ci_upper. A number with
-            over 100 values is shown at 25 of them, each with the exposure nearest to it.
+            One row per variable and level, with its exposure and claims. The columns count,
+            severity and premium hold the relativities, and ci_lower and ci_upper the interval of
+            the last. A number with over 100 distinct values is shown at 25 of them.
 
-            Its ``attrs`` hold ``base_premium`` (for one unit of exposure and no offset),
-            ``base``, whether the relativities multiply ``exact``, and the ``largest_error`` of
-            their product over the fitted policies. It prints these below itself.
+            Its ``attrs`` hold ``base_premium``, for one unit of exposure and no offset, and the
+            ``base`` profile. ``exact`` says whether the relativities multiply to the model's
+            premiums, and ``largest_error`` how far off their product is at most, over the fitted
+            policies. The table prints these below itself.
 
         Examples
         --------
@@ -249,9 +252,10 @@ class PricingResults(WaldResults):
         Returns
         -------
         DataFrame
-            Indexed by (lower, upper). The columns are claims (that reach the layer), expected,
-            actual, std_err (of actual), expected_over_actual (also under the name ratio), and
-            limited_ratio (the same for claims limited to upper).
+            One row per layer, indexed by its lower and upper end. ``claims`` is the number that
+            reach it, ``expected`` and ``actual`` are its costs, and ``std_err`` is the sampling
+            error of the latter. ``expected_over_actual`` also has the shorter name ``ratio``.
+            ``limited_ratio`` is that ratio for whole claims, limited to the layer's upper end.
 
         Examples
         --------
@@ -318,8 +322,8 @@ class PricingResults(WaldResults):
         exog, payment, unseen, **inputs
             As in `predict`. A row stands for its `freq_weights` of policies.
         parameter_risk : bool
-            Mix the law over the sampling error of the estimates, in the direction in which they
-            move the expected total. By default they are taken as known.
+            Add the uncertainty of the estimates, as far as it moves the expected total. By default
+            they are treated as known.
 
         Returns
         -------
@@ -356,9 +360,9 @@ class PricingResults(WaldResults):
         Returns
         -------
         DataFrame
-            The column ``fitted`` is this model, and alone has `parameter_risk`. ``independent``
-            has the same margins with no dependence. ``naive`` refits the margins under
-            independence, as two separate regressions would. The table prints this below itself.
+            The column ``fitted`` is this model, and only it includes `parameter_risk`.
+            ``independent`` has the same frequency and severity with no dependence. ``naive``
+            refits them as two separate regressions would, and is the column to compare with.
 
         Examples
         --------

@@ -254,7 +254,7 @@ class WaldResults(GenericLikelihoodModelResults):
         cov_p : array_like, optional
             A covariance to use in place of the sandwich.
         use_t : bool, optional
-            Refer to Student's law, not the normal.
+            Use Student's t distribution, and not the normal.
 
         Returns
         -------
