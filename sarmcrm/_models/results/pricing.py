@@ -20,7 +20,7 @@ from sarmcrm._analysis.rating.building import rating_table
 from sarmcrm._analysis.rating.table import RatingTable
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._models.results.attributes import conditional
-from sarmcrm._models.results.wald import WaldResults
+from sarmcrm._models.results.estimates import EstimateResults
 from sarmcrm._probability.collective import CollectiveLaw
 from sarmcrm._probability.totals.aggregate import Aggregate
 from sarmcrm._typing import ColumnName
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class PricingResults(WaldResults):
+class PricingResults(EstimateResults):
     """Predictions, the tariff, layers and totals."""
 
     @conditional
