@@ -24,6 +24,8 @@ from sarmcrm._probability.laws.severity_law import FixedAmounts, SeverityLaw
 from sarmcrm._probability.laws.unit_severity import FamilySeverity
 from sarmcrm._typing import Array, Numeric, Selection
 
+_SAMPLED_CLAIMS = 400  # enough for a plot, in which each stands for 0.25% of the claims
+
 
 class Predictor(NamedTuple):
     design: Design
@@ -110,6 +112,17 @@ def laws_by_claim(layout: ParameterLayout, params: Array, data: Portfolio) -> Po
     predictor = Predictor(data.severity_design, data.severity_offset)
     severity = severity_law(layout, params, predictor, data.deductible, data.limit)
     return PolicyLaws(count.take(data.policy), Perils.single(severity), dependence(layout, params))
+
+
+def sampled_laws(
+    layout: ParameterLayout, params: Array, data: Portfolio, weights: Array
+) -> PolicyLaws:
+    """The laws of a few claims, spread evenly by their scale, whose average stands for all."""
+    laws = laws_by_claim(layout, params, data)
+    order = np.argsort(laws.perils.laws[0].scale, kind="stable")
+    shares = np.cumsum(weights[order]) / weights.sum()
+    middles = (np.arange(_SAMPLED_CLAIMS) + 0.5) / _SAMPLED_CLAIMS
+    return laws.take(order[np.searchsorted(shares, middles)])
 
 
 def ultimate_amounts(

@@ -30,10 +30,9 @@ def _labelled(fits: Fits) -> dict[str, CRMResults]:
         return dict(fits)
     traits = [_traits(results) for results in fits]
     varying = [j for j, values in enumerate(zip(*traits)) if len(set(values)) > 1]
-    labels = []
-    for own in traits:
-        words = [own[j] for j in varying if own[j]] if varying else own[:1]
-        labels.append(" ".join(words))
+    if not varying:
+        varying = [0]  # the estimator
+    labels = [" ".join(own[j] for j in varying if own[j]) for own in traits]
     if len(set(labels)) < len(labels):
         labels = [f"{label} ({i})" for i, label in enumerate(labels, 1)]
     return dict(zip(labels, fits))

@@ -10,7 +10,7 @@ from scipy import special
 
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.judging.parts import average_claim, average_predictor
-from sarmcrm._analysis.laws import laws_by_claim
+from sarmcrm._analysis.laws import sampled_laws
 from sarmcrm._estimation.estimators import Equations
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.optimisation.search import Options, Search
@@ -21,7 +21,6 @@ from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array
 
 _THRESHOLDS = 12
-_SAMPLE = 400  # claims whose laws are averaged for the tail's cost
 
 
 def _threshold(fitted: FittedModel, params: Array) -> float:
@@ -109,11 +108,7 @@ def by_threshold(fitted: FittedModel) -> pd.DataFrame:
     attachment = _threshold(fitted, params)
 
     def cost_above(params: Array) -> tuple[float, float]:
-        laws = laws_by_claim(layout, params, data)
-        order = np.argsort(laws.perils.laws[0].scale, kind="stable")
-        shares = np.cumsum(data.claim_weights[order])
-        middles = (np.arange(_SAMPLE) + 0.5) * shares[-1] / _SAMPLE
-        laws = laws.take(order[np.searchsorted(shares, middles)])
+        laws = sampled_laws(layout, params, data, data.claim_weights)
 
         def mean_claim(limit: float) -> float:
             return np.mean(limited_mean(laws, limit) / laws.count.mean())

@@ -13,11 +13,10 @@ from sarmcrm._analysis.judging.diagnostics import Diagnostics, normal_grid
 from sarmcrm._analysis.judging.findings import findings
 from sarmcrm._analysis.judging.profile import profile
 from sarmcrm._analysis.judging.residuals import KINDS, residuals
-from sarmcrm._analysis.laws import laws_by_claim
+from sarmcrm._analysis.laws import laws_by_claim, sampled_laws
 from sarmcrm._analysis.plotting import style
 from sarmcrm._exceptions import IdentificationWarning
 from sarmcrm._probability.copulas.copula import INDEPENDENT, LatentLevels
-from sarmcrm._probability.laws.policies import PolicyLaws
 from sarmcrm._typing import Array
 
 _TITLES = {
@@ -26,7 +25,6 @@ _TITLES = {
     "conditional": "A claim, given its policy's count",
     "pair": "A claim, given another too",
 }
-_SAMPLE = 400  # claims whose laws are averaged for a curve
 _FEW_POLICIES = 10  # a mean over fewer has no interval worth drawing
 
 
@@ -56,19 +54,13 @@ def diagnostics_panel(
     return fig
 
 
-def _sampled_laws(fitted: FittedModel, weights: Array) -> PolicyLaws:
-    """The laws of claims that are spread evenly over the weighted claims, by their scale."""
-    laws = laws_by_claim(fitted.layout, fitted.estimates.params, fitted.tables.portfolio)
-    order = np.argsort(laws.perils.laws[0].scale, kind="stable")
-    shares = np.cumsum(weights[order]) / weights.sum()
-    return laws.take(order[np.searchsorted(shares, (np.arange(_SAMPLE) + 0.5) / _SAMPLE)])
-
-
-def _mixed(laws: PolicyLaws, of: str, basis: str, x: Array) -> Array:
-    """The mean over `laws` of a density or a tail at the amounts `x`.
+def _mixed(fitted: FittedModel, claim_weights: Array, of: str, basis: str, x: Array) -> Array:
+    """The mean over the weighted claims of a density or a tail at the amounts `x`.
 
     It is `of` the "margin", of the pooled "claims", or of a claim of one of the "claimants".
     """
+    data = fitted.tables.portfolio
+    laws = sampled_laws(fitted.layout, fitted.estimates.params, data, claim_weights)
     dependence = laws.dependence
     if of == "margin":
         levels: LatentLevels = INDEPENDENT
@@ -80,7 +72,7 @@ def _mixed(laws: PolicyLaws, of: str, basis: str, x: Array) -> Array:
     weights = laws.count.expected(counted, levels, dependence.among)
     in_basis = getattr(laws.perils.laws[0], basis)(levels, x[:, None])
     values = levels.for_claims(in_basis)  # by latent level, amount and law
-    return np.einsum("ki,kxi->x", weights / weights.sum(axis=0), values) / _SAMPLE
+    return np.einsum("ki,kxi->x", weights / weights.sum(axis=0), values) / len(laws.count.mu)
 
 
 def densities(fitted: FittedModel, ax: Any) -> Any:
@@ -98,7 +90,7 @@ def densities(fitted: FittedModel, ax: Any) -> Any:
         return counts / weights.sum() / np.diff(np.log10(edges))
 
     def curve(weights: Array, of: str) -> Array:
-        density = _mixed(_sampled_laws(fitted, weights), of, "density_basis", x)
+        density = _mixed(fitted, weights, of, "density_basis", x)
         return density * x * np.log(10)  # per factor of ten, as the histograms are
 
     ax.stairs(histogram(pooled), edges, fill=True, color=style.BARS, label="all claims")
@@ -126,10 +118,11 @@ def survival(fitted: FittedModel, ax: Any) -> Any:
     amounts, which = np.unique(data.amounts, return_inverse=True)
     at_least = np.cumsum(np.bincount(which, weights)[::-1])[::-1] / weights.sum()
     # The largest claims one by one, and the body thinned.
-    shown = len(amounts) - np.unique(np.geomspace(1, len(amounts), 400).astype(int))
+    from_the_top = np.unique(np.geomspace(1, len(amounts), 400).astype(int))
+    shown = len(amounts) - from_the_top
     shown = shown[at_least[shown] < 0.95]
     x = np.geomspace(amounts[shown].min(), 3 * amounts[-1], 200)
-    tail = _mixed(_sampled_laws(fitted, weights), "claims", "tail_basis", x)
+    tail = _mixed(fitted, weights, "claims", "tail_basis", x)
     ax.plot(amounts[shown], at_least[shown], ".", color=style.DATA, markersize=4, label="claims")
     ax.plot(x[tail > 0], tail[tail > 0], color=style.MODEL, label="fitted")
     ax.set(xscale="log", yscale="log", ylim=(at_least[-1] / 10, 1.3))

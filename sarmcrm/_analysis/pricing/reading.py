@@ -205,10 +205,10 @@ class _Reading:
             design = formula.design_from(values, len(self.rows))
             predictor = design.times(mix.regression.params[at])
         layout, params = self.pricer.layout, self.pricer.params
-        seen = [
-            severity_law(layout, params, claim.predictor, claim.own_deductible, np.inf).chance_seen
-            for claim in claims
-        ]
+        seen = []
+        for claim in claims:
+            law = severity_law(layout, params, claim.predictor, claim.own_deductible, np.inf)
+            seen.append(law.chance_seen)
         shares = tilted_shares(mix, np.array(seen), predictor)
         claims = [claim._replace(share=share) for claim, share in zip(claims, shares.values)]
         if design is None:

@@ -48,7 +48,8 @@ class Variable:
 def _variable(fitted: FittedModel, name: ColumnName, exposure: Array) -> Variable:
     tables, reader, data = fitted.tables, fitted.reader, fitted.tables.portfolio
     of_claims = name in reader.claim_columns
-    values = plain(column(tables.claims if of_claims else tables.policies, name))
+    rows = tables.claims if of_claims else tables.policies
+    values = plain(column(rows, name))
     as_labels = reader.takes_as_labels(name)
     codes, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
     labels = None

@@ -118,9 +118,10 @@ class HoldOut:
     def _note_the_rows(self) -> None:
         if self.priced.new_levels:
             is_new = np.logical_or.reduce([new.codes >= 0 for new in self.priced.new_levels])
+            policies = counted(int(np.sum(is_new * self.data.weights)), "policy")
             self.notes.append(
-                f"{counted(int(np.sum(is_new * self.data.weights)), 'policy')} had a level of a "
-                "shrink() term that the fit never saw, and got the expected cost of a new level."
+                f"{policies} had a level of a shrink() term that the fit never saw, and got the "
+                "expected cost of a new level."
             )
         if self.fitted.is_of_totals:
             self.notes.append("There is no log score, which would need single claims.")
