@@ -1,4 +1,4 @@
-"""Books and models that several test modules use."""
+"""The two standard models, the paper's book, and small tools that many tests use."""
 
 import io
 import pickle
@@ -9,6 +9,9 @@ import numpy as np
 from scipy import stats
 
 import sarmcrm
+
+QUIET = {"progress": False, "rng": 0}
+PREDICTED_QUANTITIES = ["mean", "var", "count", "severity", "observed", "claimant"]
 
 
 @contextmanager
@@ -60,3 +63,8 @@ def central_differences(function, x, step=1e-5):
     x = np.asarray(x, dtype=float)
     moves = step * np.eye(len(x))
     return np.stack([(function(x + h) - function(x - h)) / (2 * step) for h in moves], axis=-1)
+
+
+def with_prefix(series, prefix):
+    """The entries whose names start with the prefix, named without it."""
+    return series[series.index.str.startswith(prefix)].rename(lambda name: name[len(prefix) :])

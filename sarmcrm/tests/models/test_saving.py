@@ -20,7 +20,7 @@ import sarmcrm
 from sarmcrm._models.saving.schema import FORMAT
 from sarmcrm.kernels import CalibratedPair, HuangKotz
 from sarmcrm.tests.helpers import ignoring, motor_model, paper_book, plain_model, reopened
-from sarmcrm.tests.probability.test_families import LogLogistic
+from sarmcrm.tests.probability.own_families import LogLogistic
 
 SAVED = Path(__file__).parents[1] / "saved"
 NEW = pd.DataFrame({"age": [30, 55], "region": ["town", "city"], "years": [1.0, 2.0], "cap": 9000})

@@ -1,0 +1,70 @@
+"""The rating table against the model's premiums."""
+
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import sarmcrm
+from sarmcrm.tests.books import fit_for_rating
+
+
+def test_a_tariff_of_factors_is_exact_even_for_a_new_level(rating_book):
+    results = fit_for_rating(
+        rating_book, "cover * region + shrink(make) + pd.cut(age, [0, 30, 55, 120])"
+    )
+    table, rows = results.rating_table(), rating_book[0].assign(make=rating_book[0].make + 5)
+    assert set(table.tables) == {("cover", "region"), "make", "age"}
+    assert table.largest_error < 1e-10
+    assert_allclose(table.predict(rows), results.predict(rows))
+    assert_allclose(table.base_premium, results.relativities().attrs["base_premium"])
+    assert len(table.to_frame()) == 12 + 31 + 3
+    assert_allclose(table.tables["make"].exposure.sum(), rating_book[0].years.sum())
+
+
+def test_bands_keep_the_total_and_state_their_error(rating_book, curved_fit):
+    table = curved_fit.rating_table(base={"age": 45}, bands={"age": [30, 50, 500]})
+    banded, exact = table.predict(rating_book[0]), curved_fit.predict()
+    assert_allclose(banded.sum(), exact.sum())
+    assert_allclose(table.largest_error, (banded / exact - 1).abs().max())
+    assert_allclose(table.tables["age"].loc[30, ["count", "severity", "premium"]], 1)
+    assert np.isfinite(table.to_frame().premium).all()
+    assert curved_fit.rating_table().largest_error < table.largest_error
+
+
+def test_bad_requests_are_refused(rating_book, curved_fit, monkeypatch):
+    table = curved_fit.rating_table()
+    for changes, reason in (
+        ({"cover": "P3"}, "which the table lacks"),
+        ({"make": "7"}, "not priced as new"),
+        ({"age": np.nan}, "is missing"),
+    ):
+        with pytest.raises(sarmcrm.DataError, match=reason):
+            table.predict(rating_book[0].assign(**changes))
+    with pytest.raises(ValueError, match="rising order"):
+        curved_fit.rating_table(bands={"age": [50, 30]})
+    with pytest.raises(ValueError, match="the numeric variables are"):
+        curved_fit.rating_table(bands={"make": [5]})
+    monkeypatch.setitem(sys.modules, "xlsxwriter", None)
+    with pytest.raises(ImportError, match=r"sarmcrm\[excel\]"):
+        table.to_excel("unwritten.xlsx")
+
+
+def test_listed_limits_are_levels_and_a_sorted_table_prices_the_same(rating_book):
+    policies = rating_book[0].assign(cap=np.resize([3000, 10_000, np.inf], 6000))
+    amounts = np.minimum(
+        rating_book[1].amount, rating_book[1].policy_id.map(policies.set_index("policy_id").cap)
+    )
+    results = fit_for_rating(
+        (policies, rating_book[1].assign(amount=amounts)), "region + I(value >= 8000)", limit="cap"
+    )
+    table = results.rating_table()
+    premiums = table.predict(policies)
+    assert_allclose(premiums.sum(), results.predict().sum())
+    assert table.tables["value"].index[1].left == 8000
+    table.tables["region"] = table.tables["region"].sort_values("premium")
+    assert_allclose(table.predict(policies), premiums)
+    with pytest.raises(sarmcrm.DataError, match="which the table lacks"):
+        table.predict(policies.assign(cap=500.0))
+    assert np.isfinite(results.rating_table(bands={"cap": [5000]}).predict(policies)).all()

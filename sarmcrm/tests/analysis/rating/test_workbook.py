@@ -1,0 +1,46 @@
+"""The workbook as openpyxl reads it back, against the rating table."""
+
+import numpy as np
+import openpyxl
+import pandas as pd
+from numpy.testing import assert_allclose
+
+from sarmcrm.tests.books import fit_for_rating
+
+
+def test_the_workbook_prices_the_book_from_its_cells_alone(rating_book, curved_fit, tmp_path):
+    table, rows = curved_fit.rating_table(), rating_book[0][:300].assign(make=lambda p: p.make + 5)
+    table.to_excel(tmp_path / "tariff.xlsx")
+    cover, *sheets = openpyxl.load_workbook(tmp_path / "tariff.xlsx").worksheets
+    premiums = dict(cover.values)["Base premium"] * rows.years
+    for sheet in sheets:
+        assert not any(cell.data_type == "f" for row in sheet.iter_rows() for cell in row)
+        headings, *cells = sheet.values
+        cells = pd.DataFrame(cells, columns=headings)
+        for label, policy in rows.iterrows():
+            fits = np.ones(len(cells), bool)
+            for heading in headings[:-4]:
+                name, _, end = heading.partition(" ")
+                if end:
+                    fits &= ~(
+                        cells[heading] > policy[name]
+                        if end == "from"
+                        else cells[heading] <= policy[name]
+                    )
+                else:
+                    is_known = (cells[name] == policy[name]).any()
+                    fits &= cells[name] == (policy[name] if is_known else "(new level)")
+            premiums[label] *= cells.loc[fits, "pure premium"].item()
+    assert_allclose(premiums, table.predict(rows))
+
+
+def test_any_name_gives_a_valid_and_distinct_sheet(rating_book, tmp_path):
+    names = ["a/b", "A?B", "history", "x" * 40 + "1", "x" * 40 + "2"]
+    rng = np.random.default_rng(0)
+    policies = rating_book[0].assign(**{name: rng.choice(["u", "v"], 6000) for name in names})
+    results = fit_for_rating(
+        (policies, rating_book[1]), " + ".join(f"Q({name!r})" for name in names)
+    )
+    results.rating_table().to_excel(tmp_path / "tariff.xlsx")
+    sheets = openpyxl.load_workbook(tmp_path / "tariff.xlsx").sheetnames
+    assert len({name.lower() for name in sheets}) == 7

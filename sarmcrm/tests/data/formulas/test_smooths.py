@@ -1,0 +1,119 @@
+"""smooth() against a known curve and a penalised GLM, and how it is shown."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import sarmcrm
+from sarmcrm._data.formulas.smooths import SmoothBlock
+from sarmcrm.tests.helpers import ignoring, plain_model, reopened
+
+
+def wave(x):
+    return 0.5 * np.sin(x / 8)
+
+
+def curved_book(curve=wave, size=20_000, seed=0):
+    """The frequency follows the curve in age, and the severity a straight line."""
+    rng = np.random.default_rng(seed)
+    policies = pd.DataFrame({"policy_id": np.arange(size), "age": rng.uniform(18, 80, size)})
+    policies["n"] = rng.poisson(0.5 * np.exp(curve(policies.age)))
+    claims = policies.loc[policies.index.repeat(policies.n), ["policy_id", "age"]]
+    amounts = rng.gamma(2, 300 * np.exp(claims.age / 100))
+    return policies, pd.DataFrame({"policy_id": claims.policy_id, "amount": amounts})
+
+
+def smooth_model(book, **changes):
+    formulas = {"formula": "n ~ smooth(age)", "sev_formula": "amount ~ smooth(age)"}
+    return plain_model(*book, among="claims", order=1, **formulas | changes)
+
+
+@pytest.fixture(scope="module")
+def wavy_book():
+    return curved_book()
+
+
+@pytest.fixture(scope="module")
+def smooth_fit(wavy_book):
+    return smooth_model(wavy_book).fit()
+
+
+@given(st.integers(0, 10**6), st.integers(5, 300), st.floats(0.1, 3))
+def test_the_columns_are_uncorrelated_on_any_data(seed, size, skew):
+    rng = np.random.default_rng(seed)
+    x, weights = rng.lognormal(0, skew, size), rng.integers(1, 5, size)
+    block = SmoothBlock.learn("x", x, weights)
+    line, bends = block.parts({"x": x[:, None]}, np.arange(block.width), size)
+    columns = np.column_stack([np.ones(size), line.scale, bends.coding.toarray()[bends.codes]])
+    gram = columns.T * weights @ columns / weights.sum()
+    assert_allclose(gram, np.diag(np.diag(gram)), atol=1e-7)
+
+
+def test_the_curve_is_found_and_lies_in_its_band(smooth_fit):
+    ages = pd.DataFrame({"age": np.linspace(19, 79, 40)})
+    found = smooth_fit.get_prediction(ages, which="count").summary_frame()
+    truth = 0.5 * np.exp(wave(ages.age))
+    assert np.abs(np.log(found.predicted / truth)).mean() < 0.04
+    assert ((found.predicted - truth).abs() < 4 * found.se).all()
+
+
+def test_it_equals_a_poisson_glm_with_the_same_penalty(wavy_book, smooth_fit):
+    design, at = smooth_fit.model.exog, slice(smooth_fit.model.exog.shape[1])
+    precision = smooth_fit._estimates.shrinkage["freq_smooth(age)"].precision
+    score = sm.GLM(wavy_book[0].n, design, sm.families.Poisson()).score(
+        smooth_fit.params.iloc[at].values
+    )
+    assert_allclose(score, [0, 0, *(precision * smooth_fit.params.iloc[at][2:])], atol=1e-2)
+
+
+def test_a_straight_truth_mostly_gives_a_straight_line():
+    bends = []
+    for seed in range(9):
+        found = smooth_model(curved_book(lambda age: age / 100, 3000, seed)).fit()
+        bends += [term.effective_levels for term in found._estimates.shrinkage.values()]
+    assert np.median(bends) < 0.05
+
+
+def test_it_is_flat_beyond_the_fitted_range(wavy_book, smooth_fit):
+    ages = pd.DataFrame({"age": [0, wavy_book[0].age.min(), wavy_book[0].age.max(), 200]})
+    premiums = reopened(smooth_fit, remove_data=True).predict(ages).to_numpy()
+    assert_allclose(premiums[[0, 3]], premiums[[1, 2]])
+    assert_allclose(premiums, smooth_fit.predict(ages))
+
+
+def test_the_summary_and_the_tests_show_a_smooth_as_one_term(smooth_fit):
+    text, tests = smooth_fit.summary().as_text(), smooth_fit.wald_test_terms().table
+    assert "effective df" in text
+    assert "smooth(age)[" not in text
+    assert tests.pvalue["freq_smooth(age)"] < 1e-10
+    assert tests.df_constraint["freq_smooth(age)"] > 5 > tests.df_constraint["sev_smooth(age)"]
+    curve = smooth_fit.relativities().xs("age")
+    assert np.corrcoef(np.log(curve["count"]), wave(curve.index.astype(float)))[0, 1] > 0.99
+
+
+@pytest.mark.parametrize(
+    ("term", "reason"),
+    [
+        ("smooth(text)", "needs one column of numbers"),
+        ("smooth(age // 25)", "at least 5 distinct"),
+        ("smooth(age):text", "cannot be part of the interaction"),
+        ("I(2 * smooth(age))", "must be the whole term"),
+        ("smooth(age, df=4)", "must be the whole term"),
+        ("age + smooth(age)", "collinear"),
+        ("0 + smooth(age)", "no intercept"),
+    ],
+)
+def test_a_misused_smooth_is_refused(wavy_book, term, reason):
+    policies = wavy_book[0].assign(text=np.where(wavy_book[0].index % 2, "a", "b"))
+    with pytest.raises(sarmcrm.DataError, match=reason):
+        smooth_model((policies, wavy_book[1]), formula=f"n ~ {term}")
+
+
+def test_a_callers_own_function_named_smooth_comes_first(wavy_book):
+    with ignoring():
+        model = plain_model(*wavy_book, formula="n ~ smooth(age)", eval_env={"smooth": np.log})
+    assert_allclose(model.exog[:, 1], np.log(wavy_book[0].age))

@@ -1,0 +1,26 @@
+"""What a fit to totals gives and suspects, against the table that it came from."""
+
+import pytest
+from numpy.testing import assert_allclose
+
+import sarmcrm
+from sarmcrm.tests.books import totals_model
+from sarmcrm.tests.helpers import reopened
+
+
+def test_the_results_give_what_totals_can_support(totals_table, totals_fit):
+    assert_allclose(totals_fit.balance, totals_fit.predict().sum() / totals_table.total.sum())
+    assert totals_fit.relativities().attrs["exact"]
+    assert "assume gamma claims" in repr(totals_fit.risk_measures(totals_table[:300])).replace(
+        "\n  ", " "
+    )
+    assert_allclose(totals_fit.bootstrap(40, rng=0, progress=False)[1], totals_fit.bse, rtol=0.45)
+    assert totals_fit.bootstrap_test({"theta01": 0}, 9, rng=0, progress=False).pvalue == 0.1
+    loaded = reopened(totals_fit, remove_data=True)
+    assert loaded.summary().as_text() == totals_fit.summary().as_text()
+    assert_allclose(loaded.validate(totals_table).table, totals_fit.validate(totals_table).table)
+
+
+def test_averages_in_place_of_totals_are_suspected(totals_table):
+    with pytest.warns(sarmcrm.BoundaryWarning, match="holds totals and not averages"):
+        totals_model(totals_table.assign(total=totals_table.total / totals_table.n.clip(1))).fit()
