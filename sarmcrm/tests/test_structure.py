@@ -1,4 +1,4 @@
-"""Imports go one way and reach no private module of a library; public names are documented."""
+"""Imports go one way, the tests mirror the source, and public names are documented and kept."""
 
 import ast
 import graphlib
@@ -49,6 +49,20 @@ def test_no_two_folders_import_each_other():
         if own in folders:
             needs[own] |= {tuple(names[1:3]) for names in imports(path)} & (folders - {own})
     graphlib.TopologicalSorter(needs).prepare()  # its error names the circle
+
+
+def test_each_test_file_is_named_after_a_module_or_a_folder():
+    """tests/a/b/test_x.py needs the module or folder _a/b/x, unless x is the folder b itself."""
+    strays = []
+    for path in sorted((ROOT / "tests").glob("*/**/test_*.py")):
+        layer, *inner, _ = path.relative_to(ROOT / "tests").parts
+        folder, name = ROOT.joinpath(f"_{layer}", *inner), path.stem.removeprefix("test_")
+        mirrored = [folder / f"{name}.py", folder / name / "__init__.py"]
+        if name == path.parent.name:
+            mirrored.append(folder / "__init__.py")
+        if not any(source.exists() for source in mirrored):
+            strays.append(path.relative_to(ROOT).as_posix())
+    assert not strays, f"No source module or folder has the name and place of {strays}."
 
 
 def public_members():
