@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
+import sarmcrm
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._data.new_rows import read_new_rows
@@ -113,3 +114,26 @@ def test_the_value_at_risk_of_millions_of_claims(years, rows):
     total = results.aggregate(pd.DataFrame({"years": [years] * rows}))
     assert total.std() == pytest.approx(std, rel=1e-3)
     assert (total.ppf(0.995) - mean) / std == pytest.approx(optimize.brentq(excess, 2, 3), rel=2e-3)
+
+
+def total_of_fleets(size_ratio):
+    """200 overdispersed policies of ten claims on average, whose claims' means span this ratio."""
+    policies, claims = paper_book(size=100)
+    options = {"exposure": "years", "sev_offset": "size", "freq_family": "negbin", "order": 1}
+    model = plain_model(policies.assign(years=1.0, size=0.0), claims, **options)
+    known = model.fit(fixed=dict.fromkeys(model.exog_names, 0.0) | {"freq_log_alpha": 1.0})
+    sizes = np.linspace(-np.log(size_ratio), 0, 200)
+    return known.aggregate(pd.DataFrame({"years": 10.0, "size": sizes}))
+
+
+def test_policies_that_differ_too_much_to_be_pooled_warn():
+    """Once pooled, a policy's claims are no longer all large or all small."""
+    with pytest.warns(sarmcrm.AccuracyWarning, match=r"pooling them.*off by up to \d\.\d%"):
+        total_of_fleets(size_ratio=1e6)
+
+
+@pytest.mark.filterwarnings("error::sarmcrm.AccuracyWarning")
+@pytest.mark.parametrize("size_ratio", [2, 1000])
+def test_policies_that_pool_well_give_no_warning(size_ratio):
+    """At a ratio of 1,000 pooling moves the moments, but a coarser pooling shows little error."""
+    total_of_fleets(size_ratio)
