@@ -338,6 +338,12 @@ class Factor:
         """The values of a left-hand side, which may be missing."""
         if self.bare_column is not None:
             return column(rows, self.bare_column)
+        if not self.by_row:
+            raise DataError(
+                f"The left-hand side {self.code!r} gives a row a value that depends on the other "
+                "rows, so another table would not be measured as the fitted one was. Compute it "
+                "as a column, and refit."
+            )
         is_defined = self._is_defined(rows)
         values = np.full(len(rows), np.nan)
         values[is_defined] = self._values(rows.where(is_defined), None)[:, 0]
@@ -349,7 +355,12 @@ class Factor:
             return self
         rows = rows.where(self._is_defined(rows))
         _, learnt = self._run(rows)
-        return self if self._would_keep_rows(rows, learnt) else replace(self, learnt=learnt)
+        if self._would_keep_rows(rows, learnt):
+            return replace(self, by_row=False)
+        factor = replace(self, learnt=learnt)
+        # The probe's sample is left out, since it would put real amounts in a file without data.
+        probed = factor._probed(rows, factor._values(rows, None))
+        return replace(factor, by_row=probed.by_row)
 
     def _is_defined(self, rows: Rows) -> Array:
         undefined, _ = self.missing(rows)

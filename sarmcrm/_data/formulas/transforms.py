@@ -21,12 +21,18 @@ import patsy.builtins
 
 from sarmcrm._data.columns import plain
 from sarmcrm._data.design.conditioning import refuse_wide_basis
+from sarmcrm._data.rows import listed
 from sarmcrm._exceptions import DataWarning, warn
 from sarmcrm._typing import Array, Numeric
 
 # The text of the formula that is being evaluated, for messages.
 FORMULA: ContextVar[str] = ContextVar("formula", default="")
-_TIME_KINDS = {"": "numbers", "M": "dates", "m": "durations"}
+# What a transform can be fitted to, and the function that converts a column to that.
+_TIME_KINDS = {
+    "": ("numbers", "pd.to_numeric"),
+    "M": ("dates", "pd.to_datetime"),
+    "m": ("durations", "pd.to_timedelta"),
+}
 _B_SPLINE_KEYWORDS = ("knots", "degree", "include_intercept", "lower_bound", "upper_bound")
 
 
@@ -118,8 +124,11 @@ class _Transform:
     def _new_floats(self, x: Numeric) -> Array:
         """A date and a number are both floats here, so one must not pass for the other."""
         if self.time_kind is not None and self.time_kind != _time_kind(x):
-            fitted, given = _TIME_KINDS[self.time_kind], _TIME_KINDS[_time_kind(x)]
-            raise ValueError(f"it was fitted to {fitted}, and here gets {given}. Give it {fitted}")
+            fitted, converter = _TIME_KINDS[self.time_kind]
+            raise ValueError(
+                f"it was fitted to {fitted}, but here gets {listed(pd.Series(x).unique())}. Give "
+                f"it {fitted}; if they are held as text, {converter} converts them"
+            )
         return _floats(x)
 
 
