@@ -14,7 +14,7 @@ from sarmcrm._data.columns import column, is_missing, plain
 from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.levels import labelled, natural_order, near_misses, places_of
 from sarmcrm._data.rows import Rows, listed
-from sarmcrm._exceptions import DataError
+from sarmcrm._exceptions import DataError, ExtrapolationWarning, warn
 from sarmcrm._typing import Array, ColumnName
 
 NEW_LEVEL, MISSING = "(new level)", "(missing)"
@@ -27,13 +27,15 @@ _SHARES = np.array([0.1, 0.3, 1, 2.5, *range(5, 100, 5), 97.5, 99, 99.7, 99.9]) 
 class Axis:
     """`labels` name the rows, and `typical` is the value at which the model prices each.
 
-    With `edges`, the first rows are bands that hold their lower edge and not their upper.
+    With `edges`, the first rows are bands that hold their lower edge and not their upper. The two
+    outer bands are open, but their factors hold only within `span`.
     """
 
     name: ColumnName
     labels: list[Any]
     typical: pd.Series
     edges: Array | None = None
+    span: tuple[float, float] = (-np.inf, np.inf)
 
     def places(self, rows: Rows) -> Array:
         """Each policy's row."""
@@ -50,6 +52,21 @@ class Axis:
             rows.refuse(is_absent, f"Column {self.name!r} is missing", "Fill it in, or drop those.")
             return places
         return np.where(is_absent, self.labels.index(MISSING), places)
+
+    def warn_beyond_span(self, rows: Rows) -> None:
+        if self.edges is None:
+            return
+        lowest, highest = self.span
+        values = plain(column(rows, self.name)).to_numpy(float)
+        is_beyond = (values < lowest) | (values > highest)
+        if is_beyond.any():
+            warn(
+                f"The table of {self.name!r} was built for values from {lowest:g} to {highest:g}. "
+                f"For {rows.describe(is_beyond)} beyond them it gives the factor of the nearest "
+                "band, whereas the model carries its trend on. To price such values, such as next "
+                f"year, give them a band of their own with bands={{{self.name!r}: [...]}}.",
+                ExtrapolationWarning,
+            )
 
     def _places_of_levels(self, rows: Rows, values: pd.Series) -> Array:
         codes, distinct = pd.factorize(values)
@@ -82,16 +99,28 @@ def axis_of_levels(name: ColumnName, values: pd.Series, readers: Sequence[Factor
 
 
 def axis_of_bands(
-    name: ColumnName, values: pd.Series, exposure: Array, readers: Sequence[Factor], given: Any
+    name: ColumnName,
+    values: pd.Series,
+    exposure: Array,
+    readers: Sequence[Factor],
+    given: Any,
+    base: Any,
 ) -> Axis:
+    """`given` holds the user's edges, if any, and `base` is the value in the base profile."""
     totals = pd.Series(exposure).groupby(values.to_numpy()).sum()
     distinct = totals.index.to_numpy()
     shares = totals.cumsum().to_numpy() / totals.sum()
     if given is None:
         edges = _default_edges(name, distinct, shares, readers)
+        # A base beyond the data, such as next year, needs a band of its own to be priced at all.
+        if base > distinct[-1]:
+            edges = np.append(edges, base)
+        elif base < distinct[0]:
+            edges = np.append(distinct[0], edges)
     else:
         edges = _checked(name, given)
-    # A band is typified by its median, and an empty one by its edge.
+    # A band is typified by its median, and an empty one by the base or else by its edge.
+    band_of_base = np.searchsorted(edges, base, "right") if pd.notna(base) else None
     bounds = [0, *np.searchsorted(distinct, edges), len(distinct)]
     typical = []
     for band, (start, end) in enumerate(pairwise(bounds)):
@@ -99,12 +128,19 @@ def axis_of_bands(
             middle = (shares[start] + shares[end - 1]) / 2
             place = np.clip(np.searchsorted(shares, middle), start, end - 1)
             typical.append(distinct[place])
+        elif band == band_of_base:
+            typical.append(base)
         else:
             typical.append(edges[max(band - 1, 0)])
+    # Steps and smooths are flat beyond the data, so for them an open band is right.
+    is_flat = readers and all(factor.levels is not None or factor.is_smooth for factor in readers)
+    span = (-np.inf, np.inf)
+    if not is_flat:
+        span = min(distinct[0], *typical), max(distinct[-1], *typical)
     labels = list(pd.IntervalIndex.from_breaks([-np.inf, *edges, np.inf], closed="left"))
     if values.hasnans:
         labels, typical = [*labels, MISSING], [*typical, np.nan]
-    return Axis(name, labels, pd.Series(typical), edges)
+    return Axis(name, labels, pd.Series(typical), edges, span)
 
 
 def _checked(name: ColumnName, given: Any) -> Array:

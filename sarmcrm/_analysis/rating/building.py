@@ -22,7 +22,7 @@ from sarmcrm._exceptions import silenced
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array, ColumnName
 
-_MOST_TERMS = 30  # deductibles or limits; a longer list is cut into bands
+_MOST_LISTED = 30  # deductibles, limits or dates that get a row each
 _MOST_CELLS = 1_000_000  # about the rows of a worksheet
 
 
@@ -62,7 +62,7 @@ def rating_table(
         totals = model * tables.portfolio.weights
         grids, cells = [], []
         for names in _interacting(reader, list(variables)):
-            axes = [_axis(reader, variables[name], exposure, bands) for name in names]
+            axes = [_axis(profile, variables[name], exposure, bands) for name in names]
             grid, cell = _grid(profile, axes, base_values, totals, exposure)
             grids.append(grid)
             cells.append(cell)
@@ -102,17 +102,25 @@ def _is_a_number(reader: RowReader, variable: Variable) -> bool:
 
 
 def _axis(
-    reader: RowReader,
+    profile: BaseProfile,
     variable: Variable,
     exposure: Array,
     bands: Mapping[ColumnName, Sequence[float]],
 ) -> Axis:
-    name, readers = variable.name, reader.factors_reading(variable.name)
+    reader = profile.fitted.reader
+    name, values = variable.name, variable.values
+    readers = reader.factors_reading(name)
+    is_short_list = values.nunique() <= _MOST_LISTED
+    if values.dtype.kind in "mM" and not is_short_list and not reader.takes_as_labels(name):
+        raise ValueError(
+            f"{name!r} holds dates or durations, so its table would have a row for each of them, "
+            "and none for a new one. Compute the year or the month as a column, and fit that."
+        )
     # A deductible or a limit from a short list is quoted at those values only.
-    is_listed_term = not readers and name not in bands and variable.values.nunique() <= _MOST_TERMS
+    is_listed_term = not readers and name not in bands and is_short_list
     if _is_a_number(reader, variable) and not is_listed_term:
-        return axis_of_bands(name, variable.values, exposure, readers, bands.get(name))
-    return axis_of_levels(name, variable.values, readers)
+        return axis_of_bands(name, values, exposure, readers, bands.get(name), profile.base[name])
+    return axis_of_levels(name, values, readers)
 
 
 def _interacting(reader: RowReader, names: list[ColumnName]) -> list[list[ColumnName]]:

@@ -139,6 +139,12 @@ class RatingTable:
         Returns
         -------
         Series
+
+        Warns
+        -----
+        ExtrapolationWarning
+            If a number lies beyond the values that its table was built for, where the model's
+            premium would go on rising or falling.
         """
         if refused := inputs.keys() - {*COUNT_INPUTS, "sev_offset"}:
             raise TypeError(
@@ -150,6 +156,8 @@ class RatingTable:
             # By label, since the user may have sorted the table.
             factors = self.tables[grid.key]["premium"].reindex(self._indexes[grid.key])
             premiums *= factors.to_numpy()[grid.places(new.rows)]
+            for axis in grid.axes:
+                axis.warn_beyond_span(new.rows)
         return pd.Series(premiums, new.rows.frame.index, name="mean")
 
     def to_frame(self) -> pd.DataFrame:
@@ -180,7 +188,7 @@ class RatingTable:
             "Base premium": self.base_premium,
             "Base frequency": self._base_frequency,
             "Base severity": self.base_premium / self._base_frequency,
-            "Base profile": ", ".join(f"{name} = {value}" for name, value in self._base.items()),
+            "Base profile": self._base_profile(),
             "Rule": f"{rule}. A band includes its 'from' and not its 'below'; a blank end is open.",
             "Frequency formula": reader.count.text,
             "Severity formula": reader.severity.text,
@@ -192,6 +200,17 @@ class RatingTable:
                 "them, so these are not the insurer's payments."
             )
         workbook.write(path, cover, [(grid.axes, self.tables[grid.key]) for grid in self._grids])
+
+    def _base_profile(self) -> str:
+        """A banded number is shown by its band, for which the base premium is an average."""
+        texts = {name: f"{name} = {value}" for name, value in self._base.items()}
+        base_row = Rows(pd.DataFrame([self._base]), "row")
+        for grid in self._grids:
+            for axis in grid.axes:
+                if axis.edges is not None:
+                    band = axis.labels[axis.places(base_row)[0]]
+                    texts[axis.name] = f"{axis.name} in {band}"
+        return ", ".join(texts.values())
 
     def _accuracy(self) -> str:
         return (

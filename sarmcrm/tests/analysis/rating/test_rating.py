@@ -3,6 +3,7 @@
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -68,3 +69,46 @@ def test_listed_limits_are_levels_and_a_sorted_table_prices_the_same(rating_book
     with pytest.raises(sarmcrm.DataError, match="which the table lacks"):
         table.predict(policies.assign(cap=500.0))
     assert np.isfinite(results.rating_table(bands={"cap": [5000]}).predict(policies)).all()
+
+
+@pytest.fixture(scope="module")
+def trend_fit(rating_book):
+    """Claims of 2020 to 2023, which rise by 10% a year."""
+    policies, claims = rating_book
+    policies = policies.assign(year=2020 + policies.policy_id % 4)
+    claims = claims.assign(amount=claims.amount * 1.1 ** (claims.policy_id % 4))
+    return fit_for_rating((policies, claims), "region", sev_formula="amount ~ year")
+
+
+@pytest.mark.parametrize(
+    ("year", "options"),
+    [
+        (2025, {"base": {"year": 2025}}),
+        (2017, {"base": {"year": 2017}}),
+        (2025, {"bands": {"year": [2024, 2025]}}),
+        (2025, {"bands": {"year": [2024]}, "base": {"year": 2025}}),
+    ],
+)
+def test_a_year_beyond_the_data_keeps_its_trend(trend_fit, year, options):
+    quote = pd.DataFrame({"region": ["town"], "year": year, "years": 1.0})
+    table = trend_fit.rating_table(**options)
+    assert_allclose(table.predict(quote), trend_fit.predict(quote))
+    if "base" in options:
+        assert_allclose(table.base_premium, trend_fit.predict(quote))
+
+
+def test_an_open_band_warns_only_where_the_model_is_not_flat(trend_fit, rating_book, curved_fit):
+    quote = pd.DataFrame({"region": ["town"], "year": 2025, "years": 1.0})
+    with pytest.warns(sarmcrm.ExtrapolationWarning, match="from 2020 to 2023"):
+        trend_fit.rating_table().predict(quote)
+    table, policy = curved_fit.rating_table(), rating_book[0][:1]
+    oldest = policy.assign(age=rating_book[0].age.max())
+    assert_allclose(table.predict(policy.assign(age=150)), table.predict(oldest))
+
+
+def test_a_table_by_day_is_refused(rating_book):
+    policies, claims = rating_book
+    start = pd.Timestamp("2020-01-01") + pd.to_timedelta(policies.policy_id % 700, "D")
+    results = fit_for_rating((policies.assign(start=start), claims), "center(start)")
+    with pytest.raises(ValueError, match="Compute the year or the month"):
+        results.rating_table()

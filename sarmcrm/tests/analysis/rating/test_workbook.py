@@ -44,3 +44,10 @@ def test_any_name_gives_a_valid_and_distinct_sheet(rating_book, tmp_path):
     results.rating_table().to_excel(tmp_path / "tariff.xlsx")
     sheets = openpyxl.load_workbook(tmp_path / "tariff.xlsx").sheetnames
     assert len({name.lower() for name in sheets}) == 7
+
+
+def test_the_cover_names_the_band_of_the_base(curved_fit, tmp_path):
+    table = curved_fit.rating_table(base={"age": 45, "cover": "P2"}, bands={"age": [30, 50]})
+    table.to_excel(tmp_path / "tariff.xlsx")
+    cover = dict(openpyxl.load_workbook(tmp_path / "tariff.xlsx")["Cover"].values)
+    assert cover["Base profile"].startswith("age in [30.0, 50.0), cover = P2")
