@@ -19,6 +19,15 @@ from sarmcrm._exceptions import BoundaryWarning, warn
 from sarmcrm._typing import Array
 
 
+def critical_value(reference: Any, alpha: float) -> float:
+    """The half-width, in standard errors, of an interval at the level ``1 - alpha``."""
+    if not 0 <= alpha <= 1:
+        raise ValueError(
+            f"alpha must lie between 0 and 1, such as 0.05 for a 95% interval, not {alpha!r}."
+        )
+    return float(reference.isf(alpha / 2))
+
+
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
     """The outcome of a test.

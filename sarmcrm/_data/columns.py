@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import difflib
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from numbers import Number
 from typing import Any
 
@@ -49,8 +49,17 @@ def no_such_column(name: Any, where: str, available: Any) -> DataError:
     return DataError(f"There is no column {name!r} in {where}. {hint}")
 
 
+def has_column(rows: Rows, name: Any) -> bool:
+    if not isinstance(name, Hashable):
+        raise DataError(
+            f"The name of one column is needed, not a {type(name).__name__}. To use several "
+            "columns, or values of your own, put them in one column of the table first."
+        )
+    return name in rows.frame.columns
+
+
 def column(rows: Rows, name: Any) -> pd.Series:
-    if name not in rows.frame.columns:
+    if not has_column(rows, name):
         where = "the new rows" if rows.noun == "row" else f"the {rows.noun} table"
         raise no_such_column(name, where, rows.frame.columns)
     series = rows.frame[name]

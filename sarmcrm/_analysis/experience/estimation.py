@@ -18,7 +18,7 @@ from sarmcrm._analysis.laws import (
     open_claims,
     ultimate_amounts,
 )
-from sarmcrm._data.columns import no_such_column
+from sarmcrm._data.columns import has_column, no_such_column
 from sarmcrm._data.rows import listed
 from sarmcrm._exceptions import DataError
 from sarmcrm._typing import Array, ColumnName
@@ -49,7 +49,7 @@ class Rating(NamedTuple):
 def read_panel(fitted: FittedModel, holder: ColumnName, period: ColumnName) -> Panel:
     rows, data = fitted.tables.policies, fitted.tables.portfolio
     for name in (holder, period):
-        if name not in rows.frame:
+        if not has_column(rows, name):
             error = no_such_column(name, "the policy table", list(rows.frame.columns))
             raise DataError(
                 f"{error} If these results came from a file, note that it keeps only the "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -109,15 +109,16 @@ def edges_with_claims(fitted: FittedModel) -> list[float]:
     return [edge for edge in edges if np.sum(amounts > edge) >= 5]
 
 
-def layer_costs(fitted: FittedModel, limits: Sequence[float] | None) -> pd.DataFrame:
+def layer_costs(fitted: FittedModel, limits: Sequence[float] | float | None) -> pd.DataFrame:
     fitted.usable_params()
     costs = _FittedCosts(fitted)
     amounts = costs.data.amounts
     if limits is None:
         limits = _round_edges(amounts)
-    edges = np.unique([0, *limits, np.inf])
-    if edges[0] < 0 or np.isnan(edges).any():
-        raise ValueError("limits must be positive amounts.")
+    inner = list(limits) if isinstance(limits, Iterable) else [limits]
+    if any(isinstance(limit, str) or not limit >= 0 for limit in inner):
+        raise ValueError(f"limits must be positive amounts, such as [1000, 5000], not {limits!r}.")
+    edges = np.unique([0, *inner, np.inf])
     rows = []
     expected_below = actual_below = np.zeros(1)
     for lower, upper in pairwise(edges):

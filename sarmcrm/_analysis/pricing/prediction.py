@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from sarmcrm._analysis.contrasts import critical_value
 from sarmcrm._analysis.fitted import FittedModel, Known, NoDataError
 from sarmcrm._analysis.laws import boundary_caveat
 from sarmcrm._analysis.pricing.errors import Slope, errors_of
@@ -103,7 +104,7 @@ class Prediction:
         predicted, se = self.predicted.to_numpy(), self.se.to_numpy()
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             relative = np.where((predicted == 0) | np.isinf(predicted), 0.0, se / predicted)
-            factor = np.exp(self._reference.isf(alpha / 2) * relative)
+            factor = np.exp(critical_value(self._reference, alpha) * relative)
         return pd.concat([self.predicted / factor, self.predicted * factor], axis=1, keys=[0, 1])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -49,6 +49,11 @@ class HoldOut:
             raise ValueError(
                 "validate reads two tables, so the model must be built by from_formula."
             )
+        if limit is not None and (isinstance(limit, str) or np.size(limit) > 1):
+            raise TypeError(
+                "limit must be one amount, at which every loss is capped. The policies' own limits "
+                "are read from the column that the fit used."
+            )
         if limit is not None and not limit > 0:
             raise ValueError(f"limit must be a positive amount, not {limit!r}.")
         if unseen not in ("raise", "base"):

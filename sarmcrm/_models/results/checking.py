@@ -92,6 +92,11 @@ class CheckingResults(WaldResults):
         statistic, pvalue : float
         df : int
         """
+        if not isinstance(restricted, WaldResults):
+            raise TypeError(
+                "compare_lr_test needs the results of the smaller model's fit(), not "
+                f"{type(restricted).__name__}."
+            )
         return likelihood_ratio_test(self._fitted, restricted._fitted)
 
     def simulate(self, rng: Seed = None) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -13,6 +13,7 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.smpickle import save_pickle
 from statsmodels.iolib.summary import Summary
 
+from sarmcrm._analysis.contrasts import critical_value
 from sarmcrm._analysis.experience.estimation import estimate, read_panel
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.judging import parts
@@ -123,7 +124,7 @@ class CRMResults(PricingResults, CheckingResults):
             Columns estimate, std_err, ci_lower and ci_upper. The intervals, at the level
             ``1 - alpha``, are mapped from the unbounded scale.
         """
-        return natural_params(self._fitted, self._reference.isf(alpha / 2))
+        return natural_params(self._fitted, critical_value(self._reference, alpha))
 
     @property
     def tail(self) -> pd.Series | None:

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModelResults
 
-from sarmcrm._analysis.contrasts import covariance_between
+from sarmcrm._analysis.contrasts import covariance_between, critical_value
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.terms import constant_names, effective_shares
 from sarmcrm._data.design.conditioning import refuse_dense
@@ -90,7 +90,7 @@ class EstimateResults(GenericLikelihoodModelResults):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals at the level ``1 - alpha``, in the columns 0 and 1."""
-        margin = self._reference.isf(alpha / 2) * self.bse
+        margin = critical_value(self._reference, alpha) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     def cov_params(

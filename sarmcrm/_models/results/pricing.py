@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from sarmcrm._analysis.contrasts import critical_value
 from sarmcrm._analysis.judging.balance import balance, edges_with_claims, layer_costs
 from sarmcrm._analysis.plotting import fit_plots, tariff_plots
 from sarmcrm._analysis.pricing import capital
@@ -208,7 +209,7 @@ class PricingResults(EstimateResults):
         >>> results.relativities().xs("region")["premium"].round(2).to_dict()
         {'city': 1.25, 'rural': 0.8, 'town': 1.0}
         """
-        return relativities(self._fitted, base, self._reference.isf(alpha / 2))
+        return relativities(self._fitted, base, critical_value(self._reference, alpha))
 
     def rating_table(
         self,
@@ -242,12 +243,12 @@ class PricingResults(EstimateResults):
         """Draw `relativities` over exposure bars, in a panel for each of `variables`."""
         return tariff_plots.relativities(self.relativities(base), variables, fig)
 
-    def layer_costs(self, limits: Sequence[float] | None = None) -> pd.DataFrame:
+    def layer_costs(self, limits: Sequence[float] | float | None = None) -> pd.DataFrame:
         """Expected against actual cost on the fitted policies, by layer of each loss.
 
         Parameters
         ----------
-        limits : sequence of float, optional
+        limits : float or sequence of float, optional
             Where the layers meet. By default, round amounts from the median claim upwards.
 
         Returns

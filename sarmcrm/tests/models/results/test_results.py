@@ -110,3 +110,22 @@ def test_familiar_members_work_or_say_what_to_use(clustered_fit, motor):
 def test_bad_fit_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         plain_model(*paper_book(size=50)).fit(**options)
+
+
+def test_an_argument_of_the_wrong_kind_is_explained(results, motor, spline_validation):
+    prediction = results.get_prediction(motor[0][:1])
+    takes_alpha = [results.conf_int, results.summary, results.natural_params, results.relativities]
+    for method in (*takes_alpha, prediction.summary_frame):
+        with pytest.raises(ValueError, match="alpha must lie between 0 and 1"):
+            method(alpha=95)
+    with pytest.raises(TypeError, match="smaller model's fit"):
+        results.compare_lr_test(results.model)
+    with pytest.raises(TypeError, match="limit must be one amount"):
+        results.validate(*motor, limit="years")
+    with pytest.raises(ValueError, match="name of one column"):
+        spline_validation.by(["region", "age"])
+    with pytest.raises(ValueError, match="name of one column"):
+        results.experience(["policy_id", "region"], "age")
+    with pytest.raises(ValueError, match="positive amounts"):
+        results.layer_costs("5000")
+    assert results.layer_costs(5000).equals(results.layer_costs([5000]))
