@@ -134,10 +134,11 @@ def layer_costs(fitted: FittedModel, limits: Sequence[float] | float | None) -> 
     table["limited_ratio"] = table["expected"].cumsum() / table["actual"].cumsum()
     table["expected_over_actual"] = table["ratio"]
     notes = [
-        "Each row is the cost of the part of losses from lower to upper. claims reach it, and "
-        "std_err is the sampling error of actual, which is too small where they are few.",
-        "ratio is expected over actual in the layer, and limited_ratio the same for claims "
-        "limited to upper.",
+        "Each row is a layer: the part of every loss that lies between lower and upper. The column "
+        "claims counts the losses that reach it. std_err is the sampling error of the actual cost, "
+        "and understates that error if few losses reach the layer.",
+        "ratio is the layer's expected cost over its actual cost. limited_ratio is the same for "
+        "whole losses, limited to the layer's upper end.",
     ]
     is_open = open_claims(fitted.reader, costs.data)
     if number := int(np.sum(is_open * costs.data.claim_weights)):

@@ -92,9 +92,16 @@ def _volume_bars(ax: Any, x: Array, volumes: pd.Series, widths: Any) -> None:
     ax.patch.set_visible(False)
 
 
+def _level_text(level: object) -> str:
+    """A band of dates is named by its last day: two whole timestamps would crowd the plot out."""
+    if isinstance(level, pd.Interval) and isinstance(level.right, pd.Timestamp):
+        return f"to {level.right.date()}"
+    return style.as_text(level)
+
+
 def _name_the_levels(ax: Any, levels: pd.Index) -> Array:
     x = np.arange(len(levels))
-    texts = [style.as_text(level) for level in levels]
+    texts = [_level_text(level) for level in levels]
     would_overlap = sum(map(len, texts)) > 36
     ax.set_xticks(x, texts, fontsize="small", rotation=90 if would_overlap else 0)
     return x

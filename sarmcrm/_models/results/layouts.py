@@ -17,6 +17,7 @@ from statsmodels.iolib.table import SimpleTable
 Table = list[list[str]]
 
 _WIDTH = 79
+_LEFT_WIDTH = 41  # of the first column of facts, with the gap after it
 _COLUMN_WIDTHS = (10, 9, 8, 9, 9, 9)
 _NAME_WIDTH = _WIDTH - sum(_COLUMN_WIDTHS)
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
@@ -123,8 +124,10 @@ def _fact_lines(facts: Table) -> list[str]:
     for left_name, left_value, right_name, right_value in facts:
         left = f"{left_name:<18}{left_value}"
         right = f"{right_name:<18}{right_value}".rstrip()
-        if len(left) < 40 and len(right) <= _WIDTH - 41:
-            lines.append(f"{left:<41}{right}".rstrip())
+        if len(right) > _WIDTH - _LEFT_WIDTH:  # it may still fit without its padding
+            right = f"{right_name} {right_value}"
+        if len(left) < _LEFT_WIDTH - 1 and len(right) <= _WIDTH - _LEFT_WIDTH:
+            lines.append(f"{left:<{_LEFT_WIDTH}}{right}".rstrip())
         else:
             lines += [line for line in (left, right) if line.strip()]
     return lines

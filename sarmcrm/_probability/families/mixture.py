@@ -16,7 +16,7 @@ from sarmcrm._probability.families.severity_forms import LognormalForm, Severity
 from sarmcrm._typing import Array, Numeric
 
 LEAST_ODDS = 1e-6
-NARROWEST = "the least spread that a part may have, as it would else collapse onto a heap"
+NARROWEST = "the least spread that a part may have, which stops it collapsing onto one amount"
 WIDEST = "the most spread that the larger claims support, so that a part cannot invent a tail"
 _NO_SHARE = -1e5  # a log term that is zero in any sum
 

@@ -3,6 +3,7 @@
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
@@ -65,3 +66,11 @@ def test_axes_show_years_levels_and_one(aliased_book, aliased_fit):
     ax, bars = aliased_fit.validate(*aliased_book).plot_by("power").axes
     assert [label.get_text() for label in ax.get_xticklabels()] == ["P1", "P2", "P10"]
     assert_allclose(sum(bar.get_height() for bar in bars.patches), aliased_book[0].years.sum())
+
+
+def test_bands_of_dates_are_named_by_their_last_day(spline_fit, hold_out):
+    policies, claims = hold_out
+    start = pd.Timestamp("2020-01-01") + pd.to_timedelta(policies.policy_id % 366, "D")
+    figure = spline_fit.validate(policies.assign(start=start), claims).plot_by("start")
+    assert figure.axes[0].get_xticklabels()[-1].get_text() == "to 2020-12-31"
+    pyplot.close(figure)

@@ -41,3 +41,10 @@ def test_summary2_shows_names_as_text():
     assert "freq_k[T.<i>]" in summary.tables[1].index
     assert "&lt;i&gt;" in summary.as_html() and "<i>" not in summary.as_html()
     assert r"\textbackslash{}input" in summary.as_latex() and r"\input" not in summary.as_latex()
+
+
+def test_many_clusters_keep_the_two_columns_of_facts():
+    model = plain_model(*paper_book(size=12_000), order=1)
+    summary = model.fit(cov_type="cluster", cov_kwds={"groups": "policy_id"}).summary()
+    (line,) = [line for line in summary.as_text().splitlines() if "12000 groups" in line]
+    assert line.startswith("Count family:")
