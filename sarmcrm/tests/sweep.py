@@ -20,7 +20,7 @@ from sarmcrm.tests.helpers import reopened
 
 SWITCH = (False, True)
 OPTIONS = {
-    "estimator": ("StepwiseCRM", "StepwiseCRM", "FullLikelihoodCRM", "MarginFirstCRM"),
+    "estimator": ("StepwiseCRM", "StepwiseCRM", "FullLikelihoodCRM", "MarginFirstCRM", "TotalsCRM"),
     "among": ("claims", "claims", "policies"),
     "copula": ("sarmanov", "sarmanov", "gaussian"),
     "freq_family": ("poisson", "negbin"),
@@ -36,11 +36,16 @@ OPTIONS = {
     "peril": SWITCH,
     "sev_offset": SWITCH,
 }
+# What is left to TotalsCRM of the options that need single claims.
+FOR_TOTALS = {"among": "claims", "copula": "sarmanov", "sev_family": "gamma"}
+FOR_TOTALS |= dict.fromkeys(["tail", "heap", "deductible", "limit", "peril"], False)
 RATE = 7.5  # the other currency's units in one of the book's own
 
 
 def draw_options(rng):
     options = {name: values[rng.integers(len(values))] for name, values in OPTIONS.items()}
+    if options["estimator"] == "TotalsCRM":
+        return options | FOR_TOTALS
     can_have_a_tail = options["among"] == "claims" and options["estimator"] != "FullLikelihoodCRM"
     return options | {"tail": options["tail"] and can_have_a_tail}
 
@@ -83,24 +88,41 @@ def draw_book(rng, options, size=1200):
     return policies.assign(n=np.bincount(claims.id, minlength=size)), claims
 
 
+def with_their_totals(policies, claims):
+    totals = claims.groupby("id").amount.sum()
+    return policies.assign(amount=policies.id.map(totals).fillna(0))
+
+
+def is_of_totals(results):
+    return isinstance(results.model, sarmcrm.TotalsCRM)
+
+
 def fit(options, policies, claims):
     terms = "smooth(age)" if options["smooth"] else "age"
     terms += " + zone" + " + shrink(make)" * options["shrink"]
-    family = options["sev_family"]
     columns = {"deductible": "floor", "limit": "cap", "sev_offset": "index"}
+    keywords = {keyword: column for keyword, column in columns.items() if options[keyword]}
+    if options["estimator"] == "TotalsCRM":
+        policies = with_their_totals(policies, claims)
+    else:
+        family = options["sev_family"]
+        keywords |= {
+            "claims": claims,
+            "on": "id",
+            "among": options["among"],
+            "copula": options["copula"],
+            "sev_family": Mixture("lognormal", "lognormal") if family == "two parts" else family,
+            "fixed_amounts": "auto" if options["heap"] else None,
+            "tail": "pareto" if options["tail"] else None,
+        }
     model = getattr(sarmcrm, options["estimator"]).from_formula(
         f"n ~ {terms}",
         policies,
         sev_formula=f"amount ~ {terms}" + " + cause" * options["peril"],
-        claims=claims,
-        on="id",
         exposure="years",
-        sev_family=Mixture("lognormal", "lognormal") if family == "two parts" else family,
-        fixed_amounts="auto" if options["heap"] else None,
-        tail="pareto" if options["tail"] else None,
+        freq_family=options["freq_family"],
         freq_weights="copies" if options["weights"] else None,
-        **{name: options[name] for name in ("among", "copula", "freq_family")},
-        **{keyword: column for keyword, column in columns.items() if options[keyword]},
+        **keywords,
     )
     clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "broker"}}
     return model.fit(**clusters if options["clusters"] else {})
@@ -121,19 +143,24 @@ def rewritten(policies, claims, rng):
 
 def figures(results, quotes, hold_out, money=1.0, with_data=True):
     """Outputs in the book's own currency."""
-    validation = results.validate(*hold_out, limit=4000 * money)
+    if is_of_totals(results):
+        validation = results.validate(with_their_totals(*hold_out))
+    else:
+        validation = results.validate(*hold_out, limit=4000 * money)
     found = {
         "dependence": 1 + results.params.filter(regex="^(theta|rho)01$"),
         "premiums": results.get_prediction(quotes).summary_frame() / money,
         "variances": results.predict(quotes, "var") / money**2,
-        "a layer": results.predict(quotes, deductible=900 * money, payment=True) / money,
         "balance": results.balance,
         "validation": validation.table.loc[["balance", "gini"], ["fitted", "glm"]],
         "by zone": validation.by("zone")[["actual", "expected", "glm", "std_err"]] / money,
     }
+    if not is_of_totals(results):
+        found["a layer"] = results.predict(quotes, deductible=900 * money, payment=True) / money
+        if with_data:
+            layers = results.layer_costs([2000 * money])
+            found["layers"] = layers[["expected", "actual", "std_err"]] / money
     if with_data:
-        layers = results.layer_costs([2000 * money])
-        found["layers"] = layers[["expected", "actual", "std_err"]] / money
         rating = results.experience("broker", "year", fixed={"prior_claims": 3, "decay": 0.8})
         found["renewals"] = rating.predict(quotes) / money
         found["rating table"] = results.rating_table().predict(quotes) / money
@@ -148,11 +175,13 @@ def assert_same(found, expected, rtol, label):
 
 def check_two_routes(results, policies, rng):
     premiums, weights = results.predict(), policies.copies
-    assert_allclose(results.layer_costs().expected.sum(), weights @ premiums, rtol=1e-6)
+    if not is_of_totals(results):
+        assert_allclose(results.layer_costs().expected.sum(), weights @ premiums, rtol=1e-6)
     pieces = results.predict(which="count") * results.predict(which="observed")
     assert_allclose(pieces, premiums, rtol=1e-6)
     assert_allclose(results.get_distribution(0).mean(), premiums[0], rtol=1e-6)
-    simulated = [results.simulate(rng)[1].amount.sum() for _ in range(10)]
+    table_with_amounts = 0 if is_of_totals(results) else 1
+    simulated = [results.simulate(rng)[table_with_amounts].amount.sum() for _ in range(10)]
     error = np.sqrt(results.predict(which="var").sum() / len(simulated))
     assert abs(np.mean(simulated) - premiums.sum()) < 4.5 * error, "simulation"
 
