@@ -42,8 +42,9 @@ FOR_TOTALS |= dict.fromkeys(["tail", "heap", "deductible", "limit", "peril"], Fa
 RATE = 7.5  # the other currency's units in one of the book's own
 
 
-def draw_options(rng):
+def draw_options(rng, **chosen):
     options = {name: values[rng.integers(len(values))] for name, values in OPTIONS.items()}
+    options |= chosen
     if options["estimator"] == "TotalsCRM":
         return options | FOR_TOTALS
     can_have_a_tail = options["among"] == "claims" and options["estimator"] != "FullLikelihoodCRM"
@@ -186,9 +187,9 @@ def check_two_routes(results, policies, rng):
     assert abs(np.mean(simulated) - premiums.sum()) < 4.5 * error, "simulation"
 
 
-def check(seed):
+def check(seed, **chosen):
     rng = np.random.default_rng(seed)
-    options = draw_options(rng)
+    options = draw_options(rng, **chosen)
     book, hold_out = draw_book(rng, options), draw_book(rng, options, size=400)
     quotes = book[0][:4]
     with warnings.catch_warnings():

@@ -5,6 +5,8 @@ import pytest
 from sarmcrm.tests import sweep
 
 
-@pytest.mark.parametrize("number", range(6))
-def test_a_combination_of_options_keeps_the_invariants(number):
-    sweep.check([0, number])
+@pytest.mark.parametrize(
+    ("number", "estimator"), list(enumerate(["StepwiseCRM", *sweep.OPTIONS["estimator"]]))
+)
+def test_a_combination_of_options_keeps_the_invariants(number, estimator):
+    sweep.check([0, number], estimator=estimator)
