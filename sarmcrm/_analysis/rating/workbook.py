@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ import pandas as pd
 from sarmcrm._analysis.rating.axes import Axis
 
 _COVER = "Cover"
+_COVER_WIDTH = 90  # of its column of text, in characters
+_LINE_HEIGHT = 15  # points
 _LONGEST_NAME = 31  # of a sheet
 _HEADINGS = {
     "exposure": "exposure",
@@ -73,11 +76,14 @@ def _write_cover(book: Any, cover: Mapping[str, Any], sheets: Mapping[str, str])
     sheet.set_landscape()
     sheet.fit_to_pages(1, 0)
     sheet.set_column(0, 0, 33)
-    sheet.set_column(1, 1, 90)
+    sheet.set_column(1, 1, _COVER_WIDTH)
     sheet.write_string(0, 0, "Rating table", book.add_format({"bold": True, "font_size": 15}))
     for row, (label, value) in enumerate(cover.items(), 2):
         sheet.write_string(row, 0, label, bold)
         _write_cell(sheet, row, 1, value, plain)
+        # Not every spreadsheet program makes a row taller to fit its wrapped text.
+        lines = textwrap.wrap(str(value), _COVER_WIDTH)
+        sheet.set_row(row, _LINE_HEIGHT * max(len(lines), 1))
     sheet.write_row(len(cover) + 3, 0, ["Sheet", "Rating variables"], bold)
     for row, (name, title) in enumerate(sheets.items(), len(cover) + 4):
         sheet.write_string(row, 0, name)
