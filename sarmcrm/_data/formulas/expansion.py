@@ -1,4 +1,4 @@
-"""Counting a formula's terms without expanding it, which could take patsy hours."""
+"""What a formula's operators do, seen without expanding it, which could take patsy hours."""
 
 from __future__ import annotations
 
@@ -14,14 +14,21 @@ _HIGHEST_POWER = 20
 
 def most_terms(formula: str) -> int:
     """An upper bound, or 0 for a formula that cannot be read, which patsy will report."""
+    _, _, right = _skeleton(formula).rpartition("~")
     try:
-        return _terms(ast.parse(_skeleton(formula), mode="eval").body)
+        return _terms(ast.parse(right.strip(), mode="eval").body)
     except SyntaxError:
         return 0
 
 
+def has_operator_on_the_left(formula: str) -> bool:
+    """patsy would read "paid - recovery" as "paid", as its minus only removes a term."""
+    left, _, _ = _skeleton(formula).rpartition("~")
+    return any(operator in left for operator in "+-*/@")
+
+
 def _skeleton(formula: str) -> str:
-    """The right-hand side as Python can parse it: "n ~ a:log(b) + c" gives "x @ x + x"."""
+    """Each side as Python can parse it: "n ~ a:log(b) + c" gives "x ~ x @ x + x"."""
     skeleton: list[str] = []
     depth = 0  # inside a call or a subscript, whose operators are Python's
     for token in _TOKEN.findall(_TEXT.sub("x", formula)):
@@ -31,8 +38,6 @@ def _skeleton(formula: str) -> str:
         elif depth:
             if token in ")]":
                 depth -= 1
-        elif token == "~":
-            skeleton = []
         elif token[0].isalnum() or token[0] in "_.":
             if not after_a_factor:
                 skeleton.append(token if token.isdigit() else "x")

@@ -17,7 +17,7 @@ import patsy
 from sarmcrm._data.columns import no_such_column
 from sarmcrm._data.design.conditioning import MAX_COLUMNS
 from sarmcrm._data.formulas.evaluation import called_name, follows_rows, quoted_name
-from sarmcrm._data.formulas.expansion import most_terms
+from sarmcrm._data.formulas.expansion import has_operator_on_the_left, most_terms
 from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.formula import ParsedFormula
 from sarmcrm._data.formulas.outside import OutsideData
@@ -45,6 +45,11 @@ def parse_formula(text: str, tables: Sequence[Rows], caller: Mapping[str, Any]) 
     """Parse a formula whose response is in the first table, and whose terms may use any."""
     if not isinstance(text, str):
         raise TypeError(f"A formula must be a string such as 'n ~ age', not {text!r}.")
+    if has_operator_on_the_left(text):
+        raise DataError(
+            f"The formula {text!r} must have one response. Put arithmetic inside I(...), as in "
+            f"I(paid - recovery). {_QUOTE}"
+        )
     try:
         # The count takes repeated terms for different ones, so it gets a wide margin.
         terms = most_terms(text)
@@ -69,8 +74,6 @@ def _parsed(text: str, tables: Sequence[Rows], caller: Mapping[str, Any]) -> Par
         reason = getattr(error, "message", str(error) or "a term begins with an operator")
         raise DataError(f"The formula {text!r} cannot be read: {reason}. {_QUOTE}") from None
     left = [code for term in description.lhs_termlist for code in _codes(term)]
-    if len(left) > 1:
-        raise DataError(f"The formula {text!r} must have one response. Use I(...) for arithmetic.")
     terms = tuple(_codes(term) for term in description.rhs_termlist)
     if ("Intercept",) in terms and () in terms:
         raise DataError("The column 'Intercept' has the constant's name. Write Q('Intercept').")

@@ -67,3 +67,11 @@ def test_a_mistaken_term_is_named(terms, column, message):
 def test_a_huge_formula_is_refused(terms, message):
     with pytest.raises(DataError, match=message):
         awkward_model(terms)
+
+
+@pytest.mark.parametrize(
+    "response", ["amount - recovery", "amount - 100", "amount + 1", "amount * 1.05", "amount / n"]
+)
+def test_arithmetic_on_the_left_is_not_read_as_terms(response):
+    with pytest.raises(DataError, match=r"one response.*I\(paid - recovery\)"):
+        dated_model("age", sev_formula=f"{response} ~ 1")
