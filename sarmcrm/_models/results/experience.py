@@ -24,7 +24,7 @@ from sarmcrm._data.columns import numbers
 from sarmcrm._data.inputs import given_column
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._data.rows import Rows
-from sarmcrm._exceptions import DataError
+from sarmcrm._exceptions import DataError, DataWarning, warn
 from sarmcrm._models.results.layouts import CRMSummary
 from sarmcrm._models.saving import ratings
 from sarmcrm._models.saving.schema import Reduced
@@ -164,6 +164,14 @@ class ExperienceRating:
                 )
         if not len(rows):
             raise DataError("history= has no rows. Pass the policy table with its counts.")
+        was_recounted = any(entry.action == "recounted" for entry in self._fitted.summary.report)
+        if was_recounted and reader.count_response.bare_column is None:
+            warn(
+                f"The fit replaced {reader.count_name!r} by the number of claim rows, but history= "
+                "has no claims, so it is read through that expression. If the expression caps the "
+                "counts, the factors are wrong: refit with a plain column of counts.",
+                DataWarning,
+            )
         counts = numbers(reader.count_response.response(rows), rows, label)
         rows.refuse(
             ~(counts >= 0) | (counts != np.floor(counts)),

@@ -79,3 +79,12 @@ def test_weights_count_in_a_history_too(renewal_book, renewals):
     assert_allclose(rating.factors(renewals, policies), rating.factors(renewals))
     with pytest.raises(sarmcrm.DataError, match="Add the column 'copies'"):
         rating.factors(renewals, renewal_book[0])
+
+
+def test_a_history_cannot_undo_a_cap_as_the_recount_did(renewal_book):
+    options = {"formula": "np.minimum(n, 1) ~ 1", "mismatch": "recount", "among": "claims"}
+    with ignoring():
+        rating = plain_model(*renewal_book, order=1, **options).fit().experience("client", "year")
+    policies = renewal_book[0]
+    with pytest.warns(sarmcrm.DataWarning, match="refit with a plain column"):
+        rating.factors(policies[:5], history=policies)
