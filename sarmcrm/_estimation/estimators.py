@@ -209,6 +209,7 @@ class Totals(Estimator):
     key = label = "totals"
     takes_totals = True
     balance_advice = "Try another count family or fixed={'theta01': 0}"
+    tail_advice = "it assumes gamma claims, and a heavier tail needs one row per claim"
     equal_counts_advice = ""
     edge_advice = (
         "Check that the column holds totals and not averages, and check the balance. "

@@ -133,8 +133,9 @@ SUPPORT = {
                 "TotalsCRM maximises a quasi-likelihood, so it has no information criterion. Use "
                 "wald_test() or validate()."
             ),
+            Feature.NONROBUST: f"A quasi-likelihood needs sandwich errors. {_ROBUST}",
+            Feature.RATIO_TEST: "A quasi-likelihood ratio is not chi-squared. Use wald_test().",
             **_NO_PAIRS,
-            **_NO_LIKELIHOOD,
         },
     ),
 }

@@ -23,6 +23,8 @@ class Traits:
     warns_of_modes = False
     # What to try if the premiums do not add up to the claims.
     balance_advice = "layer_costs() shows where. Try another count or severity family"
+    # What to try if the book's totals are implausible under the fitted law.
+    tail_advice = "see layer_costs(), and try another family or copula"
     # What to check if all claimants have the same count.
     equal_counts_advice = "If the amounts are totals, use TotalsCRM."
     # What to check if the dependence is on its edge, in place of the copula's own advice.

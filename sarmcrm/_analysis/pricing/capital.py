@@ -177,7 +177,7 @@ def _compare_with_the_claims(fitted: FittedModel, policies: PolicyLaws, total: A
     paid = np.where(data.amounts >= law.attachment, law.payment(data.amounts), 0.0)
     by_policy = np.bincount(data.policy, paid, len(data.counts))
     actual = np.sum(by_policy * data.weights)
-    advice = "Do not use its tail for capital: see layer_costs(), and try another family or copula."
+    advice = f"Do not use its tail for capital: {fitted.layout.spec.estimator.tail_advice}."
     with silenced():
         above = float(total.sf(actual))
     if not _UNLIKELY < above < 1 - _UNLIKELY:

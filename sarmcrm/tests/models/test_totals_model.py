@@ -1,11 +1,12 @@
 """What a fit to totals gives and suspects, against the table that it came from."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import sarmcrm
 from sarmcrm.tests.books import totals_model
-from sarmcrm.tests.helpers import reopened
+from sarmcrm.tests.helpers import ignoring, reopened
 
 
 def test_the_results_give_what_totals_can_support(totals_table, totals_fit):
@@ -24,3 +25,12 @@ def test_the_results_give_what_totals_can_support(totals_table, totals_fit):
 def test_averages_in_place_of_totals_are_suspected(totals_table):
     with pytest.warns(sarmcrm.BoundaryWarning, match="holds totals and not averages"):
         totals_model(totals_table.assign(total=totals_table.total / totals_table.n.clip(1))).fit()
+
+
+def test_a_tail_too_heavy_for_the_gamma_gets_advice_that_totals_can_follow(totals_table):
+    is_large = (totals_table.n > 1) & (np.arange(len(totals_table)) % 20 == 0)
+    heavy = totals_table.assign(total=totals_table.total * np.where(is_large, 30, 1))
+    with ignoring():
+        results = totals_model(heavy, freq_family="negbin").fit(fixed={"theta01": 0})
+    with pytest.warns(sarmcrm.ExtrapolationWarning, match="needs one row per claim"):
+        results.aggregate()
