@@ -296,3 +296,11 @@ def private_copy(frame: Any, keyword: str) -> pd.DataFrame:
     # From pandas 3 on, an edit copies the data first, so a shallow copy is enough.
     copy_on_write = int(pd.__version__.split(".")[0]) >= 3
     return frame.copy(deep=not copy_on_write)
+
+
+def as_dict(value: Any, keyword: str, example: str) -> dict[Any, Any]:
+    """A keyword that takes a dict. None stands for an empty one."""
+    try:
+        return {} if value is None else dict(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{keyword} must be a dict such as {example}, not {value!r}.") from None

@@ -20,6 +20,7 @@ from sarmcrm._analysis.pricing.perils import PerilMix, fit_mix
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import Pricer
 from sarmcrm._analysis.terms import constant_names
+from sarmcrm._data.columns import as_dict
 from sarmcrm._data.design.conditioning import refuse_dense
 from sarmcrm._data.fixed_amounts import choose_fixed_amounts, on_fixed_amounts
 from sarmcrm._data.new_rows import read_new_rows
@@ -372,8 +373,9 @@ class CRMModel(GenericLikelihoodModel):
         if maxiter < 0:
             raise ValueError(f"maxiter cannot be negative, but is {maxiter}.")
         layout, tables = self._layout, require_tables(self._tables)
-        clustering = keywords.clustering_from(tables, self._estimator, cov_type, cov_kwds or {})
-        held = layout.checked({} if fixed is None else fixed, "fixed")
+        cov_kwds = as_dict(cov_kwds, "cov_kwds", "{'groups': 'holder'}")
+        clustering = keywords.clustering_from(tables, self._estimator, cov_type, cov_kwds)
+        held = layout.checked(as_dict(fixed, "fixed", "{'theta01': 0}"), "fixed")
         options = Options(held, None, method, maxiter)
         if options.fixed.keys() & layout.tail[:2]:
             raise ValueError(

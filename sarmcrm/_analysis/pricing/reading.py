@@ -69,7 +69,7 @@ class Pricer:
     mix: Callable[[], PerilMix]
 
     def read(self, new: NewRows, question: Question) -> PricedRows:
-        if question.which not in QUANTITIES:
+        if not isinstance(question.which, str) or question.which not in QUANTITIES:
             raise ValueError(f"which must be one of {list(QUANTITIES)}, not {question.which!r}.")
         if question.unseen not in UNSEEN:
             raise ValueError(f"unseen must be one of {list(UNSEEN)}, not {question.unseen!r}.")

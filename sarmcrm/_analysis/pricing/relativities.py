@@ -17,7 +17,7 @@ from sarmcrm._analysis.pricing.errors import Errors, errors_of
 from sarmcrm._analysis.pricing.prediction import checked_params
 from sarmcrm._analysis.pricing.priced_rows import PricedRows, Question
 from sarmcrm._analysis.pricing.reading import price
-from sarmcrm._data.columns import column, plain
+from sarmcrm._data.columns import as_dict, column, plain
 from sarmcrm._data.new_rows import NewRows, read_new_rows, with_inputs
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows, listed
@@ -87,6 +87,14 @@ def _default_base(variable: Variable) -> object:
         middle = np.searchsorted(np.cumsum(variable.exposure), variable.exposure.sum() / 2)
         return variable.levels.iloc[int(middle)]
     return variable.levels.iloc[int(variable.exposure.argmax())]
+
+
+def checked_base(base: Any) -> dict[ColumnName, object]:
+    base = as_dict(base, "base", "{'age': 40}")
+    for name, value in base.items():
+        if isinstance(value, list | np.ndarray | pd.Series):
+            raise TypeError(f"base takes one value for {name!r}, not a {type(value).__name__}.")
+    return base
 
 
 class BaseProfile:
@@ -230,10 +238,10 @@ def _has_peril_interaction(reader: RowReader) -> bool:
 
 @slow_progress("the relativities")
 def relativities(
-    fitted: FittedModel, base: Mapping[ColumnName, object] | None, critical_value: float
+    fitted: FittedModel, base: Mapping[ColumnName, object], critical_value: float
 ) -> pd.DataFrame:
     estimates = fitted.estimates
-    tariff = BaseProfile(fitted, base or {})
+    tariff = BaseProfile(fitted, base)
     at_base = tariff.rows()
     params = checked_params(fitted, at_base)
     (base_premium,) = at_base.values(params)

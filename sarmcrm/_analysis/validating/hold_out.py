@@ -49,7 +49,7 @@ class HoldOut:
             raise ValueError(
                 "validate reads two tables, so the model must be built by from_formula."
             )
-        if limit is not None and (isinstance(limit, str) or np.size(limit) > 1):
+        if limit is not None and (isinstance(limit, str | list) or np.size(limit) > 1):
             raise TypeError(
                 "limit must be one amount, at which every loss is capped. The policies' own limits "
                 "are read from the column that the fit used."

@@ -25,6 +25,7 @@ from sarmcrm._analysis.natural import natural_params
 from sarmcrm._analysis.pricing.prediction import largest_seen
 from sarmcrm._analysis.pricing.reading import fitted_mix
 from sarmcrm._analysis.validating.baseline import keep_round_limits
+from sarmcrm._data.columns import as_dict
 from sarmcrm._data.report import DataReport
 from sarmcrm._models.results.checking import CheckingResults
 from sarmcrm._models.results.experience import ExperienceRating
@@ -168,7 +169,7 @@ class CRMResults(PricingResults, CheckingResults):
             )
         with slow_progress("the experience rating"):
             panel = read_panel(self._fitted, holder, period)
-            rating = estimate(self._fitted, panel, dict({} if fixed is None else fixed))
+            rating = estimate(self._fitted, panel, as_dict(fixed, "fixed", "{'decay': 1}"))
         return ExperienceRating(self, holder, period, rating, panel.history)
 
     def remove_data(self) -> None:

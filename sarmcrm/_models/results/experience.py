@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -226,6 +227,8 @@ class ExperienceRating:
         DataFrame
         """
         frequency = self._rating.frequency if frequency is None else frequency
+        if not (isinstance(years, Integral) and isinstance(claims, Integral)):
+            raise TypeError("years and claims must be whole numbers: the largest of each to show.")
         if not (years >= 1 and claims >= 0 and 0 < frequency < np.inf):
             raise ValueError("years and frequency must be positive, and claims at least 0.")
         credibility = self._rating.credibility

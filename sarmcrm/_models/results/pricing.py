@@ -16,9 +16,10 @@ from sarmcrm._analysis.pricing import capital
 from sarmcrm._analysis.pricing.prediction import Prediction, checked_params, predict_with_errors
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import price
-from sarmcrm._analysis.pricing.relativities import relativities
+from sarmcrm._analysis.pricing.relativities import checked_base, relativities
 from sarmcrm._analysis.rating.building import rating_table
 from sarmcrm._analysis.rating.table import RatingTable
+from sarmcrm._data.columns import as_dict
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._models.results.attributes import conditional
 from sarmcrm._models.results.estimates import EstimateResults
@@ -209,7 +210,9 @@ class PricingResults(EstimateResults):
         >>> results.relativities().xs("region")["premium"].round(2).to_dict()
         {'city': 1.25, 'rural': 0.8, 'town': 1.0}
         """
-        return relativities(self._fitted, base, critical_value(self._reference, alpha))
+        return relativities(
+            self._fitted, checked_base(base), critical_value(self._reference, alpha)
+        )
 
     def rating_table(
         self,
@@ -231,7 +234,8 @@ class PricingResults(EstimateResults):
         -------
         RatingTable
         """
-        return rating_table(self._fitted, base or {}, bands or {})
+        bands = as_dict(bands, "bands", "{'age': [25, 40, 65]}")
+        return rating_table(self._fitted, checked_base(base), bands)
 
     def plot_relativities(
         self,

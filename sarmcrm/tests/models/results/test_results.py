@@ -128,4 +128,14 @@ def test_an_argument_of_the_wrong_kind_is_explained(results, motor, spline_valid
         results.experience(["policy_id", "region"], "age")
     with pytest.raises(ValueError, match="positive amounts"):
         results.layer_costs("5000")
+    with pytest.raises(TypeError, match="base must be a dict"):
+        results.relativities("region")
+    with pytest.raises(TypeError, match="one value for 'age'"):
+        results.rating_table(base={"age": [40]})
+    with pytest.raises(TypeError, match="cov_kwds must be a dict"):
+        results.model.fit(cov_type="cluster", cov_kwds="region")
+    with pytest.raises(TypeError, match="fixed must be a dict"):
+        results.model.fit(fixed=["theta01"])
+    with pytest.raises(ValueError, match="which must be one of"):
+        results.predict(which=["mean", "count"])
     assert results.layer_costs(5000).equals(results.layer_costs([5000]))
