@@ -101,6 +101,12 @@ class FittedModel:
         """Whether each claim row holds its policy's average, and not a claim's own amount."""
         return self.layout.spec.estimator.takes_totals
 
+    @property
+    def has_terms(self) -> bool:
+        """Whether deductibles, limits or fixed amounts keep a price from scaling with the loss."""
+        keywords = self.reader.inputs.columns.keys() & {"deductible", "limit"}
+        return bool(keywords or self.layout.spec.fixed_amounts)
+
     def with_single_claims(self) -> FittedModel:
         """The same fit, for a check that needs each claim's own amount."""
         self.layout.spec.estimator.support.require(Feature.CLAIM_CHECKS)

@@ -42,11 +42,6 @@ def glm_layout(layout: ParameterLayout) -> ParameterLayout:
     return replace(layout, spec=glm_specification(layout.spec.fixed_amounts))
 
 
-def has_terms(fitted: FittedModel) -> bool:
-    keywords = fitted.reader.inputs.columns.keys() & {"deductible", "limit"}
-    return bool(keywords or fitted.layout.spec.fixed_amounts)
-
-
 def baseline(fitted: FittedModel) -> Baseline:
     def compute() -> Baseline:
         data = fitted.tables.portfolio
@@ -61,12 +56,12 @@ def _fit_capped(fitted: FittedModel, limit: float) -> Array:
     glms = glm_layout(fitted.layout)
     params = baseline(fitted).params
     data = fitted.tables.portfolio
-    if not has_terms(fitted) and np.isinf(limit):
+    if not fitted.has_terms and np.isinf(limit):
         return params[glms.slices[SEVERITY]]
     is_open = open_claims(fitted.reader, data)
     offset = data.severity_offset
     amounts = ultimate_amounts(glms, params, data, is_open, limit)
-    if has_terms(fitted):
+    if fitted.has_terms:
         closed = replace(data, limit=np.inf) if is_open.any() else data
         laws = laws_by_claim(glms, params, closed)
         offset = np.log(limited_mean(laws, limit) / laws.count.mean())
@@ -125,7 +120,7 @@ def glm_premiums(fitted: FittedModel, priced: PricedRows, limit: float) -> tuple
     policies = as_glms.policies(baseline(fitted).params)
     for claim, share, law in zip(priced.claims, *policies.perils):
         price = limited_mean(replace(policies, perils=Perils.single(law)), limit)
-        if not has_terms(fitted):
+        if not fitted.has_terms:
             # The GLM gives the whole mean claim, and the law only what a new deductible changes.
             ground_up = replace(law, deductible=0.0, attachment=0.0)
             full_cover = replace(policies, perils=Perils.single(ground_up))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from sarmcrm._analysis.fitted import FittedModel, Known
-from sarmcrm._analysis.validating.baseline import Baseline, glm_layout, has_terms
+from sarmcrm._analysis.validating.baseline import Baseline, glm_layout
 from sarmcrm._estimation.parameters import SEVERITY
 from sarmcrm._typing import Array
 
@@ -17,7 +17,7 @@ def update_known(fitted: FittedModel, glm_params: Array | None) -> None:
     if fitted.reader.peril_columns:
         known[Known.ONE_MIX] = True
     # These GLMs knew of no terms and no limit, so they are a fair baseline only without them.
-    if glm_params is not None and fitted.kept_tables is None and not has_terms(fitted):
+    if glm_params is not None and fitted.kept_tables is None and not fitted.has_terms:
         coefficients = glm_params[glm_layout(fitted.layout).slices[SEVERITY]]
         known[Known.BASELINE] = Baseline(glm_params, np.inf, {np.inf: coefficients})
     # The balance ignored clusters and open claims.
