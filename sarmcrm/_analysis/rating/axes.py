@@ -27,15 +27,15 @@ _SHARES = np.array([0.1, 0.3, 1, 2.5, *range(5, 100, 5), 97.5, 99, 99.7, 99.9]) 
 class Axis:
     """`labels` name the rows, and `typical` is the value at which the model prices each.
 
-    With `edges`, the first rows are bands that hold their lower edge and not their upper. The two
-    outer bands are open, but their factors hold only within `span`.
+    With `edges`, the first rows are bands that hold their lower edge and not their upper. `span`
+    is the range of the fitted values, if the model's premium may go on changing beyond it.
     """
 
     name: ColumnName
     labels: list[Any]
     typical: pd.Series
     edges: Array | None = None
-    span: tuple[float, float] = (-np.inf, np.inf)
+    span: tuple[float, float] | None = None
 
     def places(self, rows: Rows) -> Array:
         """Each policy's row."""
@@ -54,17 +54,25 @@ class Axis:
         return np.where(is_absent, self.labels.index(MISSING), places)
 
     def warn_beyond_span(self, rows: Rows) -> None:
-        if self.edges is None:
+        """Warn of values beyond the fitted ones, unless the table was built to price them."""
+        if self.edges is None or self.span is None:
             return
         lowest, highest = self.span
         values = plain(column(rows, self.name)).to_numpy(float)
+        band = np.searchsorted(self.edges, values, "right")
+        lower = np.append(-np.inf, self.edges)[band]
+        upper = np.append(self.edges, np.inf)[band]
+        is_closed = np.isfinite(lower) & np.isfinite(upper)
+        has_own_band = is_closed & ((lower > highest) | (upper <= lowest))
+        is_priced_exactly = values == self.typical.to_numpy(float)[band]
         is_beyond = (values < lowest) | (values > highest)
-        if is_beyond.any():
+        is_in_doubt = is_beyond & ~has_own_band & ~is_priced_exactly
+        if is_in_doubt.any():
             warn(
-                f"The table of {self.name!r} was built for values from {lowest:g} to {highest:g}. "
-                f"For {rows.describe(is_beyond)} beyond them it gives the factor of the nearest "
-                "band, whereas the model carries its trend on. To price such values, such as next "
-                f"year, give them a band of their own with bands={{{self.name!r}: [...]}}.",
+                f"{self.name!r} was fitted from {lowest:g} to {highest:g}, and lies beyond that "
+                f"for {rows.describe(is_in_doubt)}. The table does not carry a trend on to there, "
+                "as the model may. To price such values, such as next year, give them a band of "
+                f"their own with bands={{{self.name!r}: [...]}}.",
                 ExtrapolationWarning,
             )
 
@@ -84,13 +92,18 @@ class Axis:
         return np.where(places < 0, self.labels.index(NEW_LEVEL), places)[codes]
 
 
-def axis_of_levels(name: ColumnName, values: pd.Series, readers: Sequence[Factor]) -> Axis:
-    """`readers` are the formulas' factors that read the column."""
+def axis_of_levels(
+    name: ColumnName, values: pd.Series, readers: Sequence[Factor], base: Any
+) -> Axis:
+    """`readers` are the formulas' factors that read the column, and `base` is its base value."""
     distinct = pd.Series(pd.factorize(values, sort=True)[1])
     labels: list[Any] = [labelled(value) for value in distinct]
     order = natural_order(labels)
     labels = [labels[j] for j in order]
     typical = distinct.iloc[order].tolist()
+    # A base that no fitted policy has, such as a new limit, needs a row too.
+    if pd.notna(base) and places_of([labelled(base)], labels)[0] < 0:
+        labels, typical = [*labels, labelled(base)], [*typical, base]
     if values.hasnans:
         labels, typical = [*labels, MISSING], [*typical, np.nan]
     if readers and all(factor.shrunk and factor.is_plain for factor in readers):
@@ -112,35 +125,57 @@ def axis_of_bands(
     shares = totals.cumsum().to_numpy() / totals.sum()
     if given is None:
         edges = _default_edges(name, distinct, shares, readers)
-        # A base beyond the data, such as next year, needs a band of its own to be priced at all.
-        if base > distinct[-1]:
-            edges = np.append(edges, base)
-        elif base < distinct[0]:
-            edges = np.append(distinct[0], edges)
     else:
         edges = _checked(name, given)
-    # A band is typified by its median, and an empty one by the base or else by its edge.
-    band_of_base = np.searchsorted(edges, base, "right") if pd.notna(base) else None
+    base = np.nan if pd.isna(base) else base
+    edges = np.union1d(edges, _edges_for_the_base(base, distinct, edges))
+    labels = list(pd.IntervalIndex.from_breaks([-np.inf, *edges, np.inf], closed="left"))
+
     bounds = [0, *np.searchsorted(distinct, edges), len(distinct)]
     typical = []
-    for band, (start, end) in enumerate(pairwise(bounds)):
-        if start < end:
+    for band, (start, end) in zip(labels, pairwise(bounds)):
+        if start < end:  # the band holds fitted policies, and their median typifies it
             middle = (shares[start] + shares[end - 1]) / 2
             place = np.clip(np.searchsorted(shares, middle), start, end - 1)
             typical.append(distinct[place])
-        elif band == band_of_base:
-            typical.append(base)
         else:
-            typical.append(edges[max(band - 1, 0)])
-    # Steps and smooths are flat beyond the data, so for them an open band is right.
-    is_flat = readers and all(factor.levels is not None or factor.is_smooth for factor in readers)
-    span = (-np.inf, np.inf)
-    if not is_flat:
-        span = min(distinct[0], *typical), max(distinct[-1], *typical)
-    labels = list(pd.IntervalIndex.from_breaks([-np.inf, *edges, np.inf], closed="left"))
+            typical.append(_typical_of_empty(band, base, _are_whole(distinct)))
     if values.hasnans:
         labels, typical = [*labels, MISSING], [*typical, np.nan]
+    # Steps and smooths are flat beyond the data, so for them an open band is right.
+    is_flat = readers and all(factor.levels is not None or factor.is_smooth for factor in readers)
+    span = None if is_flat else (distinct[0], distinct[-1])
     return Axis(name, labels, pd.Series(typical), edges, span)
+
+
+def _are_whole(values: Array) -> bool:
+    return bool(np.all(values == np.floor(values)))
+
+
+def _edges_for_the_base(base: float, distinct: Array, edges: Array) -> list[float]:
+    """A base beyond the data, such as next year, must not share a band with fitted values."""
+    if base > distinct[-1]:
+        lower, upper = distinct[-1], base
+    elif base < distinct[0]:
+        lower, upper = base, distinct[0]
+    else:
+        return []
+    if np.any((lower < edges) & (edges <= upper)):
+        return []
+    if _are_whole(np.append(distinct, base)) and upper - lower <= _FEW_VALUES:
+        return list(np.arange(lower + 1, upper + 1))  # each year in between gets a band too
+    return [upper]
+
+
+def _typical_of_empty(band: pd.Interval, base: float, is_whole: bool) -> float:
+    """The value that prices a band without policies: the base, its middle, or its only edge."""
+    if band.left <= base < band.right or base == band.left:  # the latter for an infinite base
+        return base
+    if np.isinf(band.left):
+        return band.right
+    if np.isinf(band.right):
+        return band.left
+    return max(np.floor(band.mid), band.left) if is_whole else band.mid
 
 
 def _checked(name: ColumnName, given: Any) -> Array:

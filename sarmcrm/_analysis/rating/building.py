@@ -120,7 +120,7 @@ def _axis(
     is_listed_term = not readers and name not in bands and is_short_list
     if _is_a_number(reader, variable) and not is_listed_term:
         return axis_of_bands(name, values, exposure, readers, bands.get(name), profile.base[name])
-    return axis_of_levels(name, values, readers)
+    return axis_of_levels(name, values, readers, profile.base[name])
 
 
 def _interacting(reader: RowReader, names: list[ColumnName]) -> list[list[ColumnName]]:

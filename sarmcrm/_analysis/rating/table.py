@@ -120,6 +120,7 @@ class RatingTable:
         self._reader = reader
         self._base = base
         self._grids = grids
+        self._axes = [axis for grid in grids for axis in grid.axes]
         self._mean_error = mean_error
         self._base_frequency, self.base_premium = map(float, base_values)
         self.tables = {grid.key: grid.to_frame() for grid in grids}
@@ -144,7 +145,7 @@ class RatingTable:
         -----
         ExtrapolationWarning
             If a number lies beyond the values that its table was built for, where the model's
-            premium would go on rising or falling.
+            premium may go on rising or falling.
         """
         if refused := inputs.keys() - {*COUNT_INPUTS, "sev_offset"}:
             raise TypeError(
@@ -156,8 +157,8 @@ class RatingTable:
             # By label, since the user may have sorted the table.
             factors = self.tables[grid.key]["premium"].reindex(self._indexes[grid.key])
             premiums *= factors.to_numpy()[grid.places(new.rows)]
-            for axis in grid.axes:
-                axis.warn_beyond_span(new.rows)
+        for axis in self._axes:
+            axis.warn_beyond_span(new.rows)
         return pd.Series(premiums, new.rows.frame.index, name="mean")
 
     def to_frame(self) -> pd.DataFrame:
@@ -194,6 +195,8 @@ class RatingTable:
             "Severity formula": reader.severity.text,
             "Accuracy": self._accuracy(),
         }
+        if ranges := self._fitted_ranges():
+            cover["Fitted ranges"] = f"{ranges}. An open band does not carry a trend beyond them."
         if columns.keys() & {"deductible", "limit"}:
             cover["Basis"] = (
                 "Losses above the deductible, capped at the limit. The deductible is not taken off "
@@ -205,12 +208,19 @@ class RatingTable:
         """A banded number is shown by its band, for which the base premium is an average."""
         texts = {name: f"{name} = {value}" for name, value in self._base.items()}
         base_row = Rows(pd.DataFrame([self._base]), "row")
-        for grid in self._grids:
-            for axis in grid.axes:
-                if axis.edges is not None:
-                    band = axis.labels[axis.places(base_row)[0]]
-                    texts[axis.name] = f"{axis.name} in {band}"
+        for axis in self._axes:
+            if axis.edges is not None:
+                band = axis.labels[axis.places(base_row)[0]]
+                texts[axis.name] = f"{axis.name} in {band}"
         return ", ".join(texts.values())
+
+    def _fitted_ranges(self) -> str:
+        texts = []
+        for axis in self._axes:
+            if axis.span is not None:
+                lowest, highest = axis.span
+                texts.append(f"{axis.name} from {lowest:g} to {highest:g}")
+        return ", ".join(texts)
 
     def _accuracy(self) -> str:
         return (

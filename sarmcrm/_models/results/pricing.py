@@ -225,10 +225,11 @@ class PricingResults(EstimateResults):
         ----------
         base : dict, optional
             The profile whose factors are 1, as in `relativities`. A number beyond the fitted range,
-            such as next year, gets a band of its own, unless `bands` gives that variable's edges.
+            such as next year, gets a band of its own.
         bands : dict, optional
             For a numeric variable, the inner edges of its bands. The others get round ones. A band
-            includes its lower edge. Banding keeps the total premium of the fitted policies.
+            includes its lower edge. Banding keeps the total premium of the fitted policies, and a
+            band without any is priced at its middle.
 
         Returns
         -------

@@ -87,6 +87,7 @@ def trend_fit(rating_book):
         (2017, {"base": {"year": 2017}}),
         (2025, {"bands": {"year": [2024, 2025]}}),
         (2025, {"bands": {"year": [2024]}, "base": {"year": 2025}}),
+        (2025, {"bands": {"year": [2021, 2023]}, "base": {"year": 2025}}),
     ],
 )
 def test_a_year_beyond_the_data_keeps_its_trend(trend_fit, year, options):
@@ -95,6 +96,35 @@ def test_a_year_beyond_the_data_keeps_its_trend(trend_fit, year, options):
     assert_allclose(table.predict(quote), trend_fit.predict(quote))
     if "base" in options:
         assert_allclose(table.base_premium, trend_fit.predict(quote))
+
+
+def test_the_years_up_to_the_base_keep_their_trend_too(trend_fit):
+    for base, years in ((2026, [2024, 2025]), (2017, [2018, 2019])):
+        quotes = pd.DataFrame({"region": "town", "year": years, "years": 1.0})
+        table = trend_fit.rating_table(base={"year": base})
+        assert_allclose(table.predict(quotes), trend_fit.predict(quotes))
+
+
+def test_a_future_band_of_a_decimal_year_is_priced_at_its_middle(rating_book):
+    policies, claims = rating_book
+    policies = policies.assign(year=2020 + policies.policy_id % 48 / 12)
+    claims = claims.assign(amount=claims.amount * 1.1 ** (claims.policy_id % 48 / 12))
+    results = fit_for_rating((policies, claims), "region", sev_formula="amount ~ year")
+    quote = pd.DataFrame({"region": ["town"], "year": 2024.1, "years": 1.0})
+    table = results.rating_table(bands={"year": [2022, 2024, 2025]})
+    assert_allclose(table.predict(quote), results.predict(quote.assign(year=2024.5)))
+    with pytest.warns(sarmcrm.ExtrapolationWarning, match="a band of their own"):
+        results.rating_table(base={"year": 2025}).predict(quote)
+
+
+def test_a_base_that_no_policy_has_gets_a_row(rating_book):
+    policies = rating_book[0].assign(year=2020 + rating_book[0].policy_id % 4)
+    results = fit_for_rating(
+        (policies, rating_book[1]), "shrink(year)", sev_formula="amount ~ year"
+    )
+    quote = pd.DataFrame({"year": [2025], "years": 1.0})
+    table = results.rating_table(base={"year": 2025})
+    assert_allclose(table.predict(quote), results.predict(quote))
 
 
 def test_an_open_band_warns_only_where_the_model_is_not_flat(trend_fit, rating_book, curved_fit):

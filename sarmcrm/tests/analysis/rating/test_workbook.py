@@ -51,6 +51,7 @@ def test_the_cover_names_the_band_of_the_base(curved_fit, tmp_path):
     table.to_excel(tmp_path / "tariff.xlsx")
     cover = dict(openpyxl.load_workbook(tmp_path / "tariff.xlsx")["Cover"].values)
     assert cover["Base profile"].startswith("age in [30.0, 50.0), cover = P2")
+    assert cover["Fitted ranges"].startswith("value from ")
 
 
 def test_a_long_text_on_the_cover_gets_a_taller_row(curved_fit, tmp_path):
