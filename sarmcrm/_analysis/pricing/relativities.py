@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import Any
@@ -18,6 +18,7 @@ from sarmcrm._analysis.pricing.prediction import checked_params
 from sarmcrm._analysis.pricing.priced_rows import PricedRows, Question
 from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._data.columns import as_dict, column, plain
+from sarmcrm._data.inputs import SEVERITY_INPUTS
 from sarmcrm._data.new_rows import NewRows, read_new_rows, with_inputs
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows, listed
@@ -25,6 +26,8 @@ from sarmcrm._exceptions import silenced
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array, ColumnName
 
+# The inputs that multiply a premium, with the value at which each leaves it as it is.
+MULTIPLIERS = {"exposure": 1.0, "offset": 0.0, "sev_offset": 0.0}
 _MOST_VALUES = 100  # a number with more is shown at a grid of its quantiles
 _GRID = 25
 _MOST_TEXTS = 1000  # a column of text with more is shown by the levels of its term
@@ -98,13 +101,22 @@ def checked_base(base: Any) -> dict[ColumnName, object]:
 
 
 class BaseProfile:
-    """Prices for one unit of exposure, at a base profile with one variable changed."""
+    """Prices for one unit of exposure, at a base profile with one variable changed.
 
-    def __init__(self, fitted: FittedModel, base: Mapping[ColumnName, object]) -> None:
+    The `multipliers` are the inputs that are held at their neutral value. The columns of the other
+    severity inputs are variables of the profile.
+    """
+
+    def __init__(
+        self,
+        fitted: FittedModel,
+        base: Mapping[ColumnName, object],
+        multipliers: Collection[str] = tuple(MULTIPLIERS),
+    ) -> None:
         self.fitted = fitted
         reader, tables, inputs = fitted.reader, fitted.tables, fitted.reader.inputs
         self.exposure = inputs.read("exposure", tables.policies) * np.ones(len(tables.policies))
-        terms = inputs.columns_of(("deductible", "limit"))
+        terms = inputs.columns_of(tuple(k for k in SEVERITY_INPUTS if k not in multipliers))
         policy_terms = [name for name in terms if name not in reader.claim_columns]
         names = dict.fromkeys(reader.count.columns + reader.severity.columns + policy_terms)
         if unknown := [name for name in base if name not in names]:
@@ -117,11 +129,10 @@ class BaseProfile:
         self.base = defaults | dict(base)
 
         self.keywords = {}
-        for keyword, neutral in (("exposure", 1.0), ("offset", 0.0), ("sev_offset", 0.0)):
-            if keyword in inputs.columns:
-                self.keywords[keyword] = neutral
-        if reader.is_per_claim("sev_offset"):
-            del self.keywords["sev_offset"]  # it is averaged over, as in a prediction
+        for keyword in multipliers:
+            # An offset that belongs to a claim is averaged over, as in a prediction.
+            if keyword in inputs.columns and not reader.is_per_claim(keyword):
+                self.keywords[keyword] = MULTIPLIERS[keyword]
         if reader.has_open_claims:
             self.keywords["limit"] = np.inf
 

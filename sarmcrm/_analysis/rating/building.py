@@ -15,6 +15,7 @@ from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._analysis.pricing.relativities import BaseProfile, Variable
 from sarmcrm._analysis.rating.axes import Axis, axis_of_bands, axis_of_levels
 from sarmcrm._analysis.rating.table import Grid, RatingTable, policy_multipliers
+from sarmcrm._data.inputs import COUNT_INPUTS, given_column
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows, listed
@@ -39,9 +40,11 @@ def rating_table(
         )
     if of_claims := [name for name in base if name in reader.claim_columns]:
         raise ValueError(
-            f"base names {listed(of_claims)}, but a table prices the whole mix of claims."
+            f"base names {listed(of_claims)}, but a table prices the whole mix of claims. To set "
+            "the year or a price index, refit with it as a column of the policies."
         )
-    profile = BaseProfile(fitted, base)
+    multipliers = _multipliers(fitted)
+    profile = BaseProfile(fitted, base, multipliers)
     variables = {v.name: v for v in profile.variables if not v.of_claims}
     numbers = [name for name, v in variables.items() if _is_a_number(reader, v)]
     if unknown := [name for name in bands if name not in numbers]:
@@ -51,7 +54,8 @@ def rating_table(
     base_values = _count_and_premium(fitted, at_base)[:, 0]
     if not np.isfinite(base_values).all():
         raise ValueError(
-            "The base profile has no finite premium. Refit with limit=, or another family."
+            "The base profile has no finite premium. Check any values in base=. If the severity "
+            "has no finite mean, refit with limit=, or another family."
         )
 
     exposure = profile.exposure * tables.portfolio.weights
@@ -74,7 +78,7 @@ def rating_table(
             at_base_row = grid.factors[:, grid.places(base_row)].copy()
             grid.factors[:] /= at_base_row
             base_values = base_values * at_base_row[:, 0]
-    product = base_values[:, None] * policy_multipliers(new)
+    product = base_values[:, None] * policy_multipliers(new, multipliers)
     for grid, cell in zip(grids, cells):
         product = product * grid.factors[:, cell]
     # Each table keeps the total by itself. The base takes up what they leave together, which is
@@ -85,9 +89,23 @@ def rating_table(
     product = product * correction[:, None]
     errors = np.abs(product[1] / model[1] - 1)
     mean_error = np.nansum(errors * exposure) / exposure.sum()
+    largest_error = float(np.nanmax(errors))
     return RatingTable(
-        reader, profile.base, base_values, grids, float(np.nanmax(errors)), float(mean_error)
+        reader, profile.base, base_values, grids, multipliers, largest_error, float(mean_error)
     )
+
+
+def _multipliers(fitted: FittedModel) -> tuple[str, ...]:
+    """The inputs by which the table's premium may simply be multiplied.
+
+    Under a limit, a deductible or fixed amounts, the premium does not follow `sev_offset` in
+    proportion, so its column gets a table of its own. An array has no column to index one by.
+    """
+    reader = fitted.reader
+    is_array = reader.inputs.columns.get("sev_offset") == given_column("sev_offset")
+    if reader.is_per_claim("sev_offset") or (fitted.has_terms and not is_array):
+        return COUNT_INPUTS
+    return (*COUNT_INPUTS, "sev_offset")
 
 
 def _count_and_premium(fitted: FittedModel, priced: PricedRows) -> Array:
@@ -117,7 +135,8 @@ def _axis(
             "and none for a new one. Compute the year or the month as a column, and fit that."
         )
     # A deductible or a limit from a short list is quoted at those values only.
-    is_listed_term = not readers and name not in bands and is_short_list
+    is_term = not readers and name in reader.inputs.columns_of(("deductible", "limit"))
+    is_listed_term = is_term and name not in bands and is_short_list
     if _is_a_number(reader, variable) and not is_listed_term:
         return axis_of_bands(name, values, exposure, readers, bands.get(name), profile.base[name])
     return axis_of_levels(name, values, readers, profile.base[name])

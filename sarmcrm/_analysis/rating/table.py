@@ -10,10 +10,10 @@ import pandas as pd
 
 from sarmcrm._analysis.rating import workbook
 from sarmcrm._analysis.rating.axes import Axis
-from sarmcrm._data.inputs import COUNT_INPUTS, Inputs
+from sarmcrm._data.inputs import COUNT_INPUTS
 from sarmcrm._data.new_rows import NewRows, read_new_rows
 from sarmcrm._data.reader import RowReader
-from sarmcrm._data.rows import Rows
+from sarmcrm._data.rows import Rows, listed
 from sarmcrm._exceptions import DataError
 from sarmcrm._typing import Array, ColumnName
 
@@ -53,18 +53,12 @@ class Grid:
         return pd.DataFrame({"exposure": self.exposure, **columns}, index)
 
 
-def _multiplying_inputs(inputs: Inputs, reader: RowReader) -> list[str]:
-    """A severity offset that belongs to a claim is averaged into the base premium."""
-    keywords = list(COUNT_INPUTS)
-    if inputs.columns.get("sev_offset") not in reader.claim_columns:
-        keywords.append("sev_offset")
-    return [keyword for keyword in keywords if keyword in inputs.columns]
-
-
-def policy_multipliers(new: NewRows) -> Array:
+def policy_multipliers(new: NewRows, keywords: tuple[str, ...]) -> Array:
     """What each row's exposure and offsets do to its count and to its premium."""
     count, premium = multipliers = np.ones((2, len(new.rows)))
-    for keyword in _multiplying_inputs(new.inputs, new.reader):
+    for keyword in keywords:
+        if keyword not in new.inputs.columns:
+            continue
         name = new.inputs.columns[keyword]
         if name not in new.rows.frame:
             raise DataError(f"These rows need the column {name!r}, or the keyword {keyword}=.")
@@ -114,6 +108,7 @@ class RatingTable:
         base: dict[ColumnName, object],
         base_values: Array,
         grids: list[Grid],
+        multipliers: tuple[str, ...],
         largest_error: float,
         mean_error: float,
     ) -> None:
@@ -121,6 +116,7 @@ class RatingTable:
         self._base = base
         self._grids = grids
         self._axes = [axis for grid in grids for axis in grid.axes]
+        self._multipliers = multipliers
         self._mean_error = mean_error
         self._base_frequency, self.base_premium = map(float, base_values)
         self.tables = {grid.key: grid.to_frame() for grid in grids}
@@ -135,7 +131,8 @@ class RatingTable:
         rows : DataFrame
             The policies, with the rating variables and the exposure.
         **inputs
-            `exposure`, `offset` and `sev_offset`, as in `CRMResults.predict`.
+            `exposure`, `offset` and `sev_offset`, as in `CRMResults.predict`. `sev_offset` is
+            refused if the premium does not follow it in proportion, as under a limit.
 
         Returns
         -------
@@ -147,12 +144,18 @@ class RatingTable:
             If a number lies beyond the values that its table was built for, where the model's
             premium may go on rising or falling.
         """
-        if refused := inputs.keys() - {*COUNT_INPUTS, "sev_offset"}:
+        if refused := inputs.keys() - set(self._multipliers):
             raise TypeError(
-                f"A rating table takes no {sorted(refused)}. Use the results' predict()."
+                f"This rating table takes no {sorted(refused)}. Use the results' predict()."
             )
         new = read_new_rows(self._reader, None, rows, inputs)
-        premiums = self.base_premium * policy_multipliers(new)[1]
+        if of_claims := [name for name in self._reader.peril_columns if name in new.rows.frame]:
+            raise DataError(
+                f"These rows have the claims' column {listed(of_claims)}, but a table prices the "
+                "whole mix of the fitted claims. Drop it, or use the results' predict(). For a "
+                "trend, refit with the year or the index as a column of the policies."
+            )
+        premiums = self.base_premium * policy_multipliers(new, self._multipliers)[1]
         for grid in self._grids:
             # By label, since the user may have sorted the table.
             factors = self.tables[grid.key]["premium"].reindex(self._indexes[grid.key])
@@ -182,9 +185,10 @@ class RatingTable:
         """
         reader, columns = self._reader, self._reader.inputs.columns
         rule = "Premium = base premium x the pure premium factor of the policy's row in each table"
-        for keyword in _multiplying_inputs(reader.inputs, reader):
-            name = str(columns[keyword]).strip("<>")
-            rule += f" x {name}" if keyword == "exposure" else f" x exp({name})"
+        for keyword in self._multipliers:
+            if keyword in columns:
+                name = str(columns[keyword]).strip("<>")
+                rule += f" x {name}" if keyword == "exposure" else f" x exp({name})"
         cover: dict[str, Any] = {
             "Base premium": self.base_premium,
             "Base frequency": self._base_frequency,
@@ -195,6 +199,9 @@ class RatingTable:
             "Severity formula": reader.severity.text,
             "Accuracy": self._accuracy(),
         }
+        if reader.peril_columns:
+            names = ", ".join(map(str, reader.peril_columns))
+            cover["Mix of claims"] = f"The premiums average over {names} as in the fitted claims."
         if ranges := self._fitted_ranges():
             cover["Fitted ranges"] = f"{ranges}. An open band does not carry a trend beyond them."
         if columns.keys() & {"deductible", "limit"}:

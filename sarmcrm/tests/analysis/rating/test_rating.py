@@ -142,3 +142,28 @@ def test_a_table_by_day_is_refused(rating_book):
     results = fit_for_rating((policies.assign(start=start), claims), "center(start)")
     with pytest.raises(ValueError, match="Compute the year or the month"):
         results.rating_table()
+
+
+def test_under_a_limit_a_price_index_gets_a_table_of_its_own(rating_book):
+    policies, claims = rating_book
+    policies = policies.assign(index=4.6 + policies.policy_id % 4 / 10)
+    amounts = np.minimum(claims.amount * np.exp(claims.policy_id % 4 / 10), 4000)
+    options = {"sev_formula": "amount ~ 1", "sev_offset": "index", "limit": 4000}
+    results = fit_for_rating((policies, claims.assign(amount=amounts)), "1", **options)
+    quote = pd.DataFrame({"index": [5.2], "years": 1.0})
+    table = results.rating_table(base={"index": 5.2})
+    assert_allclose(table.predict(quote), results.predict(quote))
+    with pytest.warns(sarmcrm.ExtrapolationWarning, match="'index' was fitted from"):
+        results.rating_table().predict(quote)
+    with pytest.raises(TypeError, match="takes no"):
+        table.predict(quote, sev_offset=5.3)
+
+
+def test_a_column_of_the_claims_is_not_ignored(rating_book):
+    policies, claims = rating_book
+    claims = claims.assign(index=claims.policy_id % 4 / 10)
+    table = fit_for_rating((policies, claims), "region", sev_offset="index").rating_table()
+    with pytest.raises(sarmcrm.DataError, match="whole mix of the fitted claims"):
+        table.predict(policies.assign(index=0.5))
+    with pytest.raises(TypeError, match="takes no"):
+        table.predict(policies, sev_offset=0.5)
