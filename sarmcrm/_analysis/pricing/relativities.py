@@ -125,6 +125,7 @@ class BaseProfile:
         weighted_exposure = self.exposure * tables.portfolio.weights
         variables = [_variable(fitted, name, weighted_exposure) for name in names]
         self.variables = [variable for variable in variables if len(variable.levels) > 1]
+        self.constants = [variable for variable in variables if len(variable.levels) == 1]
         defaults = {v.name: _default_base(v) for v in variables if not v.of_claims}
         self.base = defaults | dict(base)
 

@@ -64,7 +64,7 @@ class Axis:
         upper = np.append(self.edges, np.inf)[band]
         is_closed = np.isfinite(lower) & np.isfinite(upper)
         has_own_band = is_closed & ((lower > highest) | (upper <= lowest))
-        is_priced_exactly = values == self.typical.to_numpy(float)[band]
+        is_priced_exactly = np.isclose(values, self.typical.to_numpy(float)[band], 1e-12, 0)
         is_beyond = (values < lowest) | (values > highest)
         is_in_doubt = is_beyond & ~has_own_band & ~is_priced_exactly
         if is_in_doubt.any():
@@ -164,7 +164,7 @@ def _edges_for_the_base(base: float, distinct: Array, edges: Array) -> list[floa
         return []
     if _are_whole(np.append(distinct, base)) and upper - lower <= _FEW_VALUES:
         return list(np.arange(lower + 1, upper + 1))  # each year in between gets a band too
-    return [upper]
+    return [_roundest(lower, upper)]
 
 
 def _typical_of_empty(band: pd.Interval, base: float, is_whole: bool) -> float:
@@ -209,7 +209,10 @@ def _default_edges(
         changes = np.any([np.diff(factor.values(rows)) != 0 for factor in readers], axis=0)
         return np.array(list(map(_roundest, distinct[:-1][changes], distinct[1:][changes])))
     if len(distinct) <= _FEW_VALUES:
-        return distinct[1:].astype(float)
+        if _are_whole(distinct):
+            return distinct[1:].astype(float)
+        # An edge with all the digits of a value could lose that value to rounding in a workbook.
+        return np.array(list(map(_roundest, distinct[:-1], distinct[1:])))
 
     quantiles = np.unique(distinct[np.searchsorted(shares, _SHARES)]).astype(float)
     finite = np.unique([distinct[0], *quantiles, distinct[-1]])

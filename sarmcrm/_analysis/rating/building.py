@@ -45,7 +45,7 @@ def rating_table(
         )
     multipliers = _multipliers(fitted)
     profile = BaseProfile(fitted, base, multipliers)
-    variables = {v.name: v for v in profile.variables if not v.of_claims}
+    variables = _rating_variables(profile)
     numbers = [name for name, v in variables.items() if _is_a_number(reader, v)]
     if unknown := [name for name in bands if name not in numbers]:
         raise ValueError(f"bands names {listed(unknown)}, but the numeric variables are {numbers}.")
@@ -106,6 +106,13 @@ def _multipliers(fitted: FittedModel) -> tuple[str, ...]:
     if reader.is_per_claim("sev_offset") or (fitted.has_terms and not is_array):
         return COUNT_INPUTS
     return (*COUNT_INPUTS, "sev_offset")
+
+
+def _rating_variables(profile: BaseProfile) -> dict[ColumnName, Variable]:
+    """A column with one value gets a table too, or a policy with another would pass unnoticed."""
+    not_columns = [given_column(keyword) for keyword in profile.fitted.reader.inputs.columns]
+    constants = [variable for variable in profile.constants if variable.name not in not_columns]
+    return {v.name: v for v in (*profile.variables, *constants) if not v.of_claims}
 
 
 def _count_and_premium(fitted: FittedModel, priced: PricedRows) -> Array:

@@ -146,13 +146,14 @@ def test_a_table_by_day_is_refused(rating_book):
 
 def test_under_a_limit_a_price_index_gets_a_table_of_its_own(rating_book):
     policies, claims = rating_book
-    policies = policies.assign(index=4.6 + policies.policy_id % 4 / 10)
+    policies = policies.assign(index=4.6012345 + policies.policy_id % 4 / 10)
     amounts = np.minimum(claims.amount * np.exp(claims.policy_id % 4 / 10), 4000)
     options = {"sev_formula": "amount ~ 1", "sev_offset": "index", "limit": 4000}
     results = fit_for_rating((policies, claims.assign(amount=amounts)), "1", **options)
     quote = pd.DataFrame({"index": [5.2], "years": 1.0})
     table = results.rating_table(base={"index": 5.2})
     assert_allclose(table.predict(quote), results.predict(quote))
+    assert table.tables["index"].index.left[1:].tolist() == [4.7, 4.8, 4.9, 5]
     with pytest.warns(sarmcrm.ExtrapolationWarning, match="'index' was fitted from"):
         results.rating_table().predict(quote)
     with pytest.raises(TypeError, match="takes no"):
@@ -167,3 +168,14 @@ def test_a_column_of_the_claims_is_not_ignored(rating_book):
         table.predict(policies.assign(index=0.5))
     with pytest.raises(TypeError, match="takes no"):
         table.predict(policies, sev_offset=0.5)
+
+
+def test_another_value_of_a_constant_column_does_not_pass_unnoticed(rating_book):
+    policies = rating_book[0].assign(cap=4000.0, index=0.0)
+    claims = rating_book[1].assign(amount=rating_book[1].amount.clip(upper=4000))
+    results = fit_for_rating((policies, claims), "region", limit="cap", sev_offset="index")
+    table = results.rating_table()
+    with pytest.raises(sarmcrm.DataError, match="which the table lacks"):
+        table.predict(policies.assign(cap=2000.0))
+    with pytest.warns(sarmcrm.ExtrapolationWarning, match="'index' was fitted from 0 to 0"):
+        table.predict(policies.assign(index=0.3))
