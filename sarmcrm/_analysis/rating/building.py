@@ -99,13 +99,20 @@ def _multipliers(fitted: FittedModel) -> tuple[str, ...]:
     """The inputs by which the table's premium may simply be multiplied.
 
     Under a limit, a deductible or fixed amounts, the premium does not follow `sev_offset` in
-    proportion, so its column gets a table of its own. An array has no column to index one by.
+    proportion, so its column gets a table of its own.
     """
     reader = fitted.reader
-    is_array = reader.inputs.columns.get("sev_offset") == given_column("sev_offset")
-    if reader.is_per_claim("sev_offset") or (fitted.has_terms and not is_array):
+    if reader.is_per_claim("sev_offset"):
         return COUNT_INPUTS
-    return (*COUNT_INPUTS, "sev_offset")
+    if not fitted.has_terms:
+        return (*COUNT_INPUTS, "sev_offset")
+    if reader.inputs.columns.get("sev_offset") == given_column("sev_offset"):
+        raise ValueError(
+            "With deductibles, limits or fixed amounts, the premium does not follow sev_offset in "
+            "proportion, so it needs a table of its own. Refit with sev_offset as the name of a "
+            "column of the policies."
+        )
+    return COUNT_INPUTS
 
 
 def _rating_variables(profile: BaseProfile) -> dict[ColumnName, Variable]:

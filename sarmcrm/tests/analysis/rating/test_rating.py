@@ -160,6 +160,15 @@ def test_under_a_limit_a_price_index_gets_a_table_of_its_own(rating_book):
         table.predict(quote, sev_offset=5.3)
 
 
+def test_under_a_limit_a_price_index_without_a_column_is_refused(rating_book):
+    policies, claims = rating_book
+    book = policies, claims.assign(amount=claims.amount.clip(upper=4000))
+    for index in (0.1, policies.policy_id.to_numpy() % 4 / 10):
+        results = fit_for_rating(book, "region", sev_offset=index, limit=4000)
+        with pytest.raises(ValueError, match="sev_offset as the name of a column"):
+            results.rating_table()
+
+
 def test_a_column_of_the_claims_is_not_ignored(rating_book):
     policies, claims = rating_book
     claims = claims.assign(index=claims.policy_id % 4 / 10)
