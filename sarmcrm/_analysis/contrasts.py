@@ -21,7 +21,7 @@ from sarmcrm._typing import Array
 
 def critical_value(reference: Any, alpha: float) -> float:
     """The half-width, in standard errors, of an interval at the level ``1 - alpha``."""
-    if not 0 <= alpha <= 1:
+    if isinstance(alpha, str) or not 0 <= alpha <= 1:
         raise ValueError(
             f"alpha must lie between 0 and 1, such as 0.05 for a 95% interval, not {alpha!r}."
         )

@@ -193,10 +193,12 @@ class EstimateResults(GenericLikelihoodModelResults):
         "wald_test(), or compare_lr_test() on two fits of FullLikelihoodCRM."
     )
     prsquared = deviance = null_deviance = pearson_chi2 = unavailable(
-        "Counts and amounts have no common deviance. Use validate(), or rank_fits()."
+        "Counts and amounts have no common deviance. Use validate(), or, for fits to individual "
+        "claims, rank_fits()."
     )
     resid_pearson = resid_deviance = resid_anscombe = unavailable(
-        "Use quantile_residuals(), which are normal under any of the families."
+        "Use resid, or, for a fit to individual claims, quantile_residuals(), which are normal "
+        "under any of the families."
     )
 
     def get_margeff(self, *args: Any, **kwargs: Any) -> None:

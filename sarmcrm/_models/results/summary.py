@@ -83,11 +83,11 @@ def _facts(results: WaldResults, fitted: FittedModel, yname: str | None) -> Tabl
 def _estimates(
     results: WaldResults, fitted: FittedModel, labels: Sequence[str], alpha: float, hidden: set[int]
 ) -> Table:
+    columns = results.params, results.bse, results.tvalues, results.pvalues, results.conf_int(alpha)
+    figures = np.column_stack(columns)
     letter = "t" if results.use_t else "z"
     rows = [["", "coef", "std err", letter, f"P>|{letter}|"]]
     rows[0] += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    columns = results.params, results.bse, results.tvalues, results.pvalues, results.conf_int(alpha)
-    figures = np.column_stack(columns)
     for j, name in enumerate(fitted.layout.names):
         if j in hidden:
             continue

@@ -116,8 +116,9 @@ def test_an_argument_of_the_wrong_kind_is_explained(results, motor, spline_valid
     prediction = results.get_prediction(motor[0][:1])
     takes_alpha = [results.conf_int, results.summary, results.natural_params, results.relativities]
     for method in (*takes_alpha, prediction.summary_frame):
-        with pytest.raises(ValueError, match="alpha must lie between 0 and 1"):
-            method(alpha=95)
+        for alpha in (95, "5%"):
+            with pytest.raises(ValueError, match="alpha must lie between 0 and 1"):
+                method(alpha=alpha)
     with pytest.raises(TypeError, match="smaller model's fit"):
         results.compare_lr_test(results.model)
     with pytest.raises(TypeError, match="limit must be one amount"):
