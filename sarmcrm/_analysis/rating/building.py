@@ -91,7 +91,7 @@ def rating_table(
     mean_error = np.nansum(errors * exposure) / exposure.sum()
     largest_error = float(np.nanmax(errors))
     return RatingTable(
-        reader, profile.base, base_values, grids, multipliers, largest_error, float(mean_error)
+        reader, profile.base, base_values, grids, largest_error, float(mean_error), multipliers
     )
 
 

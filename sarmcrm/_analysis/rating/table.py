@@ -108,9 +108,9 @@ class RatingTable:
         base: dict[ColumnName, object],
         base_values: Array,
         grids: list[Grid],
-        multipliers: tuple[str, ...],
         largest_error: float,
         mean_error: float,
+        multipliers: tuple[str, ...] = COUNT_INPUTS,
     ) -> None:
         self._reader = reader
         self._base = base
