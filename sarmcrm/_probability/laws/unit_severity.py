@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from sarmcrm._probability.calculus.interpolation import ASINH_LOG_RANGE, Table, invert
 from sarmcrm._probability.calculus.jet import Jet
@@ -28,9 +29,9 @@ PANEL_HAZARDS = np.concatenate(
 )
 PANEL_NODES, PANEL_WEIGHTS = np.polynomial.legendre.leggauss(10)
 # Lobatto's rule has a panel's two ends among its nodes, and so sees a kink that is close to one.
-_LEGENDRE = np.polynomial.Legendre.basis(10)
-_LOBATTO_NODES = np.concatenate([[-1.0], _LEGENDRE.deriv().roots(), [1.0]])
-_LOBATTO_WEIGHTS = 2 / (10 * 11 * _LEGENDRE(_LOBATTO_NODES) ** 2)
+# The others are the roots of P_10', which is a multiple of the Jacobi polynomial P_9^(1, 1).
+_LOBATTO_NODES = np.concatenate([[-1.0], special.roots_jacobi(9, 1, 1)[0], [1.0]])
+_LOBATTO_WEIGHTS = 2 / (10 * 11 * special.eval_legendre(10, _LOBATTO_NODES) ** 2)
 _GAUSS = PANEL_NODES, PANEL_WEIGHTS
 _LOBATTO = _LOBATTO_NODES, _LOBATTO_WEIGHTS
 _LEAST_HAZARD = 1e-17  # a rank that no float can tell from zero
