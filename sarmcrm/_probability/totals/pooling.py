@@ -245,7 +245,7 @@ def _classes(columns: list[Array], most: int, within: Array | None = None) -> Ar
         # No positive float has a log beyond 750, so this only gives 0 and inf a finite bin.
         logs = [np.clip(np.log(column), -750, 750) for column in columns]
     start = np.zeros(len(columns[0]), np.intp) if within is None else within
-    most = max(most, 2 * (start.max() + 1))
+    most = max(most, 2 * (int(start.max()) + 1))
 
     def labelled(width: float, rows: slice) -> Array:
         labels = start[rows]
