@@ -16,6 +16,7 @@ from sarmcrm._exceptions import (
     DataWarning,
     ExtrapolationWarning,
     IdentificationWarning,
+    NoDataError,
     SarmCRMWarning,
 )
 from sarmcrm._models.classes import CompositeCRM, FullLikelihoodCRM, MarginFirstCRM, StepwiseCRM
@@ -48,6 +49,7 @@ __all__ = [
     "HypothesisTest",
     "IdentificationWarning",
     "MarginFirstCRM",
+    "NoDataError",
     "Prediction",
     "RatingTable",
     "SarmCRMWarning",

@@ -11,6 +11,10 @@ class DataError(ValueError):
     """The tables cannot be used as they are. The message gives the cause and a remedy."""
 
 
+class NoDataError(ValueError):
+    """The fitted rows are needed, but the results were saved without them or had them removed."""
+
+
 class SarmCRMWarning(UserWarning):
     """Base of every warning of this package."""
 
@@ -40,7 +44,7 @@ class AccuracyWarning(SarmCRMWarning):
 
 
 # Tracebacks and warning filters should show the public name.
-for _public in (DataError, SarmCRMWarning, *SarmCRMWarning.__subclasses__()):
+for _public in (DataError, NoDataError, SarmCRMWarning, *SarmCRMWarning.__subclasses__()):
     _public.__module__ = "sarmcrm"
 
 

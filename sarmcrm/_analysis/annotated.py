@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import html
 import textwrap
 
 import pandas as pd
+
+from sarmcrm._display import paragraphs
 
 
 def _readable(value: float) -> str:
@@ -32,9 +33,7 @@ class AnnotatedTable(pd.DataFrame):
 
     def _repr_html_(self) -> str:
         page = self.to_html(max_rows=pd.get_option("display.max_rows"), float_format=_readable)
-        for note in self.attrs.get("notes", ()):
-            page += f"<p>{html.escape(note)}</p>"
-        return page
+        return page + paragraphs(self.attrs.get("notes", ()))
 
     def __reduce__(self) -> tuple[object, ...]:
         return pd.DataFrame, (), self.__getstate__()  # a pickle must name no private class of ours

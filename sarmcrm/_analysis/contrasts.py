@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,11 +13,12 @@ from scipy.sparse.linalg import LinearOperator, cg
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sarmcrm._data.rows import listed
+from sarmcrm._display import facts_table
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.independent import IndependentFit
 from sarmcrm._estimation.inference.covariance import Covariance
 from sarmcrm._exceptions import BoundaryWarning, warn
-from sarmcrm._typing import Array
+from sarmcrm._typing import Array, Numeric
 
 
 def critical_value(reference: Any, alpha: float) -> float:
@@ -55,39 +57,56 @@ class HypothesisTest:
             f"reference: {self.reference}"
         )
 
+    def _repr_html_(self) -> str:
+        facts = {"statistic": f"{self.statistic:.4g}", "p-value": f"{self.pvalue:.4g}"}
+        return facts_table(f"H0: {self.null}", facts | {"reference": self.reference})
+
+
+class UnreadableError(ValueError):
+    """A hypothesis cannot be read in the names that were offered."""
+
+
+def read_hypothesis(constraints: Any, names: Sequence[str], described: str) -> tuple[Array, Array]:
+    """R and q of R x = q, for the x that have these `names`. `described` lists them for users."""
+    if hasattr(constraints, "to_numpy"):
+        constraints = constraints.to_numpy()
+    # patsy makes one pattern of all the names, so it is given only those that occur.
+    positions = list(range(len(names)))
+    if text := _text_of(constraints):
+        positions = [j for j, name in enumerate(names) if name in text] or [0]
+    try:
+        parsed = patsy.DesignInfo([names[j] for j in positions]).linear_constraint(constraints)
+    except (patsy.PatsyError, ValueError) as error:
+        reason = getattr(error, "message", error)
+        raise UnreadableError(
+            f"The hypothesis {constraints!r} cannot be read: {reason}. "
+            f"The parameters are {described}."
+        ) from None
+    rows = np.zeros((len(parsed.coefs), len(names)))
+    rows[:, positions] = parsed.coefs
+    return rows, parsed.constants.ravel()
+
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
-    """The hypothesis `rows @ params == values`, in the user's parameters."""
+    """The hypothesis `rows @ params + shift == values`, in the user's parameters.
+
+    Only a hypothesis that was made linear by the delta method has a `shift`.
+    """
 
     estimates: Estimates
     rows: Array
     values: Array
+    shift: Numeric = 0.0
 
     @classmethod
     def parse(cls, estimates: Estimates, constraints: Any) -> Contrast:
-        names = estimates.layout.names
-        if hasattr(constraints, "to_numpy"):
-            constraints = constraints.to_numpy()
-        # patsy makes one pattern of all the names, so it is given only those that occur.
-        positions = list(range(len(names)))
-        if text := _text_of(constraints):
-            positions = [j for j, name in enumerate(names) if name in text] or [0]
-        try:
-            parsed = patsy.DesignInfo([names[j] for j in positions]).linear_constraint(constraints)
-        except (patsy.PatsyError, ValueError) as error:
-            reason = getattr(error, "message", error)
-            raise ValueError(
-                f"The hypothesis {constraints!r} cannot be read: {reason}. "
-                f"The parameters are {estimates.layout.described()}."
-            ) from None
-        rows = np.zeros((len(parsed.coefs), len(names)))
-        rows[:, positions] = parsed.coefs
-        return cls(estimates, rows, parsed.constants.ravel())
+        layout = estimates.layout
+        return cls(estimates, *read_hypothesis(constraints, layout.names, layout.described()))
 
     @property
     def effect(self) -> Array:
-        return self.rows @ self.estimates.user_params
+        return self.rows @ self.estimates.user_params + self.shift
 
     def touches(self, names: Any) -> Array:
         """For each row, whether it involves any of the named parameters."""
@@ -149,7 +168,7 @@ class Contrast:
         unit = self.rows / np.abs(self.rows).max(axis=1, keepdims=True)
         rank = np.linalg.matrix_rank(unit)
         if rank < len(unit):
-            if np.linalg.matrix_rank(np.column_stack([self.rows, self.values])) > rank:
+            if np.linalg.matrix_rank(np.column_stack([self.rows, self.values - self.shift])) > rank:
                 raise ValueError("The constraints contradict each other.")
             warn(f"Only {rank} of the {len(unit)} constraints are independent.", ValueWarning)
         _, pivots = linalg.qr(unit.T, mode="r", pivoting=True)

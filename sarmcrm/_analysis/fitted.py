@@ -18,7 +18,7 @@ from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import ParameterLayout
 from sarmcrm._estimation.support import Feature
-from sarmcrm._exceptions import warn
+from sarmcrm._exceptions import NoDataError, warn
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array
 
@@ -41,10 +41,6 @@ class Known(Enum):
     COUNTS_ARE_EQUAL = "no comparison of counts"
     # The results come from a version that gave every policy the same mix of perils:
     ONE_MIX = "one mix"
-
-
-class NoDataError(ValueError):
-    """The fitted rows are needed, and are gone."""
 
 
 def require_tables(tables: FittedTables | None) -> FittedTables:

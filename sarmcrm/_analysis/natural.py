@@ -25,26 +25,33 @@ _LOG, _LOGIT = LINKS["log"], LINKS["logit"]
 _PART_LINKS = {"weight": _LOGIT, "median": _LOG, "spread": _LOG}
 
 
-class _Figure(NamedTuple):
-    """A figure on its unbounded scale, with its standard error there and the link back."""
+class Figure(NamedTuple):
+    """A figure on its unbounded scale, with its standard error there and the link back.
+
+    `gradient` is that of the unbounded figure, in the user's parameters.
+    """
 
     label: str
     value: float
     error: float
     link: Link
+    gradient: Array
+
+
+def natural_figures(fitted: FittedModel) -> list[Figure]:
+    return [*_linear(fitted.estimates), *_parts(fitted), *_fixed_amounts(fitted.estimates)]
 
 
 def natural_params(fitted: FittedModel, critical_value: float) -> pd.DataFrame:
-    figures = [*_linear(fitted.estimates), *_parts(fitted), *_fixed_amounts(fitted.estimates)]
     table = {}
-    for label, value, error, link in figures:
+    for label, value, error, link, _ in natural_figures(fitted):
         with np.errstate(over="ignore"):
             ends = link.natural(value + critical_value * np.array([-error, error]))
         table[label] = [link.natural(value), error * link.slope(value), *ends]
     return pd.DataFrame(table, ["estimate", "std_err", "ci_lower", "ci_upper"], dtype=float).T
 
 
-def _combinations(layout: ParameterLayout) -> Iterator[tuple[str, dict[str, int], Link]]:
+def linked_sums(layout: ParameterLayout) -> Iterator[tuple[str, dict[str, int], Link]]:
     """Each figure that is a link away from a sum of parameters, with their weights in that sum."""
     family = layout.spec.severity_family
     intercepts = {}
@@ -70,9 +77,9 @@ def _combinations(layout: ParameterLayout) -> Iterator[tuple[str, dict[str, int]
         yield name, {name: 1}, LINKS["identity"]
 
 
-def _linear(estimates: Estimates) -> Iterator[_Figure]:
+def _linear(estimates: Estimates) -> Iterator[Figure]:
     layout = estimates.layout
-    for label, weights, link in _combinations(layout):
+    for label, weights, link in linked_sums(layout):
         row = sum(weight * layout.marks([name]) for name, weight in weights.items())
         contrast = Contrast(estimates, np.atleast_2d(row).astype(float), np.zeros(1))
         if contrast.touches(estimates.boundary)[0]:
@@ -81,7 +88,7 @@ def _linear(estimates: Estimates) -> Iterator[_Figure]:
             error = 0.0
         else:
             error = contrast.errors()[0]
-        yield _Figure(label, contrast.effect[0], error, link)
+        yield Figure(label, contrast.effect[0], error, link, contrast.rows[0])
 
 
 def _gradient(estimates: Estimates, function: Callable[[Array], Array], at: Array) -> Array:
@@ -99,11 +106,16 @@ def _gradient(estimates: Estimates, function: Callable[[Array], Array], at: Arra
     return gradient
 
 
+def _in_user_params(layout: ParameterLayout, gradient: Array) -> Array:
+    """What rounding left in a slope of zero must not involve a parameter that is on a boundary."""
+    return np.where(np.abs(gradient) > 1e-7, gradient, 0.0) @ layout.from_user
+
+
 def _errors(estimates: Estimates, gradient: Array) -> Array:
     return np.sqrt(np.maximum(estimates.cov.of_combinations(sparse.csr_array(gradient)), 0))
 
 
-def _parts(fitted: FittedModel) -> Iterator[_Figure]:
+def _parts(fitted: FittedModel) -> Iterator[Figure]:
     """The weight, the median and the spread of each part of a mixture."""
     layout, estimates = fitted.layout, fitted.estimates
     if not isinstance(layout.spec.severity_form, MixtureForm):
@@ -121,13 +133,14 @@ def _parts(fitted: FittedModel) -> Iterator[_Figure]:
     gradient[1::3, layout.slices[SEVERITY]] = average[:-1]  # log medians move with the predictor
     errors = _errors(estimates, gradient)
     errors[errors <= 1e-9] = np.nan  # such a figure is held, as at the bound of a spread
-    found = zip(unbounded(estimates.params), errors)
+    found = zip(unbounded(estimates.params), errors, _in_user_params(layout, gradient))
     for k in range(1, len(layout.spec.severity_form.forms) + 1):
         for name, link in _PART_LINKS.items():
-            yield _Figure(f"sev_part_{k}_{name}", *next(found), link)
+            value, error, slopes = next(found)
+            yield Figure(f"sev_part_{k}_{name}", value, error, link, slopes)
 
 
-def _fixed_amounts(estimates: Estimates) -> Iterator[_Figure]:
+def _fixed_amounts(estimates: Estimates) -> Iterator[Figure]:
     """The probability of each fixed amount."""
     layout = estimates.layout
     if not layout.fixed_odds:
@@ -136,6 +149,7 @@ def _fixed_amounts(estimates: Estimates) -> Iterator[_Figure]:
     def unbounded(params: Array) -> Array:
         return _LOGIT.unbounded(fixed_amounts(layout, params).chances)
 
-    errors = _errors(estimates, _gradient(estimates, unbounded, layout.indices(layout.fixed_odds)))
-    for amount, value, error in zip(layout.spec.fixed_amounts, unbounded(estimates.params), errors):
-        yield _Figure(f"sev_probability[{amount:.15g}]", value, error, _LOGIT)
+    gradient = _gradient(estimates, unbounded, layout.indices(layout.fixed_odds))
+    found = zip(unbounded(estimates.params), _errors(estimates, gradient), gradient)
+    for amount, (value, error, slopes) in zip(layout.spec.fixed_amounts, found):
+        yield Figure(f"sev_probability[{amount:.15g}]", value, error, _LOGIT, slopes)

@@ -17,7 +17,7 @@ from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows, listed
 from sarmcrm._data.tables.arrays import new_table
 from sarmcrm._data.tables.fitted_tables import FittedTables
-from sarmcrm._exceptions import DataError, DataWarning, warn
+from sarmcrm._exceptions import DataError, DataWarning, NoDataError, warn
 from sarmcrm._typing import Array, ColumnName, Numeric
 
 
@@ -148,7 +148,7 @@ def read_new_rows(
         raise TypeError("exog_sev is for models built from arrays. Put the columns in exog.")
     if exog is None:
         if tables is None:
-            raise ValueError("The fitted rows were removed from these results. Pass new rows.")
+            raise NoDataError("The fitted rows were removed from these results. Pass new rows.")
         frame = tables.policies.frame.copy(deep=False)
         design = tables.portfolio.count_design
         if exog_sev is not None:

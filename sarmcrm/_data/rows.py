@@ -51,6 +51,10 @@ class Rows:
     def where(self, keep: Array) -> Rows:
         return self if keep.all() else replace(self, frame=self.frame[keep])
 
+    def own_copy(self, keep: Array) -> Rows:
+        """The marked rows, in a table that we may add columns to."""
+        return replace(self, frame=self.frame[keep].copy(deep=False))
+
     def take(self, positions: Selection) -> Rows:
         return replace(self, frame=self.frame.iloc[positions])
 

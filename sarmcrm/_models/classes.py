@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._data.tables.raw import RawTables
 from sarmcrm._estimation.estimators import Composite, FullLikelihood, MarginFirst, Stepwise
+from sarmcrm._flags import checks_flags
 from sarmcrm._models.keywords import PARAMETERS
 from sarmcrm._models.model import CRMModel
 from sarmcrm._models.totals_model import TotalsCRM
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 
 
+@checks_flags
 class StepwiseCRM(CRMModel):
     __doc__ = f"""Fits the counts, the claims and their dependence in steps. Use this by default.
 

@@ -15,6 +15,7 @@ from sarmcrm._data.tables.fitted_tables import FittedTables
 from sarmcrm._estimation.estimators import Estimator
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.support import COV_TYPES
+from sarmcrm._flags import as_flag
 from sarmcrm._typing import ColumnName
 
 _ARRAYS = """
@@ -81,7 +82,7 @@ PARAMETERS = _ARRAYS + _MODEL_KEYWORDS
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _INSTEAD = {
-    "subset": "Select the rows of both tables before the call.",
+    "subset": "It is a keyword of from_formula.",
     "drop_cols": "Leave the terms out of the formulas.",
     "family": "Use freq_family= and sev_family=.",
     "weights": "Use freq_weights= for identical policies, or exposure= for their duration.",
@@ -108,16 +109,34 @@ def refuse_unknown(keywords: Mapping[str, object], of: str) -> None:
         raise TypeError(f"{of} does not take the keyword {name!r}. {instead}".strip())
 
 
+def _own_name_of(cov_type: str) -> str:
+    """statsmodels ignores the case of a cov_type, and its HC0 is our sandwich by policy."""
+    name = str(cov_type).lower()
+    if name == "hc0":
+        return "policy"
+    if name in ("policy", "cluster", *COV_TYPES):
+        return name
+    if name in ("hc1", "hc2", "hc3"):
+        advice = (
+            "Use 'HC0', from which it hardly differs on a large book. 'cluster' has a small-sample "
+            "factor, and bootstrap() needs none."
+        )
+    elif name.startswith(("hac", "nw-")):
+        advice = (
+            "For a holder's successive periods, use 'cluster' with cov_kwds={'groups': the "
+            "holder's column}."
+        )
+    else:
+        advice = "The default is robust already, like statsmodels' 'HC0'."
+    raise ValueError(f"cov_type must be 'policy' or 'cluster', not {cov_type!r}. {advice}")
+
+
 def clustering_from(
     tables: FittedTables, estimator: Estimator, cov_type: str, keywords: Mapping[str, Any]
 ) -> Clustering:
+    cov_type = _own_name_of(cov_type)
     if cov_type in COV_TYPES:
         estimator.support.require(COV_TYPES[cov_type])
-    elif cov_type not in ("policy", "cluster"):
-        raise ValueError(
-            f"cov_type must be 'policy' or 'cluster', not {cov_type!r}. The default is robust "
-            "already, like statsmodels' 'HC0'."
-        )
     known = {"groups", "use_correction"} if cov_type == "cluster" else set()
     if unknown := sorted(set(keywords) - known):
         raise ValueError(f"cov_type={cov_type!r} does not take the cov_kwds {unknown}.")
@@ -127,7 +146,7 @@ def clustering_from(
         raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or an array}.")
     groups = keywords["groups"]
     codes = tables.cluster_codes(groups)
-    use_correction = bool(keywords.get("use_correction", True))
+    use_correction = as_flag(keywords.get("use_correction", True), "use_correction")
     columns = _columns_behind(groups, tables.policies.frame)
     return Clustering(cov_type, codes, use_correction, int(codes.max()) + 1, columns)
 

@@ -42,6 +42,7 @@ from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import ParameterLayout, Specification
 from sarmcrm._estimation.threshold import require_enough_claims
 from sarmcrm._exceptions import DataWarning, warn
+from sarmcrm._flags import checks_flags
 from sarmcrm._models import keywords
 from sarmcrm._models.results.attributes import UnavailableError
 from sarmcrm._models.results.crm import CRMResults
@@ -67,6 +68,7 @@ def _refuse_sandwich(params: ArrayLike) -> Array:
     )
 
 
+@checks_flags
 class CRMModel(GenericLikelihoodModel):
     """Base of the estimators."""
 
@@ -218,6 +220,7 @@ class CRMModel(GenericLikelihoodModel):
         sev_formula: str,
         claims: pd.DataFrame,
         on: Keys,
+        subset: ArrayLike | None = None,
         eval_env: int | Mapping[str, Any] | patsy.EvalEnvironment = 0,
         freq_family: str | CountFamily = "poisson",
         sev_family: str | SeverityFamily = "gamma",
@@ -255,6 +258,9 @@ class CRMModel(GenericLikelihoodModel):
         on : str, list of str or dict
             The columns or index levels that join the two tables. If the tables name them
             differently, give a dict such as ``{"id": "policy_id"}``, with the policies' name first.
+        subset : array_like, optional
+            The policies to fit, as booleans or as labels of the index of `data`. The others are
+            left out, together with their claims.
         eval_env : int, dict or patsy.EvalEnvironment
             Where the formulas find functions and constants. The default is the caller.
         {model_keywords}
@@ -312,7 +318,8 @@ class CRMModel(GenericLikelihoodModel):
             if value is not defaults[name].default:
                 options[name] = value
         caller = keywords.caller_namespace(eval_env)
-        return cls(from_formulas(formula, data, sev_formula, claims, on, caller), **options)
+        raw = from_formulas(formula, data, sev_formula, claims, on, caller)
+        return cls(raw.within(subset), **options)
 
     def fit(
         self,
@@ -341,10 +348,11 @@ class CRMModel(GenericLikelihoodModel):
             The largest number of iterations in each step.
         disp : bool
             Show progress on standard error at once, and not only after a few seconds.
-        cov_type : {"policy", "cluster", "claim", "nonrobust"}
-            What the standard errors treat as independent: policies, or clusters of them. "claim"
-            gives invalid errors, and is only for comparison with the paper. "nonrobust" uses the
-            inverse Hessian, which only `FullLikelihoodCRM` allows.
+        cov_type : {"policy", "HC0", "cluster", "claim", "nonrobust"}
+            What the standard errors treat as independent: policies, or clusters of them. "HC0" is
+            statsmodels' name for the first. "claim" gives invalid errors, and is only for
+            comparison with the paper. "nonrobust" uses the inverse Hessian, which only
+            `FullLikelihoodCRM` allows.
         cov_kwds : dict, optional
             With "cluster", ``groups`` names a column of the policies, or gives one value per
             policy. ``use_correction=False`` leaves out statsmodels' small-sample factor.

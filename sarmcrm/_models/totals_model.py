@@ -53,6 +53,7 @@ class TotalsCRM(CRMModel):
         data: pd.DataFrame,
         *,
         sev_formula: str,
+        subset: ArrayLike | None = None,
         eval_env: int | Mapping[str, Any] | patsy.EvalEnvironment = 0,
         nonpositive: str = "raise",
         **options: Any,
@@ -67,6 +68,8 @@ class TotalsCRM(CRMModel):
             One row per policy. A policy without claims has a total of 0.
         sev_formula : str
             The mean claim, with the policy's *total* on the left, such as ``"total ~ age"``.
+        subset : array_like, optional
+            The policies to fit, as booleans or as labels of the index of `data`.
         eval_env : int, dict or patsy.EvalEnvironment
             Where the formulas find functions and constants. The default is the caller.
         nonpositive : {"raise", "drop"}
@@ -90,5 +93,7 @@ class TotalsCRM(CRMModel):
                 f"TotalsCRM takes one table, and so not {sorted(refused)}. For one row per claim, "
                 "use StepwiseCRM."
             )
-        raw = from_totals(formula, data, sev_formula, nonpositive, caller_namespace(eval_env))
+        raw = from_totals(
+            formula, data, sev_formula, nonpositive, subset, caller_namespace(eval_env)
+        )
         return cls(raw, nonpositive=nonpositive, **options)

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from sarmcrm._exceptions import BoundaryWarning, warn
+from sarmcrm._flags import checks_flags
 from sarmcrm._probability.copulas.admissible import require_admissible
 from sarmcrm._probability.copulas.copula import INDEPENDENT, Dependence, LatentLevels, checked_among
 from sarmcrm._probability.copulas.gaussian import Gaussian
@@ -27,6 +28,7 @@ from sarmcrm._typing import Array, Numeric, Seed
 _MOST_THINNED = 20_000  # counts in a layer's table, whose cost grows with their square
 
 
+@checks_flags
 class CollectiveLaw:
     """What the laws of all copulas share. Each member is a mixture over the latent levels.
 

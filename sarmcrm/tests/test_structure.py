@@ -9,7 +9,16 @@ import sarmcrm
 
 ROOT = Path(sarmcrm.__file__).parent
 LAYERS = [
-    {"_arrays", "_exceptions", "_progress", "_references", "_typing", "_version"},
+    {
+        "_arrays",
+        "_display",
+        "_exceptions",
+        "_flags",
+        "_progress",
+        "_references",
+        "_typing",
+        "_version",
+    },
     {"_probability"},
     {"_data"},
     {"_estimation"},

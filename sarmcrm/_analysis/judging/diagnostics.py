@@ -81,6 +81,9 @@ class Diagnostics:
     def __repr__(self) -> str:
         return self.table.to_string(float_format="{:.3f}".format)
 
+    def _repr_html_(self) -> str:
+        return self.table.to_html(float_format="{:.3f}".format)
+
 
 def diagnose(fitted: FittedModel, plan: ReplicationPlan) -> Diagnostics:
     layout, params = fitted.layout, fitted.usable_params()

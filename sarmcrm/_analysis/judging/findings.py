@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from sarmcrm._analysis.fitted import FittedModel, Known, NoDataError
+from sarmcrm._analysis.fitted import FittedModel, Known
 from sarmcrm._analysis.judging.balance import balance
 from sarmcrm._analysis.judging.parts import spare_part, unsupported_part
 from sarmcrm._analysis.judging.tail_checks import too_heavy_for_the_prior
@@ -25,6 +25,7 @@ from sarmcrm._exceptions import (
     DataWarning,
     ExtrapolationWarning,
     IdentificationWarning,
+    NoDataError,
 )
 
 # docs/benchmarks/inference.py measures the false alarms and the misses behind these two.

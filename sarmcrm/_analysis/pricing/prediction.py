@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from sarmcrm._analysis.contrasts import critical_value
-from sarmcrm._analysis.fitted import FittedModel, Known, NoDataError
+from sarmcrm._analysis.fitted import FittedModel, Known
 from sarmcrm._analysis.laws import boundary_caveat
 from sarmcrm._analysis.pricing.errors import Slope, errors_of
 from sarmcrm._analysis.pricing.priced_rows import PricedRows
@@ -17,7 +17,7 @@ from sarmcrm._data.rows import listed
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.optimisation.boundaries import Cause
 from sarmcrm._estimation.parameters import SEVERITY
-from sarmcrm._exceptions import BoundaryWarning, ExtrapolationWarning, warn
+from sarmcrm._exceptions import BoundaryWarning, ExtrapolationWarning, NoDataError, warn
 from sarmcrm._probability.laws.policies import limited_mean
 from sarmcrm._probability.totals.unseen import UnseenLosses
 from sarmcrm._typing import Array, Numeric
@@ -96,6 +96,16 @@ class Prediction:
     def __init__(self, predicted: pd.Series, se: pd.Series, reference: Any = None) -> None:
         self.predicted, self.se, self._reference = predicted, se, reference or stats.norm
 
+    @property
+    def predicted_mean(self) -> pd.Series:
+        """The same as `predicted`, under the name that statsmodels' GLM gives it."""
+        return self.predicted
+
+    @property
+    def se_mean(self) -> pd.Series:
+        """The same as `se`, under the name that statsmodels' GLM gives it."""
+        return self.se
+
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals at the level ``1 - alpha``, which cover the error of estimation only.
 
@@ -115,6 +125,9 @@ class Prediction:
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())
+
+    def _repr_html_(self) -> str:
+        return self.summary_frame()._repr_html_()
 
 
 def _warn_of_boundaries(estimates: Estimates, slopes: list[Slope]) -> None:

@@ -14,8 +14,11 @@ from sarmcrm._data.inputs import COUNT_INPUTS
 from sarmcrm._data.new_rows import NewRows, read_new_rows
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows, listed
+from sarmcrm._display import paragraphs
 from sarmcrm._exceptions import DataError
 from sarmcrm._typing import Array, ColumnName
+
+_SHOWN_ROWS = 30  # of each table, in a notebook
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,3 +243,9 @@ class RatingTable:
         return (
             f"Base premium: {self.base_premium:,.2f}\nTables: {sizes or 'none'}\n{self._accuracy()}"
         )
+
+    def _repr_html_(self) -> str:
+        page = paragraphs([f"Base premium: {self.base_premium:,.2f}", self._accuracy()])
+        for table in self.tables.values():
+            page += table.to_html(max_rows=_SHOWN_ROWS, float_format="{:,.3f}".format)
+        return page

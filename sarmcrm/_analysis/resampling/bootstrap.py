@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sarmcrm._analysis.contrasts import Contrast, HypothesisTest
 from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.hypotheses import held_values
 from sarmcrm._analysis.resampling.parallel import ReplicationError, ReplicationPlan, replicate
 from sarmcrm._analysis.resampling.simulation import Simulator, repeated_rows, unweighted
 from sarmcrm._arrays import group_members
@@ -134,11 +136,9 @@ def _null_statistic(
     return statistic
 
 
-def bootstrap_test(
-    fitted: FittedModel, null: Mapping[str, float], plan: ReplicationPlan
-) -> HypothesisTest:
+def bootstrap_test(fitted: FittedModel, hypothesis: Any, plan: ReplicationPlan) -> HypothesisTest:
     layout, options = fitted.layout, fitted.options
-    null = layout.checked(null, "The null")
+    null = held_values(fitted, hypothesis)
     if not null:
         raise ValueError("The null must hold a parameter, as in {'theta012': 0}.")
     fitted.usable_params()

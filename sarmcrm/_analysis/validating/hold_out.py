@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sarmcrm._analysis.fitted import FittedModel, NoDataError
+from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.laws import coherent_params, open_claims, ultimate_amounts
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import price
@@ -28,7 +28,7 @@ from sarmcrm._estimation.estimators import Equations, FullLikelihood
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
 from sarmcrm._estimation.support import Feature
-from sarmcrm._exceptions import silenced
+from sarmcrm._exceptions import NoDataError, silenced
 from sarmcrm._probability.laws.policies import limited_mean
 from sarmcrm._typing import Array, Numeric
 

@@ -15,6 +15,7 @@ from sarmcrm._analysis.validating.measures import Outcomes
 from sarmcrm._data.columns import column, plain
 from sarmcrm._data.report import DataReport
 from sarmcrm._data.rows import Rows
+from sarmcrm._display import Report, paragraphs
 from sarmcrm._typing import Array, ColumnName
 
 if TYPE_CHECKING:
@@ -112,17 +113,22 @@ class Validation:
 
     def summary(self) -> str:
         """The table, and what it says in words."""
-        outcomes = self._outcomes
-        lines = [
-            f"Validation on {outcomes.weights.sum():,.0f} policies, with claims of "
-            f"{outcomes.weights @ outcomes.actual:,.0f}",
-            self.table.to_string(float_format="{:.4f}".format, line_width=100),
-        ]
-        notes = [*measures.verdicts(self.table, outcomes, self._premiums["fitted"]), *self._notes]
-        lines += [textwrap.fill(note, 79, subsequent_indent="  ") for note in notes]
+        lines = [self._title(), self.table.to_string(float_format="{:.4f}".format, line_width=100)]
+        lines += [textwrap.fill(note, 79, subsequent_indent="  ") for note in self._in_words()]
         if self.data_report:
             lines.append(repr(self.data_report))
-        return "\n".join(lines)
+        return Report("\n".join(lines))
+
+    def _title(self) -> str:
+        outcomes = self._outcomes
+        return (
+            f"Validation on {outcomes.weights.sum():,.0f} policies, with claims of "
+            f"{outcomes.weights @ outcomes.actual:,.0f}"
+        )
+
+    def _in_words(self) -> list[str]:
+        verdicts = measures.verdicts(self.table, self._outcomes, self._premiums["fitted"])
+        return [*verdicts, *self._notes]
 
     def plot_lift(self, ax: Axes | None = None) -> Figure:
         """Draw actual and expected cost by decile of premium on `ax`, and return the figure."""
@@ -140,7 +146,12 @@ class Validation:
         return plots.double_lift(self._by_tenths(ratios), ax)
 
     def __repr__(self) -> str:
-        return self.summary()
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        table = self.table.to_html(float_format="{:.4f}".format)
+        report = [repr(self.data_report)] if self.data_report else []
+        return paragraphs([self._title()]) + table + paragraphs(self._in_words() + report)
 
 
 def _column_of(policies: Rows, name: ColumnName) -> pd.Series:

@@ -147,6 +147,8 @@ def prepare(
 ) -> tuple[RowReader, FittedTables, list[Entry]]:
     """Check and clean the tables, and learn the formulas. `given` holds the input keywords."""
     assert raw.severity.response is not None
+    if raw.subset:
+        given = raw.subset.of_keywords(given)
     inputs = attach_inputs(given, raw.policies, raw.claims)
     responses = raw.count.response, raw.severity.response
     factors = raw.count.factors.values(), raw.severity.factors.values()
@@ -178,6 +180,10 @@ def prepare(
         from_arrays=raw.from_arrays,
     )
     tables = clean.with_designs(count_design, severity_design, reader.amount_name)
+    if raw.subset:  # an array of clusters may have a value for every row of the user's table
+        kept = raw.subset.policies.copy()
+        kept[raw.subset.policies] = tables.kept
+        tables = replace(tables, kept=kept)
     checks.refuse_equal_amounts(tables.portfolio, reader.amount_name)
     found = list(mistakes.likely_mistakes(reader, tables, count_values, severity_values))
     if not raw.holds_averages:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from sarmcrm._data.formulas.formula import ParsedFormula
 from sarmcrm._data.formulas.parsing import parse_formula
 from sarmcrm._data.inputs import SEVERITY_INPUTS, Inputs, given_column
 from sarmcrm._data.rows import Rows, table_names
+from sarmcrm._data.tables.keys import match_claims
+from sarmcrm._data.tables.subset import Subset, chosen_rows
 from sarmcrm._exceptions import DataError
 from sarmcrm._typing import ColumnName
 
@@ -30,6 +32,17 @@ class RawTables:
     severity: ParsedFormula
     from_arrays: bool = False
     holds_averages: bool = False
+    subset: Subset | None = None
+
+    def within(self, subset: Any) -> RawTables:
+        """The chosen policies with their claims. A claim without any policy stays an orphan."""
+        if subset is None:
+            return self
+        chosen = chosen_rows(self.policies, subset)
+        policy = match_claims(self.policies, self.claims)
+        own = (policy < 0) | chosen[policy]
+        policies, claims = self.policies.own_copy(chosen), self.claims.own_copy(own)
+        return replace(self, policies=policies, claims=claims, subset=Subset(chosen, own))
 
 
 def keyed_rows(table: Any, keyword: str, noun: str, keys: Sequence[ColumnName]) -> Rows:

@@ -19,13 +19,19 @@ from sarmcrm._data.formulas.parsing import parse_formula
 from sarmcrm._data.rows import Rows
 from sarmcrm._data.tables.cleaning import MAX_COUNT
 from sarmcrm._data.tables.raw import RawTables, keyed_rows
+from sarmcrm._data.tables.subset import Subset, chosen_rows
 from sarmcrm._exceptions import DataError
 
 KEY = "<row>"
 
 
 def from_totals(
-    formula: str, data: Any, sev_formula: str, nonpositive: str, caller: Mapping[str, Any]
+    formula: str,
+    data: Any,
+    sev_formula: str,
+    nonpositive: str,
+    subset: Any,
+    caller: Mapping[str, Any],
 ) -> RawTables:
     rows = keyed_rows(data, "data", "policy", ())
     count = parse_formula(formula, [rows], caller)
@@ -40,8 +46,12 @@ def from_totals(
             f"The total {severity.response.code!r} must be a plain column, on the left-hand side "
             "only. Compute it first."
         )
+    chosen = None
+    if subset is not None:
+        chosen = Subset(chosen_rows(rows, subset), np.empty(0, bool))
+        rows = rows.own_copy(chosen.policies)
     policies, claims = spread_totals(rows, count.response, severity.response, nonpositive)
-    return RawTables(policies, claims, count, severity, holds_averages=True)
+    return RawTables(policies, claims, count, severity, holds_averages=True, subset=chosen)
 
 
 def spread_totals(rows: Rows, count: Factor, total: Factor, nonpositive: str) -> tuple[Rows, Rows]:

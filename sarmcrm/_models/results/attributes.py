@@ -6,9 +6,15 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
+from sarmcrm._exceptions import NoDataError
+
 
 class UnavailableError(NotImplementedError, ValueError, AttributeError):
     """These results do not have that member."""
+
+
+class _NeedsDataError(UnavailableError, NoDataError):
+    """The member is unavailable because the fitted rows are gone."""
 
 
 def unavailable(reason: str) -> property:
@@ -25,6 +31,8 @@ def conditional(compute: Callable[[Any], Any]) -> Any:
     def get(self: object) -> Any:
         try:
             return compute(self)
+        except NoDataError as error:
+            raise _NeedsDataError(str(error)) from None
         except (ValueError, ImportError) as error:
             raise UnavailableError(str(error)) from None
 

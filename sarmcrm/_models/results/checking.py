@@ -21,6 +21,7 @@ from sarmcrm._analysis.resampling.parallel import ReplicationPlan
 from sarmcrm._analysis.resampling.simulation import Simulator
 from sarmcrm._analysis.validating.hold_out import HoldOut
 from sarmcrm._analysis.validating.validation import Validation
+from sarmcrm._flags import checks_flags
 from sarmcrm._models.results.wald import WaldResults
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Seed
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@checks_flags
 class CheckingResults(WaldResults):
     """Validation, tests of the dependence, resampling, residuals and their plots."""
 
@@ -177,7 +179,7 @@ class CheckingResults(WaldResults):
 
     def bootstrap_test(
         self,
-        null: Mapping[str, float],
+        null: str | Mapping[str, float],
         nrep: int = 199,
         rng: Seed = None,
         n_jobs: int | None = None,
@@ -191,8 +193,9 @@ class CheckingResults(WaldResults):
 
         Parameters
         ----------
-        null : dict
-            Such as ``{"theta012": 0}``.
+        null : str or dict
+            Such as ``"theta012 = 0"`` or ``{"theta012": 0}``. It must give each of its parameters
+            one value.
         nrep, rng, n_jobs, progress
             As in `bootstrap`.
 

@@ -27,6 +27,7 @@ from sarmcrm._analysis.pricing.reading import fitted_mix
 from sarmcrm._analysis.validating.baseline import keep_round_limits
 from sarmcrm._data.columns import as_dict
 from sarmcrm._data.report import DataReport
+from sarmcrm._flags import checks_flags
 from sarmcrm._models.results.checking import CheckingResults
 from sarmcrm._models.results.experience import ExperienceRating
 from sarmcrm._models.results.layouts import FrameSummary
@@ -38,6 +39,7 @@ from sarmcrm._progress import slow_progress
 from sarmcrm._typing import ColumnName
 
 
+@checks_flags
 class CRMResults(PricingResults, CheckingResults):
     """A fitted collective risk model, from any estimator's `fit`.
 
@@ -99,15 +101,39 @@ class CRMResults(PricingResults, CheckingResults):
         """
         return build_summary(self, self._fitted, yname, xname, title, alpha, all_levels)
 
-    def summary2(self, alpha: float = 0.05) -> summary2.Summary:
-        """The estimates in statsmodels' other layout, whose ``tables[1]`` is a DataFrame."""
-        whole = self.summary(alpha=alpha)
+    def summary2(
+        self,
+        alpha: float = 0.05,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        float_format: str = "%.4f",
+    ) -> summary2.Summary:
+        """The estimates in statsmodels' other layout, whose ``tables[1]`` is a DataFrame.
+
+        Parameters
+        ----------
+        alpha, yname, xname, title
+            As in `summary`.
+        float_format : str
+            How the table of estimates prints its numbers.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
+        whole = self.summary(yname, xname, title, alpha)
         result = FrameSummary()
         rows = whole.tables[0].data  # each has two pairs of a name and a value, side by side
         facts = [row[:2] for row in rows] + [row[2:] for row in rows]
-        result.add_dict({name: value for name, value in facts if name})
-        names = list(self._names)
-        result.add_df(summary2.summary_params(self, alpha=alpha, use_t=self.use_t, xname=names))
+        # statsmodels prints all the tables in the format of the first.
+        result.add_dict({name: value for name, value in facts if name}, float_format=float_format)
+        names = list(self._names if xname is None else xname)
+        table = summary2.summary_params(self, alpha=alpha, use_t=self.use_t, xname=names)
+        result.add_df(table, float_format=float_format)
+        if title:
+            result.add_title(title)
         result.add_text(whole.extra_txt or "")
         return result
 

@@ -15,7 +15,7 @@ from sarmcrm._analysis.annotated import annotated
 from sarmcrm._analysis.experience.credibility import Credibility
 from sarmcrm._analysis.experience.estimation import Rating
 from sarmcrm._analysis.experience.history import History, read_holders, read_periods
-from sarmcrm._analysis.fitted import FittedModel, NoDataError
+from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.plotting import tariff_plots as plots
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import price
@@ -25,7 +25,8 @@ from sarmcrm._data.columns import numbers
 from sarmcrm._data.inputs import given_column
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._data.rows import Rows
-from sarmcrm._exceptions import DataError, DataWarning, warn
+from sarmcrm._exceptions import DataError, DataWarning, NoDataError, warn
+from sarmcrm._flags import checks_flags
 from sarmcrm._models.results.layouts import CRMSummary
 from sarmcrm._models.saving import ratings
 from sarmcrm._models.saving.schema import Reduced
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 _FACTOR_OF = {"mean": "premium", "count": "count", "observed": "severity"}
 
 
+@checks_flags
 class ExperienceRating:
     """Renewal premiums that allow for each holder's own claims, from `CRMResults.experience`.
 

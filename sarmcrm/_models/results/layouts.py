@@ -105,7 +105,8 @@ class FrameSummary(summary2.Summary):
     def as_html(self) -> str:
         tables = [table.as_html() for table in self._as_tables()]
         notes = [html.escape(note).replace("\n", "<br/>\n") for note in self.extra_txt]
-        return "<br/>\n".join(tables + notes)
+        title = [f"<b>{html.escape(self.title)}</b>"] if self.title else []
+        return "<br/>\n".join(title + tables + notes)
 
     def as_latex(self, label: str = "") -> str:
         lines = [

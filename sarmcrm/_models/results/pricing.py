@@ -21,6 +21,7 @@ from sarmcrm._analysis.rating.building import rating_table
 from sarmcrm._analysis.rating.table import RatingTable
 from sarmcrm._data.columns import as_dict
 from sarmcrm._data.new_rows import read_new_rows
+from sarmcrm._flags import checks_flags
 from sarmcrm._models.results.attributes import conditional
 from sarmcrm._models.results.estimates import EstimateResults
 from sarmcrm._probability.collective import CollectiveLaw
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@checks_flags
 class PricingResults(EstimateResults):
     """Predictions, the tariff, layers and totals."""
 

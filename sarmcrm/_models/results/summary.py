@@ -9,7 +9,7 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
-from sarmcrm._analysis.fitted import FittedModel, NoDataError
+from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.judging.findings import findings, notes_on_the_claims
 from sarmcrm._analysis.judging.readings import aliased_terms, meaning_of_the_dependence
 from sarmcrm._analysis.judging.tail_checks import what_xi_implies
@@ -18,7 +18,7 @@ from sarmcrm._analysis.terms import tested_terms
 from sarmcrm._data.formulas.formula import PenalisedTerm
 from sarmcrm._estimation.optimisation.shrinkage import LARGEST_PRECISION
 from sarmcrm._estimation.parameters import ParameterLayout
-from sarmcrm._exceptions import silenced
+from sarmcrm._exceptions import NoDataError, silenced
 from sarmcrm._models.results.layouts import CRMSummary, Table
 from sarmcrm._models.results.wald import WaldResults
 from sarmcrm._probability.families.severity import Mixture
@@ -62,7 +62,8 @@ def _facts(results: WaldResults, fitted: FittedModel, yname: str | None) -> Tabl
         "Converged": "yes" if results.converged else "NO",
     }
     if not fitted.is_of_totals:
-        right["Log-likelihood"] = f"{results.llf:.3f}"
+        name = "Log-likelihood" if spec.estimator.is_likelihood else "Composite llf"
+        right[name] = f"{results.llf:.3f}"
     if hasattr(results, "aic"):
         right["AIC" if spec.estimator.is_likelihood else "CLIC"] = f"{results.aic:.3f}"
     if spec.order > 1 and not spec.estimator.is_likelihood:

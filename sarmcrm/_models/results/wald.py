@@ -13,10 +13,12 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sarmcrm._analysis.contrasts import Contrast, wald_of_many
+from sarmcrm._analysis.hypotheses import contrast_of
 from sarmcrm._analysis.terms import effective_shares, term_positions, tested_terms
 from sarmcrm._data.design.conditioning import refuse_dense
 from sarmcrm._estimation.parameters import PREFIXES
 from sarmcrm._exceptions import warn
+from sarmcrm._flags import checks_flags
 from sarmcrm._models.results.estimates import EstimateResults
 
 # The contrasts of t_test_pairwise are a dense array, of pairs by parameters.
@@ -26,12 +28,26 @@ _MOST_DENSE_TEST = 300  # parameters; a test of more is solved without their cov
 _SINGULAR = "The constraints' covariance is singular, as with too few clusters."
 
 
+class _Comparisons(MultiCompResult):
+    """statsmodels' own class shows only its address."""
+
+    def __repr__(self) -> str:
+        return repr(self.result_frame)
+
+    def _repr_html_(self) -> str:
+        return self.result_frame._repr_html_()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return MultiCompResult, (), vars(self)  # a pickle must name no private class of ours
+
+
+@checks_flags
 class WaldResults(EstimateResults):
     """statsmodels' tests, which here allow for boundaries and need no whole covariance matrix."""
 
     def _contrast(self, r_matrix: Any) -> Contrast:
         self._fitted.usable_params()
-        return Contrast.parse(self._estimates, r_matrix)
+        return contrast_of(self._fitted, r_matrix)
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
@@ -42,6 +58,7 @@ class WaldResults(EstimateResults):
         ----------
         r_matrix : str, array_like or tuple
             Such as ``"theta01 = -0.5"``, a matrix R, or a pair (R, q).
+            Text may use the names of `natural_params`, which are tested by the delta method.
         cov_p : array_like, optional
             A covariance to use in place of the sandwich.
         use_t : bool, optional
@@ -79,6 +96,7 @@ class WaldResults(EstimateResults):
         ----------
         r_matrix : str, array_like or tuple
             Such as ``"theta12 = 0, theta012 = 0"``, a matrix R, or a pair (R, q).
+            Text may use the names of `natural_params`, which are tested by the delta method.
         cov_p, invcov, use_f, df_constraints, scalar
             As in statsmodels.
 
@@ -248,7 +266,7 @@ class WaldResults(EstimateResults):
                 reject, adjusted, *_ = multipletests(np.nan_to_num(pvalues, nan=1), alpha, name)
             frame[f"pvalue-{name}"] = np.where(np.isnan(pvalues), np.nan, adjusted)
             frame[f"reject-{name}"] = reject
-        return MultiCompResult(
+        return _Comparisons(
             result_frame=frame,
             contrasts=rows,
             term=term_name,

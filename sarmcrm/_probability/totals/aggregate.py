@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import integrate, special
 
+from sarmcrm._display import facts_table
 from sarmcrm._exceptions import AccuracyWarning, warn
 from sarmcrm._probability.totals.unseen import UnseenLosses
 from sarmcrm._typing import Array, Numeric
@@ -169,6 +170,14 @@ class Aggregate:
     def __repr__(self) -> str:
         std = np.sqrt(self._var)
         return f"<Aggregate: mean {self._mean:.6g}, std {std:.6g}, atom {self.atom:.4g}>"
+
+    def _repr_html_(self) -> str:
+        facts = {
+            "mean": f"{self._mean:,.2f}",
+            "standard deviation": f"{np.sqrt(self._var):,.2f}",
+            "chance of no claim": f"{self.atom:.4g}",
+        }
+        return facts_table("The law of the total", facts)
 
 
 # The three-point Gauss rule for a standard normal.

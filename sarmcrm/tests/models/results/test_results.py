@@ -1,5 +1,7 @@
 """The statsmodels face of the model and its results, against statsmodels' conventions."""
 
+import io
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModel, GenericLikelihoodModelResults
 
+import sarmcrm
 from sarmcrm.tests.helpers import motor_model, paper_book, plain_model, reopened
 
 
@@ -140,3 +143,66 @@ def test_an_argument_of_the_wrong_kind_is_explained(results, motor, spline_valid
     with pytest.raises(ValueError, match="which must be one of"):
         results.predict(which=["mean", "count"])
     assert results.layer_costs(5000).equals(results.layer_costs([5000]))
+
+
+def test_hc0_is_the_sandwich_by_policy_and_other_names_get_advice(paper_fit):
+    assert paper_fit.model.fit(cov_type="HC0").bse.equals(paper_fit.bse)
+    for name, advice in (("HC3", "Use 'HC0'"), ("HAC", "holder's column"), ("robust", "already")):
+        with pytest.raises(ValueError, match=advice):
+            paper_fit.model.fit(cov_type=name)
+
+
+def test_a_prediction_has_the_names_of_a_glms(results, motor):
+    prediction = results.get_prediction(motor[0][:3])
+    assert prediction.predicted_mean.equals(results.predict(motor[0][:3]))
+    assert prediction.se_mean.equals(prediction.summary_frame()["se"].rename("mean"))
+
+
+def test_summary2_takes_the_keywords_of_a_glms(paper_fit):
+    names = [f"p{j}" for j in range(len(paper_fit.params))]
+    summary = paper_fit.summary2(title="Motor <1>", float_format="%.1f", xname=names)
+    assert list(summary.tables[1].index) == names
+    assert "Motor <1>" in str(summary) and "Motor &lt;1&gt;" in summary.as_html()
+    row = next(line for line in str(summary).splitlines() if line.startswith("p0"))
+    assert row.split()[1] == f"{paper_fit.params.iloc[0]:.1f}"
+
+
+def test_only_a_true_likelihood_is_called_one(paper_fit, gaussian_fit):
+    assert "Composite llf:" in str(paper_fit.summary())
+    assert "Log-likelihood" not in str(paper_fit.summary())
+    assert "Log-likelihood:" in str(gaussian_fit.summary())
+
+
+def test_text_is_not_taken_for_true(paper_fit):
+    calls = {
+        "balanced": lambda: paper_fit.predict(balanced="False"),
+        "average": lambda: paper_fit.get_prediction(average="no"),
+        "remove_data": lambda: paper_fit.save(io.BytesIO(), "False"),
+        "use_t": lambda: paper_fit.model.fit(use_t="False"),
+        "coherent": lambda: plain_model(*paper_book(size=50), coherent="False"),
+    }
+    for keyword, call in calls.items():
+        with pytest.raises(TypeError, match=f"{keyword} must be True or False"):
+            call()
+
+
+def test_what_needs_the_rows_raises_the_exported_error(paper_fit):
+    bare = reopened(paper_fit, remove_data=True)
+    for call in (bare.predict, bare.layer_costs, bare.simulate, lambda: bare.resid):
+        with pytest.raises(sarmcrm.NoDataError):
+            call()
+
+
+def test_results_show_well_in_a_notebook(results, spline_validation, motor):
+    text = spline_validation.summary()
+    assert isinstance(text, str) and repr(text) == str(text) == repr(spline_validation)
+    table = results.rating_table()
+    shown = {
+        f"{spline_validation.table.loc['gini', 'fitted']:.4f}": spline_validation,
+        f"{table.base_premium:,.2f}": table,
+        f"{results.predict(motor[0][:3]).sum():,.2f}": results.aggregate(motor[0][:3]),
+        f"{results.test_independence().statistic:.4g}": results.test_independence(),
+        "town-rural": results.t_test_pairwise("freq_C(region)"),
+    }
+    for figure, result in shown.items():
+        assert "<table" in result._repr_html_() and figure in result._repr_html_()
