@@ -8,7 +8,7 @@ import pandas as pd
 from sarmcrm._probability.copulas.copula import Dependence
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 from sarmcrm._probability.copulas.sarmanov_kernels import FGM
-from sarmcrm._probability.families.count_forms import NegativeBinomialForm
+from sarmcrm._probability.families.count_forms import NegativeBinomialForm, PoissonForm
 from sarmcrm._probability.families.severity_forms import GammaForm
 from sarmcrm._probability.laws.count_law import CountLaw
 from sarmcrm._probability.laws.policies import draw_hazards
@@ -16,7 +16,7 @@ from sarmcrm._probability.laws.severity_law import SeverityLaw
 from sarmcrm._probability.laws.unit_severity import FamilySeverity
 from sarmcrm._typing import Seed
 
-__all__ = ["simulated_motor", "simulated_renewals"]
+__all__ = ["simulated_fleets", "simulated_motor", "simulated_renewals"]
 
 # Each region's share of the book, and its effects on the log count and the log severity.
 _REGIONS = {"city": (0.35, 0.0, 0.0), "rural": (0.25, -0.4, 0.15), "town": (0.4, -0.2, 0.05)}
@@ -90,6 +90,62 @@ def simulated_motor(
     names = np.array(list(_REGIONS), dtype=object)
     policies = pd.DataFrame(
         {"policy_id": keys, "age": age, "region": names[region], "years": years, "n": n}
+    )
+    amounts = np.maximum(np.round(severity.loss_at(hazards), 2), 0.01)  # whole cents, never zero
+    claims = pd.DataFrame({"policy_id": np.repeat(keys, n), "amount": amounts})
+    policies.attrs = {"source": "simulated", "truth": truth}
+    claims.attrs = {"source": "simulated"}
+    return policies, claims
+
+
+def simulated_fleets(size: int = 30_000, rng: Seed = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Simulate small fleets, with enough claims per policy for ``among="policies"``.
+
+    This is the design of the paper's second experiment, with covariates added: Poisson counts
+    with a mean of about 2, gamma claims of shape 2, FGM kernels, and the thetas (0.36, 0.36, 0).
+    The true model has ``vehicle + area`` in both formulas. The area has no effect on the severity.
+
+    Parameters
+    ----------
+    size : int
+        The number of policies.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    policies : DataFrame
+        Columns policy_id, vehicle, area and n, with the ``attrs`` of `simulated_motor`.
+    claims : DataFrame
+        Columns policy_id and amount.
+    """
+    truth = {
+        "freq_Intercept": 0.9,
+        "freq_vehicle[T.van]": -0.2,
+        "freq_area[T.rural]": -0.3,
+        "sev_Intercept": 8.0,
+        "sev_vehicle[T.van]": -0.4,
+        "sev_area[T.rural]": 0.0,
+        "sev_log_shape": float(np.log(2)),
+        "theta01": 0.36,
+        "theta12": 0.36,
+        "theta012": 0.0,
+    }
+    freq, sev, log_shape, thetas = np.split(np.array(list(truth.values())), [3, 6, 7])
+    rng = np.random.default_rng(rng)
+    van, rural = rng.random((2, size)) < 0.5
+    design = np.column_stack([np.ones(size), van, rural])
+    count = CountLaw(PoissonForm(), np.exp(design @ freq), ())
+    n, hazards = draw_hazards(count, Dependence(Sarmanov(FGM(), FGM()), thetas), size, rng)
+    unit_severity = FamilySeverity(GammaForm(), log_shape)
+    severity = SeverityLaw(unit_severity, np.repeat(np.exp(design @ sev), n))
+    keys = np.arange(1, size + 1)
+    policies = pd.DataFrame(
+        {
+            "policy_id": keys,
+            "vehicle": np.where(van, "van", "truck"),
+            "area": np.where(rural, "rural", "city"),
+            "n": n,
+        }
     )
     amounts = np.maximum(np.round(severity.loss_at(hazards), 2), 0.01)  # whole cents, never zero
     claims = pd.DataFrame({"policy_id": np.repeat(keys, n), "amount": amounts})
