@@ -133,8 +133,11 @@ def is_integer(series: pd.Series) -> bool:
 
 
 def zone_of(series: pd.Series) -> Any:
-    """A column's time zone: its name if pandas can rebuild it from that, and else the object."""
-    zone = getattr(series.dtype, "tz", None)
+    return portable_zone(getattr(series.dtype, "tz", None))
+
+
+def portable_zone(zone: Any) -> Any:
+    """A time zone's name if pandas can rebuild it from that, and else the object."""
     if isinstance(zone, datetime.timezone):  # its own name may be anything
         return str(datetime.timezone(zone.utcoffset(None)))
     return getattr(zone, "key", None) or getattr(zone, "zone", None) or zone or ""
@@ -147,10 +150,25 @@ def _sorted_levels(series: pd.Series) -> pd.Series:
     return series.cat.reorder_categories(series.cat.categories.sort_values())
 
 
+def _is_unsupported(dtype: Any) -> bool:
+    """Whether pandas can hold such a column, but cannot group by it or even test its type."""
+    return str(dtype) in ("float16", "halffloat[pyarrow]", "string_view[pyarrow]")
+
+
+def _supported(series: pd.Series) -> pd.Series:
+    """Half-precision floats as float64, and Arrow's string views as its ordinary strings."""
+    if not _is_unsupported(series.dtype):
+        return series
+    if str(series.dtype).startswith("string_view"):
+        strings = series.array.__arrow_array__().cast("large_string")
+        return pd.Series(pd.arrays.ArrowExtensionArray(strings), series.index, name=series.name)
+    return plain(series).set_axis(series.index)
+
+
 def _from_arrow(series: pd.Series) -> pd.Series:
     """Convert with Arrow's own method, which keeps a dictionary's order and a time zone."""
     if str(series.dtype).startswith(("string", "large_string")):
-        return series.astype(pd.StringDtype("pyarrow"))
+        return _supported(series).astype(pd.StringDtype("pyarrow"))
     converted = series.array.__arrow_array__().to_pandas()
     return _sorted_levels(converted.rename(series.name))
 
@@ -244,7 +262,7 @@ def one_value_per_row(given: Any, rows: Rows, keyword: str) -> pd.Series:
             f"{keyword} is a Series whose index differs from the {rows.noun} table's, so its rows "
             "are ambiguous. Pass a column name, or .to_numpy() to match by position."
         )
-    return pd.Series(given).set_axis(rows.frame.index)
+    return _supported(pd.Series(given)).set_axis(rows.frame.index)
 
 
 def is_foreign_table(value: Any) -> bool:
@@ -295,7 +313,11 @@ def private_copy(frame: Any, keyword: str) -> pd.DataFrame:
         raise TypeError(f"{keyword} must be a pandas, polars or Arrow table, not {kind}.{lazy}")
     # From pandas 3 on, an edit copies the data first, so a shallow copy is enough.
     copy_on_write = int(pd.__version__.split(".")[0]) >= 3
-    return frame.copy(deep=not copy_on_write)
+    frame = frame.copy(deep=not copy_on_write)
+    for place, dtype in enumerate(frame.dtypes):  # by place, as the names need not be unique
+        if _is_unsupported(dtype):
+            frame.isetitem(place, _supported(frame.iloc[:, place]).array)
+    return frame
 
 
 def as_dict(value: Any, keyword: str, example: str) -> dict[Any, Any]:

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+import sarmcrm
 from sarmcrm.tests.data.books import (
     AWKWARD_POLICIES,
     DATED_CLAIMS,
@@ -16,7 +17,8 @@ from sarmcrm.tests.data.books import (
     awkward_model,
     dated_model,
 )
-from sarmcrm.tests.data.tidy_book import CLAIMS, CLEAN, POLICIES, TEXT, assert_same, fit
+from sarmcrm.tests.data.tidy_book import CLAIMS, CLEAN, FORMULAS, POLICIES, TEXT, assert_same, fit
+from sarmcrm.tests.helpers import ignoring, motor_model
 
 
 @given(
@@ -78,3 +80,22 @@ def test_polars_levels_are_sorted_and_wide_integers_are_read():
     assert_allclose(
         awkward_model(terms, policies=table).exog, patsy.dmatrix(terms, AWKWARD_POLICIES)
     )
+
+
+@pytest.mark.parametrize("kind", ["float16", "halffloat", "string_view"])
+def test_types_that_pandas_holds_but_cannot_group_by(kind):
+    pa = pytest.importorskip("pyarrow")
+    if kind == "string_view":
+        if not hasattr(pa, kind):
+            pytest.skip("This Arrow has no string views.")
+        name, values = "region", pa.array(POLICIES.region.tolist(), pa.string_view())
+    else:
+        name, values = "age", POLICIES.age.to_numpy("float16")
+    if kind != "float16":
+        values = pd.arrays.ArrowExtensionArray(pa.chunked_array([values]))
+    policies = POLICIES.assign(**{name: values})
+    with ignoring(sarmcrm.BoundaryWarning, sarmcrm.IdentificationWarning):
+        results = motor_model(policies, CLAIMS, **FORMULAS).fit()
+    assert_same(results)
+    expected = CLEAN.rating_table().predict(POLICIES)
+    assert_allclose(results.rating_table().predict(policies), expected, rtol=1e-6)
