@@ -9,7 +9,9 @@ from __future__ import annotations
 
 import datetime
 import pickle
+import re
 import zlib
+import zoneinfo
 from decimal import Decimal
 from typing import Any
 
@@ -17,7 +19,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from sarmcrm._data.columns import zone_of
+from sarmcrm._data.columns import portable_zone, zone_of
 from sarmcrm._exceptions import SarmCRMWarning, warn
 from sarmcrm._references import Reference
 from sarmcrm._typing import Array
@@ -27,6 +29,10 @@ _PICKLE_PROTOCOL = 4  # fixed, so that a newer Python writes nothing that an old
 # larger ones are mostly noise, which would not shrink.
 _SMALL_ARRAY = 200
 _LARGE_ARRAY = 2**20
+# pandas 2.2 renamed these frequencies of periods. A file has the names of the pandas that wrote it.
+_RENAMED = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+if pd.offsets.Hour().freqstr == "H":
+    _RENAMED = {new: old for old, new in _RENAMED.items()}
 
 
 class Encoder:
@@ -71,6 +77,8 @@ class Encoder:
 
     def _of_pandas(self, value: Any) -> Any:
         """The encoding of a pandas object, a date or a decimal, and None for anything else."""
+        if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+            return "timestamp", value.isoformat(), self(portable_zone(value.tzinfo))
         if isinstance(value, pd.Timestamp):
             return "timestamp", value.isoformat()
         if isinstance(value, pd.Timedelta):
@@ -149,7 +157,7 @@ class Encoder:
 def decode(value: Any) -> Any:
     """The inverse of `Encoder`."""
     if isinstance(value, list):
-        return [decode(item) for item in value]
+        return [decode(item) for item in _with_zone(value)]
     if not isinstance(value, tuple):
         return value
     match value:
@@ -184,12 +192,16 @@ def _of_pandas(value: tuple[Any, ...]) -> Any:
     match value:
         case "timestamp", text:
             return pd.Timestamp(text)
+        case "timestamp", text, zone:
+            return pd.Timestamp(text).tz_convert(decode(zone))
         case "timedelta", text:
             return pd.Timedelta(text)
         case "interval", left, right, closed:
-            return pd.Interval(decode(left), decode(right), closed)
+            return pd.Interval(*decode([left, right]), closed)
         case "period", start, frequency:
-            return pd.Period(start, frequency)
+            # The unit lies between a multiple and an anchor, as in "2A-DEC".
+            local = re.sub("[A-Za-z]+", lambda m: _RENAMED.get(m[0], m[0]), frequency, count=1)
+            return pd.Period(start, local)
         case "date" | "datetime" as kind, text:
             return getattr(datetime, kind).fromisoformat(text)
         case "Decimal", text:
@@ -211,6 +223,40 @@ def _of_pandas(value: tuple[Any, ...]) -> Any:
             frame = pd.DataFrame(by_position, decode(index))
             return frame.set_axis(decode(names), axis=1)
     raise ValueError(f"The saved results are damaged: {value[0]!r} is no known kind of value.")
+
+
+def _with_zone(items: list[Any]) -> list[Any]:
+    """Encoded times or bands of them, given a zone if an older file kept only their UTC offsets.
+
+    pandas needs one zone for them all. Any zone with these offsets gives the same instants and the
+    same labels as the lost one.
+    """
+    times = []
+    for item in items:
+        match item if isinstance(item, tuple) else None:  # a user's list may start with any text
+            case "timestamp", text:
+                times.append(text)
+            case "interval", ("timestamp", left), ("timestamp", right), _:
+                times += [left, right]
+            case _:
+                return items
+    stamps = [pd.Timestamp(text).to_pydatetime(warn=False) for text in times]
+    offsets = {stamp.utcoffset() for stamp in stamps}
+    if len(offsets) < 2 or None in offsets:
+        return items
+    for name in sorted(zoneinfo.available_timezones()):
+        zone = zoneinfo.ZoneInfo(name)
+        if all(stamp.astimezone(zone).utcoffset() == stamp.utcoffset() for stamp in stamps):
+            break
+    else:
+        name = "UTC"
+
+    def zoned(item: tuple[Any, ...]) -> tuple[Any, ...]:
+        if item[0] == "timestamp":
+            return *item, name
+        return "interval", zoned(item[1]), zoned(item[2]), item[3]
+
+    return [zoned(item) for item in items]
 
 
 def index_from(levels: list[Any], names: list[Any]) -> pd.Index:

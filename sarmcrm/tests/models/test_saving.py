@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 from scipy import stats  # noqa: F401  (a formula reads it)
 
 import sarmcrm
+from sarmcrm._models.saving import values
 from sarmcrm._models.saving.schema import FORMAT
 from sarmcrm.kernels import CalibratedPair, HuangKotz
 from sarmcrm.tests.helpers import ignoring, motor_model, paper_book, plain_model, reopened
@@ -275,3 +276,45 @@ def test_copies_and_workers_keep_local_functions_and_unused_columns():
     for twin in (copy.deepcopy(results), pickle.loads(pickle.dumps(results))):
         assert_allclose(twin.predict(policies), results.predict())
         assert twin.model.fit(cov_type="cluster", cov_kwds={"groups": "broker"}).converged
+
+
+@pytest.mark.parametrize(
+    ("names", "offset"),
+    [
+        ("A-DEC Y-DEC", pd.offsets.YearEnd()),
+        ("2A-JUN 2Y-JUN", pd.offsets.YearEnd(2, month=6)),
+        ("Q-NOV", pd.offsets.QuarterEnd(startingMonth=11)),
+        ("M", pd.offsets.MonthEnd()),
+        ("W-SAT", pd.offsets.Week(weekday=5)),
+        ("6H 6h", pd.offsets.Hour(6)),
+        ("T min", pd.offsets.Minute()),
+        ("S s", pd.offsets.Second()),
+        ("L ms", pd.offsets.Milli()),
+        ("U us", pd.offsets.Micro()),
+        ("N ns", pd.offsets.Nano()),
+    ],
+)
+def test_periods_open_under_the_names_of_any_pandas(names, offset):
+    for name in names.split():
+        assert values.decode(("period", "2020-07-01", name)) == pd.Period("2020-07-01", offset)
+
+
+@pytest.mark.parametrize("zone_is_kept", [True, False])
+@pytest.mark.parametrize("term", ["band", "C(start)", "band.cat.codes"])
+def test_zoned_levels_across_a_change_of_the_clocks(term, zone_is_kept, monkeypatch):
+    policies, claims = paper_book(size=300)
+    days = pd.Series(pd.date_range("2020-01-01", periods=300, tz="Europe/Paris"))
+    starts = pd.Categorical(days[days.index // 100 * 100])
+    policies = policies.assign(band=pd.cut(days, 3), start=starts)
+    results = plain_model(policies, claims, formula=f"n ~ {term}", order=1).fit()
+    if not zone_is_kept:  # as earlier versions wrote them
+        encode = values.Encoder._of_pandas
+        monkeypatch.setattr(
+            values.Encoder,
+            "_of_pandas",
+            lambda self, x: encode(self, x)[:2] if isinstance(x, pd.Timestamp) else encode(self, x),
+        )
+    loaded = reopened(results)
+    assert_allclose(loaded.predict(policies), results.predict())
+    assert_allclose(loaded.rating_table().predict(policies), results.predict())
+    assert_allclose(reopened(results, remove_data=True).predict(policies), results.predict())
