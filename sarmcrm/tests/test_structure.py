@@ -9,16 +9,7 @@ import sarmcrm
 
 ROOT = Path(sarmcrm.__file__).parent
 LAYERS = [
-    {
-        "_arrays",
-        "_display",
-        "_exceptions",
-        "_flags",
-        "_progress",
-        "_references",
-        "_typing",
-        "_version",
-    },
+    {path.stem for path in ROOT.glob("_[a-z]*.py")} - {"_saved"},  # small tools for all layers
     {"_probability"},
     {"_data"},
     {"_estimation"},

@@ -184,7 +184,8 @@ class RatingTable:
 
         Parameters
         ----------
-        path : str, path or binary file
+        path : str, path, binary file or pandas.ExcelWriter
+            A writer must have ``engine="xlsxwriter"``. The sheets are added to those it has.
         """
         reader, columns = self._reader, self._reader.inputs.columns
         rule = "Premium = base premium x the pure premium factor of the policy's row in each table"

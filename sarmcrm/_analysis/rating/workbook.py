@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -9,13 +10,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib.openfile import get_file_obj
 
 from sarmcrm._analysis.rating.axes import Axis
+from sarmcrm._files import replacing
 
 _COVER = "Cover"
 _COVER_WIDTH = 90  # of its column of text, in characters
 _LINE_HEIGHT = 15  # points
-_LONGEST_NAME = 31  # of a sheet
+_LONGEST_NAME = 31  # of a sheet, in UTF-16 units
 _HEADINGS = {
     "exposure": "exposure",
     "count": "frequency",
@@ -27,33 +30,58 @@ _HEADINGS = {
 def write(
     path: Any, cover: Mapping[str, Any], tables: Sequence[tuple[list[Axis], pd.DataFrame]]
 ) -> None:
+    if isinstance(path, pd.ExcelWriter):
+        if path.engine != "xlsxwriter":
+            raise ValueError(
+                f"to_excel cannot add sheets to an ExcelWriter whose engine is {path.engine!r}. "
+                "Open it with engine='xlsxwriter', or pass a path."
+            )
+        _add_sheets(path.book, cover, tables)
+        return
     try:
         import xlsxwriter
     except ImportError:
         raise ImportError(
             "to_excel needs XlsxWriter. Install it, or sarmcrm with its extra: sarmcrm[excel]."
         ) from None
+    # It is built in memory, as XlsxWriter leaves its own temporary files behind if a write fails.
+    content = io.BytesIO()
+    book = xlsxwriter.Workbook(content, {"in_memory": True})
+    _add_sheets(book, cover, tables)
+    book.close()
+    with replacing(path) as file, get_file_obj(file, "wb") as opened:
+        opened.write(content.getvalue())
+
+
+def _add_sheets(
+    book: Any, cover: Mapping[str, Any], tables: Sequence[tuple[list[Axis], pd.DataFrame]]
+) -> None:
     titles = [" x ".join(str(axis.name) for axis in axes) for axes, _ in tables]
-    names = _sheet_names(titles)
-    with xlsxwriter.Workbook(path) as book:
-        _write_cover(book, cover, dict(zip(names, titles)))
-        for name, (axes, table) in zip(names, tables):
-            _write_table(book, book.add_worksheet(name), axes, table)
+    existing = [sheet.get_name() for sheet in book.worksheets()]
+    first, *names = _sheet_names([_COVER, *titles], existing)
+    _write_cover(book, book.add_worksheet(first), cover, dict(zip(names, titles)))
+    for name, (axes, table) in zip(names, tables):
+        _write_table(book, book.add_worksheet(name), axes, table)
 
 
-def _sheet_names(titles: Sequence[str]) -> list[str]:
+def _sheet_names(titles: Sequence[str], existing: Sequence[str]) -> list[str]:
     """Excel ignores case in them, forbids some characters, and reserves "History"."""
-    taken, names = {_COVER.casefold(), "history"}, []
+    taken, names = {"history", *map(str.casefold, existing)}, []
     for title in titles:
         stem = re.sub(r"[\[\]:*?/\\'\x00-\x1f]", "_", title).strip() or "table"
-        name, number = stem[:_LONGEST_NAME], 1
+        name, number = _cut(stem, _LONGEST_NAME), 1
         while name.casefold() in taken:
             number += 1
             suffix = f"_{number}"
-            name = stem[: _LONGEST_NAME - len(suffix)] + suffix
+            name = _cut(stem, _LONGEST_NAME - len(suffix)) + suffix
         taken.add(name.casefold())
         names.append(name)
     return names
+
+
+def _cut(text: str, units: int) -> str:
+    """The first UTF-16 units of a text. An emoji takes two, and is dropped if only one fits."""
+    return text.encode("utf-16-le")[: 2 * units].decode("utf-16-le", "ignore")
 
 
 def _write_cell(sheet: Any, row: int, place: int, value: Any, look: Any = None) -> None:
@@ -66,8 +94,9 @@ def _write_cell(sheet: Any, row: int, place: int, value: Any, look: Any = None) 
         sheet.write_number(row, place, value, look)
 
 
-def _write_cover(book: Any, cover: Mapping[str, Any], sheets: Mapping[str, str]) -> None:
-    sheet = book.add_worksheet(_COVER)
+def _write_cover(
+    book: Any, sheet: Any, cover: Mapping[str, Any], sheets: Mapping[str, str]
+) -> None:
     bold = book.add_format({"bold": True, "valign": "top"})
     plain = book.add_format(
         {"text_wrap": True, "align": "left", "valign": "top", "num_format": "#,##0.00##"}

@@ -27,6 +27,7 @@ from sarmcrm._analysis.pricing.reading import fitted_mix
 from sarmcrm._analysis.validating.baseline import keep_round_limits
 from sarmcrm._data.columns import as_dict
 from sarmcrm._data.report import DataReport
+from sarmcrm._files import replacing
 from sarmcrm._flags import checks_flags
 from sarmcrm._models.results.checking import CheckingResults
 from sarmcrm._models.results.experience import ExperienceRating
@@ -239,7 +240,8 @@ class CRMResults(PricingResults, CheckingResults):
         >>> loaded.params.equals(results.params)
         True
         """
-        save_pickle(self._to_save(remove_data), fname)
+        with replacing(fname) as file:
+            save_pickle(self._to_save(remove_data), file)
 
     def _to_save(self, remove_data: bool) -> schema.Reduced:
         _remember_for_the_summary(self._fitted)

@@ -26,6 +26,7 @@ from sarmcrm._data.inputs import given_column
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._data.rows import Rows
 from sarmcrm._exceptions import DataError, DataWarning, NoDataError, warn
+from sarmcrm._files import replacing
 from sarmcrm._flags import checks_flags
 from sarmcrm._models.results.layouts import CRMSummary
 from sarmcrm._models.saving import ratings
@@ -307,7 +308,8 @@ class ExperienceRating:
         results = self.results._to_save(remove_data)
         history = None if remove_data else self._history
         reduction = ratings.reduce(results, self._holder, self._period, self._rating, history)
-        save_pickle(Reduced(reduction), fname)
+        with replacing(fname) as file:
+            save_pickle(Reduced(reduction), file)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ratings.reduce(self.results, self._holder, self._period, self._rating, self._history)

@@ -3,8 +3,10 @@
 import numpy as np
 import openpyxl
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
+from sarmcrm._analysis.rating.workbook import _sheet_names
 from sarmcrm.tests.books import fit_for_rating
 
 
@@ -59,3 +61,25 @@ def test_a_long_text_on_the_cover_gets_a_taller_row(curved_fit, tmp_path):
     cover = openpyxl.load_workbook(tmp_path / "tariff.xlsx")["Cover"]
     (row,) = [cell.row for cell in cover["A"] if cell.value == "Rule"]
     assert cover.row_dimensions[row].height >= 2 * cover.sheet_format.defaultRowHeight
+
+
+def test_a_pandas_writer_gains_the_sheets_or_is_refused(curved_fit, tmp_path):
+    table, shared, alone = curved_fit.rating_table(), tmp_path / "a.xlsx", tmp_path / "b.xlsx"
+    notes = pd.DataFrame({"note": ["mine"]})
+    table.to_excel(alone)
+    with pd.ExcelWriter(shared, engine="xlsxwriter") as writer:
+        notes.to_excel(writer, sheet_name="COVER", index=False)
+        table.to_excel(writer)
+    mine, _, *sheets = pd.read_excel(shared, sheet_name=None).values()
+    _, *expected = pd.read_excel(alone, sheet_name=None).values()
+    assert mine.equals(notes)
+    assert all(a.equals(b) for a, b in zip(sheets, expected, strict=True))
+    with pd.ExcelWriter(shared, engine="openpyxl") as writer:
+        notes.to_excel(writer)
+        with pytest.raises(ValueError, match="engine='xlsxwriter'"):
+            table.to_excel(writer)
+
+
+def test_sheet_names_are_counted_in_utf16_units():
+    car = "\N{AUTOMOBILE}"  # two units
+    assert _sheet_names([car * 20, car * 21], []) == [car * 15, car * 14 + "_2"]
