@@ -20,6 +20,7 @@ from sarmcrm._typing import Array
 Level: TypeAlias = str | int | float
 _WHOLE_NUMBER = re.compile(r"0*(\d+)(\.0*)?")
 _INTERVAL = re.compile(r"[(\[]\S+, \S+[)\]]")
+_BAND_OF_DATES = re.compile(r"[(\[]\d{4}-[-+\d:. ]+, \d{4}-[-+\d:. ]+[)\]]")
 
 
 def labelled(value: object) -> Level:
@@ -35,6 +36,8 @@ def _comparable(level: Level) -> Level:
         return float(as_written(np.array(level), np.dtype(np.float32)))
     if not isinstance(level, str):
         return level
+    if _BAND_OF_DATES.fullmatch(level):  # pandas 2.0 prints neither midnight nor a UTC offset
+        return re.sub(r"( 00:00:00)?([-+]\d\d:\d\d)?(?=[,)\]])", "", level)
     if _INTERVAL.fullmatch(level):
         return re.sub(r"\.0(?=[,)\]])", "", level)
     return level.removesuffix(" 00:00:00")
