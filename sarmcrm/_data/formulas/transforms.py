@@ -162,7 +162,7 @@ class _Standardize(_Transform):
         if kind == "m" or not self.mean:
             raise ValueError("the fit did not keep its unit of time, so it must be refitted")
         # Recent dates are about 1e18 nanoseconds from 1970, and units are a thousand times apart.
-        return 1000.0 ** round(math.log10(1e18 / abs(self.mean)) / 3)
+        return 1000.0 ** round(math.log10(1e18 / math.fabs(self.mean)) / 3)
 
 
 class _Center(_Standardize):
