@@ -20,9 +20,13 @@ def replacing(target: Any) -> Iterator[Any]:
     """
     opens_itself = hasattr(target, "open") and not isinstance(target, Path)  # as a cloud path does
     if opens_itself or not isinstance(target, str | bytes | os.PathLike):
+        if not opens_itself and not hasattr(target, "write"):
+            raise TypeError(f"Give a path or an open binary file to write to, not {target!r}.")
         yield target
         return
     name = os.fsdecode(target)
+    if name.endswith(("/", os.sep)):
+        raise IsADirectoryError(errno.EISDIR, "This is a folder. Add the file's name", name)
     path = Path(os.path.expanduser(name))
     if path.exists() and not path.is_file():  # a device or a pipe must not be replaced
         with path.open("wb") as file:

@@ -67,8 +67,13 @@ def held_values(fitted: FittedModel, hypothesis: Any) -> dict[str, float]:
         elif names[j] in sums:
             terms, link = sums[names[j]]
             ((name, sign),) = terms.items()
-            with np.errstate(all="ignore"):  # a value out of range is refused below
+            with np.errstate(all="ignore"):
                 held[name] = sign * link.unbounded(value)
+            if not np.isfinite(held[name]):
+                raise ValueError(
+                    f"{names[j]} cannot be held at {value:g}, which is not inside its range. To "
+                    "compare with a simpler family, fit that family and use rank_fits()."
+                )
         else:
             raise ValueError(
                 f"{names[j]} depends on several parameters, so it cannot be held. Use wald_test()."

@@ -60,3 +60,15 @@ def test_links_permissions_and_pipes_stay_as_they_were(tmp_path):
         assert reader.read() == path.read_bytes() == b"new"
     assert link.is_symlink() and pipe.is_fifo()
     assert path.stat().st_mode & 0o777 == 0o640
+
+
+def test_a_target_that_is_no_file_is_refused(write, tmp_path):
+    with pytest.raises(TypeError, match="a path or an open binary file"):
+        write(None)
+    with pytest.raises(IsADirectoryError, match="the file's name"):
+        write(f"{tmp_path}/new/")
+
+
+def test_a_workbook_is_not_written_under_another_formats_name(results, tmp_path):
+    with pytest.raises(ValueError, match="misnamed"):
+        results.rating_table().to_excel(tmp_path / "tariff.csv")

@@ -19,6 +19,7 @@ _COVER = "Cover"
 _COVER_WIDTH = 90  # of its column of text, in characters
 _LINE_HEIGHT = 15  # points
 _LONGEST_NAME = 31  # of a sheet, in UTF-16 units
+_OTHER_FORMATS = (".csv", ".txt", ".parquet", ".xls", ".xlsb", ".xlsm", ".ods")
 _HEADINGS = {
     "exposure": "exposure",
     "count": "frequency",
@@ -38,6 +39,11 @@ def write(
             )
         _add_sheets(path.book, cover, tables)
         return
+    if str(path).lower().endswith(_OTHER_FORMATS):
+        raise ValueError(
+            f"to_excel writes an .xlsx workbook, so {str(path)!r} would be misnamed. For another "
+            "format, write to_frame() with pandas."
+        )
     try:
         import xlsxwriter
     except ImportError:

@@ -35,7 +35,9 @@ class Subset(NamedTuple):
 
 def chosen_rows(policies: Rows, subset: Any) -> Array:
     """Marks the rows that ``data.loc[subset]`` has."""
-    if np.ndim(subset) != 1:
+    if isinstance(subset, pd.MultiIndex):
+        subset = subset.to_flat_index()
+    if not isinstance(subset, list) and np.ndim(subset) != 1:
         raise DataError(f"subset cannot be a {type(subset).__name__}. {_FORMS}")
     index = policies.frame.index
     given = pd.Series(subset)
@@ -44,12 +46,12 @@ def chosen_rows(policies: Rows, subset: Any) -> Array:
     if pd.api.types.infer_dtype(given) == "boolean":
         chosen = _marked(index, given.astype(bool), isinstance(subset, pd.Series))
     else:
-        unknown = given[~given.isin(index)]
+        unknown = given[~given.isin(index.to_flat_index())]
         if len(unknown):
             raise DataError(f"subset holds {listed(unknown)}, which the index lacks. {_FORMS}")
         if not given.is_unique:
             raise DataError(f"subset repeats {listed(given[given.duplicated()])}. {_FORMS}")
-        chosen = index.isin(given)
+        chosen = index.to_flat_index().isin(given)
     if not chosen.any():
         raise DataError("subset selects no policy.")
     return chosen

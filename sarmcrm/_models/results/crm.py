@@ -128,8 +128,8 @@ class CRMResults(PricingResults, CheckingResults):
         result = FrameSummary()
         rows = whole.tables[0].data  # each has two pairs of a name and a value, side by side
         facts = [row[:2] for row in rows] + [row[2:] for row in rows]
-        # statsmodels prints all the tables in the format of the first.
-        result.add_dict({name: value for name, value in facts if name}, float_format=float_format)
+        result.add_dict({name: value for name, value in facts if name})
+        result.settings[0]["float_format"] = float_format  # statsmodels' text reads only this one
         names = list(self._names if xname is None else xname)
         table = summary2.summary_params(self, alpha=alpha, use_t=self.use_t, xname=names)
         result.add_df(table, float_format=float_format)

@@ -44,7 +44,7 @@ def test_a_null_in_words_is_the_values_that_it_implies(paper_fit):
 
 @pytest.mark.parametrize(
     ("null", "message"),
-    [("theta01 = theta12", "one value"), ("beta = 1", "several"), ("alpha = -1", "not finite")],
+    [("theta01 = theta12", "one value"), ("beta = 1", "several"), ("alpha = -1", "alpha cannot")],
 )
 def test_a_null_that_cannot_be_fitted_is_refused(paper_fit, null, message):
     with pytest.raises(ValueError, match=message):

@@ -64,3 +64,11 @@ def test_a_subset_of_totals():
 def test_an_unusable_subset_is_explained(subset, message):
     with pytest.raises(sarmcrm.DataError, match=message):
         motor_model(POLICIES, CLAIMS, subset=subset)
+
+
+def test_labels_of_an_index_with_two_levels(by_hand):
+    table = POLICIES.assign(part=POLICIES.age // 10).set_index(["policy_id", "part"])
+    labels = table.index[CHOSEN.to_numpy()]
+    for subset in (labels, list(labels)):
+        results = motor_model(table, CLAIMS, subset=subset, **OPTIONS).fit()
+        assert results.params.equals(by_hand.params)
