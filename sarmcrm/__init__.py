@@ -24,9 +24,9 @@ from sarmcrm._models.comparison import compare_fits, rank_fits
 from sarmcrm._models.results.crm import CRMResults
 from sarmcrm._models.results.experience import ExperienceRating
 from sarmcrm._models.totals_model import TotalsCRM
+from sarmcrm._probability.aggregate.aggregate import Aggregate
 from sarmcrm._probability.collective import GaussianCRM, SarmanovCRM
 from sarmcrm._probability.laws.claim import ClaimLaw
-from sarmcrm._probability.totals.aggregate import Aggregate
 from sarmcrm._version import __version__ as __version__
 
 __all__ = [

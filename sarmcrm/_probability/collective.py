@@ -11,6 +11,9 @@ from scipy import stats
 
 from sarmcrm._exceptions import BoundaryWarning, warn
 from sarmcrm._flags import checks_flags
+from sarmcrm._probability.aggregate.aggregate import Aggregate
+from sarmcrm._probability.aggregate.pooling import total_of
+from sarmcrm._probability.aggregate.unseen import UnseenLosses
 from sarmcrm._probability.copulas.admissible import require_admissible
 from sarmcrm._probability.copulas.copula import INDEPENDENT, Dependence, LatentLevels, checked_among
 from sarmcrm._probability.copulas.gaussian import Gaussian
@@ -20,9 +23,6 @@ from sarmcrm._probability.laws import correlations
 from sarmcrm._probability.laws.claim import ClaimLaw, perils_of
 from sarmcrm._probability.laws.policies import Perils, PolicyLaws
 from sarmcrm._probability.laws.scipy_laws import Frozen, as_count_law, as_severity_law
-from sarmcrm._probability.totals.aggregate import Aggregate
-from sarmcrm._probability.totals.pooling import total_of
-from sarmcrm._probability.totals.unseen import UnseenLosses
 from sarmcrm._typing import Array, Numeric, Seed
 
 _MOST_THINNED = 20_000  # counts in a layer's table, whose cost grows with their square

@@ -26,16 +26,16 @@ from sarmcrm._exceptions import (
     silenced,
     warn,
 )
-from sarmcrm._probability.collective import CollectiveLaw, public_law
-from sarmcrm._probability.laws.policies import PolicyLaws
-from sarmcrm._probability.totals.aggregate import (
+from sarmcrm._probability.aggregate.aggregate import (
     MIXING_NODES,
     Aggregate,
     mixed_over_normal,
     stretched,
 )
-from sarmcrm._probability.totals.pooling import total_of
-from sarmcrm._probability.totals.unseen import UnseenLosses
+from sarmcrm._probability.aggregate.pooling import total_of
+from sarmcrm._probability.aggregate.unseen import UnseenLosses
+from sarmcrm._probability.collective import CollectiveLaw, public_law
+from sarmcrm._probability.laws.policies import PolicyLaws
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array, Numeric
 

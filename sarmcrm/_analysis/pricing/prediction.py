@@ -18,8 +18,8 @@ from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.optimisation.boundaries import Cause
 from sarmcrm._estimation.parameters import SEVERITY
 from sarmcrm._exceptions import BoundaryWarning, ExtrapolationWarning, NoDataError, warn
+from sarmcrm._probability.aggregate.unseen import UnseenLosses
 from sarmcrm._probability.laws.policies import limited_mean
-from sarmcrm._probability.totals.unseen import UnseenLosses
 from sarmcrm._typing import Array, Numeric
 
 _SAMPLE_FOR_UNSEEN = 40  # rows; they decide only whether to warn, in every prediction

@@ -24,8 +24,8 @@ from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._flags import checks_flags
 from sarmcrm._models.results.attributes import conditional
 from sarmcrm._models.results.estimates import EstimateResults
+from sarmcrm._probability.aggregate.aggregate import Aggregate
 from sarmcrm._probability.collective import CollectiveLaw
-from sarmcrm._probability.totals.aggregate import Aggregate
 from sarmcrm._typing import ColumnName
 
 if TYPE_CHECKING:

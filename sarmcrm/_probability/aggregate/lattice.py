@@ -17,8 +17,8 @@ import numpy as np
 from scipy import fft, special
 
 from sarmcrm._arrays import slices
+from sarmcrm._probability.aggregate.claims import PooledClaim
 from sarmcrm._probability.laws.count_law import CountLaw
-from sarmcrm._probability.totals.claims import PooledClaim
 from sarmcrm._typing import Array
 
 # The transform's period is twice the window, and it is damped by exp(-_DAMPING) over a period.

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from sarmcrm._probability.aggregate.aggregate import TotalTable
+from sarmcrm._probability.aggregate.atoms import atoms_of
+from sarmcrm._probability.aggregate.lattice import Cell, Window, compute_window
 from sarmcrm._probability.calculus.tails import tail_sums
-from sarmcrm._probability.totals.aggregate import TotalTable
-from sarmcrm._probability.totals.atoms import atoms_of
-from sarmcrm._probability.totals.lattice import Cell, Window, compute_window
 from sarmcrm._typing import Array
 
 _ZOOM = 8  # each window is about this many times narrower than the one before

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sarmcrm._probability.totals.lattice import Cell
+from sarmcrm._probability.aggregate.lattice import Cell
 from sarmcrm._typing import Array
 
 _MOST_ATOMS = 200  # the heaviest are kept; the rest stay spread over a lattice step

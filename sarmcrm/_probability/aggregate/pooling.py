@@ -16,12 +16,12 @@ import numpy as np
 import pandas as pd
 
 from sarmcrm._exceptions import AccuracyWarning, warn
+from sarmcrm._probability.aggregate.aggregate import Aggregate, TotalTable
+from sarmcrm._probability.aggregate.claims import Member, PooledClaim
+from sarmcrm._probability.aggregate.lattice import Cell
+from sarmcrm._probability.aggregate.windows import tabulate
 from sarmcrm._probability.copulas.copula import LatentLevels
 from sarmcrm._probability.laws.policies import PolicyLaws
-from sarmcrm._probability.totals.aggregate import Aggregate, TotalTable
-from sarmcrm._probability.totals.claims import Member, PooledClaim
-from sarmcrm._probability.totals.lattice import Cell
-from sarmcrm._probability.totals.windows import tabulate
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array, Numeric
 

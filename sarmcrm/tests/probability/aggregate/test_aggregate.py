@@ -1,5 +1,7 @@
 """The law of one policy's total against exact series and simulation."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -87,3 +89,10 @@ def test_a_large_dependent_policy_matches_its_series():
     few = np.diff(1 - count.sf(np.append(n[0] - 1, n)) ** 2)
     for x in (2400, 2500, 2600):  # the policies with the greater claims are all far above
         assert total.cdf(x) == pytest.approx(few @ stats.gamma.cdf(2 * x, n) / 2, abs=5e-5)
+
+
+def test_a_pickle_that_names_the_folders_former_name_opens(paper_fit):
+    total = paper_fit.aggregate()
+    content = pickle.dumps(total, 0).replace(b"_probability.aggregate.", b"_probability.totals.")
+    assert b"totals.unseen" in content
+    assert pickle.loads(content).cdf(total.mean()) == total.cdf(total.mean())

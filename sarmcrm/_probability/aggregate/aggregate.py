@@ -10,7 +10,7 @@ from scipy import integrate, special
 
 from sarmcrm._display import facts_table
 from sarmcrm._exceptions import AccuracyWarning, warn
-from sarmcrm._probability.totals.unseen import UnseenLosses
+from sarmcrm._probability.aggregate.unseen import UnseenLosses
 from sarmcrm._typing import Array, Numeric
 
 
