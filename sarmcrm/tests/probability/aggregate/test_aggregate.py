@@ -93,6 +93,6 @@ def test_a_large_dependent_policy_matches_its_series():
 
 def test_a_pickle_that_names_the_folders_former_name_opens(paper_fit):
     total = paper_fit.aggregate()
-    content = pickle.dumps(total, 0).replace(b"_probability.aggregate.", b"_probability.totals.")
+    content = pickle.dumps(total, 2).replace(b"_probability.aggregate.", b"_probability.totals.")
     assert b"totals.unseen" in content
     assert pickle.loads(content).cdf(total.mean()) == total.cdf(total.mean())
