@@ -17,7 +17,7 @@ from sarmcrm._estimation.independent import IndependentFit, fit_independent
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import ParameterLayout
-from sarmcrm._estimation.support import Feature
+from sarmcrm._estimation.support import Feature, Support
 from sarmcrm._exceptions import NoDataError, warn
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array
@@ -93,9 +93,8 @@ class FittedModel:
         return require_tables(self.kept_tables)
 
     @property
-    def is_of_totals(self) -> bool:
-        """Whether each claim row holds its policy's average, and not a claim's own amount."""
-        return self.layout.spec.estimator.takes_totals
+    def support(self) -> Support:
+        return self.layout.spec.estimator.support
 
     @property
     def has_terms(self) -> bool:
@@ -105,7 +104,7 @@ class FittedModel:
 
     def with_single_claims(self) -> FittedModel:
         """The same fit, for a check that needs each claim's own amount."""
-        self.layout.spec.estimator.support.require(Feature.CLAIM_CHECKS)
+        self.support.require(Feature.CLAIM_CHECKS)
         return self
 
     def usable_params(self) -> Array:

@@ -12,7 +12,6 @@ from scipy import special
 from sarmcrm._arrays import at_rows
 from sarmcrm._data.design.matrix import Design
 from sarmcrm._data.portfolio import Portfolio
-from sarmcrm._data.reader import RowReader
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout
 from sarmcrm._exceptions import CoherenceWarning, warn
@@ -58,7 +57,7 @@ def _unit_severity(form: SeverityForm, shapes: tuple[float, ...]) -> FamilySever
 
 def ground_up_law(layout: ParameterLayout, params: Array) -> SeverityLaw:
     """The severity at scale 1, before any policy terms."""
-    shapes = params[layout.indices(layout.severity_shapes + layout.tail)]
+    shapes = params[layout.indices(layout.severity_shapes + layout.spec.tail.names)]
     unit = _unit_severity(layout.spec.loss_form, tuple(shapes))
     return SeverityLaw(unit, fixed=fixed_amounts(layout, params))
 
@@ -97,7 +96,7 @@ def coherent_params(layout: ParameterLayout, params: Array) -> Array:
 
 def boundary_caveat(estimates: Estimates) -> str:
     """The text of a warning, if the dependence between claims is on a boundary."""
-    names = [name for name in estimates.layout.dependence[1:] if name in estimates.boundary]
+    names = [name for name in estimates.layout.later_dependence if name in estimates.boundary]
     if not names:
         return ""
     return (
@@ -126,18 +125,13 @@ def sampled_laws(
 
 
 def ultimate_amounts(
-    layout: ParameterLayout, params: Array, data: Portfolio, is_open: Array, limit: float
+    layout: ParameterLayout, params: Array, data: Portfolio, limit: float
 ) -> Array:
     """Each amount up to `limit`. An open claim gets its mean, given that it exceeds its amount."""
     amounts = np.minimum(data.amounts, limit)
-    rows = np.flatnonzero(is_open & (data.amounts < limit))
+    rows = np.flatnonzero(data.is_open & (data.amounts < limit))
     if len(rows):
         laws = laws_by_claim(layout, params, data).take(rows)
         beyond = laws.perils.map(lambda law: replace(law, attachment=amounts[rows], limit=limit))
         amounts[rows] = np.fmax(replace(laws, perils=beyond).observed_mean(), amounts[rows])
     return amounts
-
-
-def open_claims(reader: RowReader, data: Portfolio) -> Array:
-    """Marks the claims whose amount so far is all that is known."""
-    return data.censored & reader.has_open_claims

@@ -30,14 +30,12 @@ def term_positions(layout: ParameterLayout) -> dict[str, list[int]]:
 
 
 def tested_terms(estimates: Estimates) -> dict[str, list[int]]:
-    """The free parameters of each term. A smooth has its line, and the bends that it uses."""
+    """The free parameters of each term. A penalised one says which of them are in use."""
     layout = estimates.layout
     terms = term_positions(layout)
     for term in layout.penalised_terms:
-        if term.block.is_curve:
-            # Its other bends are shrunk to nothing, and would only dilute the test.
-            bends = int(np.ceil(estimates.shrinkage[term.name].effective_levels - 0.1))
-            terms[term.name] = terms[term.name][: 1 + bends]
+        effective = estimates.shrinkage[term.name].effective_levels
+        terms[term.name] = term.block.tested_columns(terms[term.name], effective)
     is_fixed = layout.marks(estimates.fixed)
     free = {}
     for name, positions in terms.items():

@@ -19,7 +19,8 @@ class Portfolio:
 
     `policy` is each claim's row among the policies. Claims are sorted by it, and within a policy
     keep the user's order. A policy stands for `weights` identical ones. Offsets, weights and
-    policy terms are scalars where they are not in use.
+    policy terms are scalars where they are not in use. Where `limit_is_amount_so_far`, a claim at
+    its limit is still open, and that limit is no term of its policy.
     """
 
     counts: Array
@@ -32,6 +33,7 @@ class Portfolio:
     deductible: Numeric = 0.0
     limit: Numeric = np.inf
     weights: Numeric = 1.0
+    limit_is_amount_so_far: bool = False
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -97,6 +99,15 @@ class Portfolio:
     @cached_property
     def censored(self) -> Array:
         return self.amounts >= self.limit
+
+    @cached_property
+    def is_open(self) -> Array:
+        """Marks the claims whose amount so far is all that is known."""
+        return self.censored & self.limit_is_amount_so_far
+
+    def on_policy_terms(self) -> Portfolio:
+        """The same claims with only their policies' limits, for the law of their ultimate size."""
+        return replace(self, limit=np.inf) if self.limit_is_amount_so_far else self
 
     def fingerprint(self) -> str:
         """A digest of the responses that ignores row order, to tell if two fits share data."""

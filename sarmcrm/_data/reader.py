@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.formula import Formula
@@ -54,9 +57,12 @@ class RowReader:
         return self.inputs.columns.get(keyword) in self.claim_columns
 
     @property
-    def has_open_claims(self) -> bool:
-        """A limit per claim holds each open claim's amount so far, and is no term of its policy."""
-        return self.is_per_claim("limit")
+    def policy_terms(self) -> dict[str, Any]:
+        """The keywords that price a policy on its own terms, and its claims at their ultimate size.
+
+        A limit per claim holds each open claim's amount so far, and is no term of its policy.
+        """
+        return {"limit": np.inf} if self.is_per_claim("limit") else {}
 
     def factors_reading(self, name: ColumnName) -> list[Factor]:
         factors = [*self.count.factors.values(), *self.severity.factors.values()]

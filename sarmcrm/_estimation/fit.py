@@ -13,7 +13,7 @@ from sarmcrm._arrays import at_rows
 from sarmcrm._data.design.matrix import Design
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.bordered import Bordered
-from sarmcrm._estimation.estimators import Equations
+from sarmcrm._estimation.equations import Equations
 from sarmcrm._estimation.inference.bread import Bread, Sandwich
 from sarmcrm._estimation.inference.covariance import Covariance
 from sarmcrm._estimation.inference.meat import Clustering, sum_of_squares
@@ -21,9 +21,8 @@ from sarmcrm._estimation.inference.moment_tests import MomentTest, contrast_info
 from sarmcrm._estimation.optimisation.boundaries import Boundary, Ending, judge
 from sarmcrm._estimation.optimisation.run import run
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
-from sarmcrm._estimation.optimisation.shrinkage import expected_variance
-from sarmcrm._estimation.optimisation.tail_search import claims_in_tail
-from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout
+from sarmcrm._estimation.parameters import COUNT, SEVERITY, TAIL, ParameterLayout
+from sarmcrm._estimation.priors import expected_variance
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 from sarmcrm._progress import no_progress
 from sarmcrm._typing import Array, Numeric
@@ -127,9 +126,8 @@ def fit(
     progress("standard errors")
     ending = judge(search)
     fixed = dict(options.fixed)
-    if layout.tail:  # its share follows from the chosen number of claims
-        share = layout.tail[0]
-        fixed[share] = float(params[layout.position(share)])
+    for name in layout.spec.tail.held:
+        fixed[name] = float(params[layout.position(name)])
     free = len(params) - len(fixed) - len(layout.penalised)
 
     # The covariance is the sandwich H^-1 J H^-T. Its bread H is the Jacobian of the equations.
@@ -184,7 +182,7 @@ def fit(
         misfit_z=misfit_z,
         contrast_share=contrast_share,
         shrinkage=shrinkage,
-        tail_claims=claims_in_tail(equations, params) if layout.tail else 0.0,
+        tail_claims=layout.spec.tail.claims(equations, params),
     )
 
 
@@ -195,7 +193,7 @@ def _objectives(search: Search) -> tuple[float, ...]:
     where a step of pairs has left out the parts of their density that it does not move.
     """
     layout = search.layout
-    later_blocks = (*layout.dependence[1:], *layout.tail)
+    later_blocks = (*layout.later_dependence, *layout.side(TAIL))
     values = []
     for step, solution in search.outcomes:
         if layout.penalised_terms or step.estimated[0] in later_blocks:
@@ -207,7 +205,7 @@ def _objectives(search: Search) -> tuple[float, ...]:
 
 def _may_rest_on_shape(search: Search, ending: Ending) -> bool:
     """The checks read the first parameter's own score, so it must not be tied down by the user."""
-    spec, first = search.layout.spec, search.layout.dependence[0]
+    spec, first = search.layout.spec, search.layout.first_dependence
     narrowed = search.interval != spec.copula.first_interval({}, spec.claims_allowed)
     tied = first in search.options.fixed or (first in ending.boundary and narrowed)
     return spec.estimator.rests_on_shape and spec.among == "policies" and not tied
@@ -269,8 +267,6 @@ def _prior_variances(
         dispersion = search.dispersions[term.name]
         information = np.maximum(-curvatures[at] - precision, 0)
         effective = 1 - precision * bread_diagonal[at]
-        lost = dispersion * information * effective / np.maximum(members[at], 1)
-        variances[at] = precision**2 * expected_variance(information, precision, dispersion)
-        if not term.block.is_curve:  # a bend rests on all the rows
-            variances[at] += lost
+        lost = dispersion * information * term.block.residual_share(effective, members[at])
+        variances[at] = precision**2 * expected_variance(information, precision, dispersion) + lost
     return variances

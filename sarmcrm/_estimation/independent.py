@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sarmcrm._data.portfolio import Portfolio
-from sarmcrm._estimation.estimators import Equations, MarginFirst, Step
+from sarmcrm._estimation.equations import Equations
+from sarmcrm._estimation.estimators import MarginFirst
 from sarmcrm._estimation.fit import Estimates, penalised_jacobian
 from sarmcrm._estimation.inference.bread import Bread
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.inference.moment_tests import MomentTest
 from sarmcrm._estimation.optimisation.boundaries import judge
-from sarmcrm._estimation.optimisation.run import begin, solve
-from sarmcrm._estimation.optimisation.search import Options, Progress, Search
-from sarmcrm._estimation.optimisation.start import severity_start
-from sarmcrm._estimation.optimisation.tail_search import solve_tail
-from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout, Specification
+from sarmcrm._estimation.optimisation.newton import Solution
+from sarmcrm._estimation.optimisation.run import begin, run_steps, severity_alone
+from sarmcrm._estimation.optimisation.search import Options, Progress
+from sarmcrm._estimation.parameters import ParameterLayout, Specification
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 from sarmcrm._probability.copulas.sarmanov_kernels import FGM
 from sarmcrm._probability.families.count import Poisson
@@ -42,20 +42,9 @@ class IndependentFit:
     failure: str
 
 
-def _climb_all(search: Search, steps: list[Step]) -> str:
-    """Solve the steps in turn. The result is the first reason for a failure, or nothing."""
-    for step in steps:
-        if step in search.equations.tail_steps:
-            solution = solve_tail(search, step)
-        else:
-            solution = search.climb(step, search.params)
-        if solution.gain < _CRAWLING and np.isfinite(solution.objective.value):
-            solution = replace(solution, failure="")
-        search.finish(step, solution)
-    for _, solution in search.outcomes:
-        if solution.failure:
-            return solution.failure
-    return ""
+def _forgiving_a_crawl(solution: Solution) -> Solution:
+    is_crawling = solution.gain < _CRAWLING and np.isfinite(solution.objective.value)
+    return replace(solution, failure="") if is_crawling else solution
 
 
 @np.errstate(all="ignore")
@@ -74,9 +63,11 @@ def fit_independent(
     near[layout.indices(layout.dependence)] = 0
     # The fit's own margins are the quickest start. If that fails, a fresh one gets more patience.
     for options in (Options(start=near), Options(maxiter=2000)):
-        search = begin(equations, options, progress)
-        search.precisions = estimates.precisions
-        if not (failure := _climb_all(search, steps)):
+        search = begin(equations, replace(options, precisions=estimates.precisions), progress)
+        run_steps(search, steps)
+        search.outcomes = [(step, _forgiving_a_crawl(found)) for step, found in search.outcomes]
+        failure = next((found.failure for _, found in search.outcomes if found.failure), "")
+        if not failure:
             break
     else:
         return IndependentFit(own.carried_over(layout, search.params), np.nan, failure)
@@ -101,12 +92,10 @@ def fit_apart(
     equations = Equations(layout, data)
     if with_counts:
         search = begin(equations, Options(), progress)
-        search.finish(equations.counts, solve(search, equations.counts))
+        run_steps(search, [equations.counts])
     else:
-        start = np.zeros(len(layout.names))
-        start[layout.indices(layout.side(SEVERITY))] = severity_start(layout, data)
-        search = Search(equations, Options(), start, progress)
-    search.finish(equations.pooled_claims, solve(search, equations.pooled_claims))
+        search = severity_alone(equations, Options(), progress)
+    run_steps(search, [equations.pooled_claims])
     if any(solution.failure for _, solution in search.outcomes):
         return np.full(len(layout.names), np.nan)
     return search.params

@@ -7,11 +7,11 @@ from scipy import optimize, special
 
 from sarmcrm._arrays import weighted_median
 from sarmcrm._data.portfolio import Portfolio
-from sarmcrm._estimation.estimators import Equations
-from sarmcrm._estimation.optimisation.run import solve
-from sarmcrm._estimation.optimisation.search import Options, Progress, Search
-from sarmcrm._estimation.optimisation.start import severity_start
+from sarmcrm._estimation.equations import Equations
+from sarmcrm._estimation.optimisation.run import severity_alone, solve
+from sarmcrm._estimation.optimisation.search import Options, Progress
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
+from sarmcrm._estimation.tail import Tail
 from sarmcrm._probability.copulas.copula import INDEPENDENT
 from sarmcrm._probability.families.severity import Lognormal, Mixture, bounded_mixture
 from sarmcrm._probability.laws.severity_law import SeverityLaw
@@ -33,10 +33,7 @@ _MOST_ROUNDS = 6
 @np.errstate(all="ignore")
 def _pooled_fit(equations: Equations, progress: Progress) -> Array:
     """A rough fit of the severity alone. A BIC needs its height only to about 0.01."""
-    layout = equations.layout
-    params = np.zeros(len(layout.names))
-    params[layout.indices(layout.side(SEVERITY))] = severity_start(layout, equations.portfolio)
-    search = Search(equations, Options(maxiter=60), params, progress)
+    search = severity_alone(equations, Options(maxiter=60), progress)
     return solve(search, equations.pooled_claims, tolerance=0.01).x
 
 
@@ -65,7 +62,7 @@ def widest_spread(
     alone. Without deductibles and limits it is a multiple of their root mean square distance from
     the median. With them it is the same figure as the maximum of a half-normal likelihood.
     """
-    single = layout.with_spec(severity_family=Lognormal(), tail=None)
+    single = layout.with_spec(severity_family=Lognormal(), tail=Tail())
     params = _pooled_fit(Equations(single, data), progress)
     sigma = np.exp(params[single.position(single.severity_shapes[0])])
     predictor = _predictor(single, params, data)
@@ -131,13 +128,14 @@ def choose_mixture(
     tried = []
     for _ in range(_MOST_ROUNDS):
         chosen, params = _least_bic(layout, data, widest, progress)
-        balance = 1.0 if layout.tail else _pooled_balance(chosen, params, data)
+        balance = (
+            1.0 if layout.spec.tail.replaces_large_losses else _pooled_balance(chosen, params, data)
+        )
         tried.append((balance, chosen.spec.severity_family))
         if not balance > _MOST_BALANCE:  # NaN ends the search too
             break
-        shapes = params[chosen.indices(chosen.severity_shapes)]
-        sigmas = np.exp(shapes[::3])  # a later part also has its odds and its scale
-        widest = max(_TIGHTENING * sigmas.max(), _LEAST_BOUND)
+        sigmas = [name for name in chosen.severity_shapes if "sigma" in name]
+        widest = max(_TIGHTENING * np.exp(params[chosen.indices(sigmas)].max()), _LEAST_BOUND)
     _, mixture = min(tried, key=lambda outcome: outcome[0])
     assert isinstance(mixture, Mixture)
     return mixture

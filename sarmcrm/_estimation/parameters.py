@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse, special
 
 from sarmcrm._data.design.conditioning import refuse_oversize_factors
-from sarmcrm._data.formulas.formula import Formula, PenalisedTerm
+from sarmcrm._data.formulas.formula import Formula
 from sarmcrm._data.rows import listed
 from sarmcrm._estimation.bordered import Partition
-from sarmcrm._estimation.traits import Traits
+from sarmcrm._estimation.estimator import Estimator
+from sarmcrm._estimation.priors import Penalty, Prior
+from sarmcrm._estimation.tail import Tail
 from sarmcrm._probability.calculus.jet import Jet, Variable
 from sarmcrm._probability.copulas.copula import Copula
 from sarmcrm._probability.families.count import CountFamily, count_form
@@ -21,7 +23,6 @@ from sarmcrm._probability.families.count_forms import CountForm
 from sarmcrm._probability.families.family import ShapeParameter
 from sarmcrm._probability.families.severity import SeverityFamily, severity_form
 from sarmcrm._probability.families.severity_forms import SeverityForm
-from sarmcrm._probability.families.tail import ParetoTail, SplicedForm, tail_parameters
 from sarmcrm._typing import Array, ColumnName, Numeric
 
 # The two sides, which are also the names of their blocks of coefficients.
@@ -35,7 +36,7 @@ PREFIXES = {COUNT: "freq_", SEVERITY: "sev_"}
 class Specification:
     """The model and the estimator. `order` is the most claims that a parameter ties together."""
 
-    estimator: Traits
+    estimator: Estimator
     count_family: CountFamily
     severity_family: SeverityFamily
     copula: Copula
@@ -44,7 +45,7 @@ class Specification:
     order: int = 1
     pairs: str = "all"
     coherent: bool = False
-    tail: ParetoTail | None = None
+    tail: Tail = field(default_factory=Tail)
 
     @cached_property
     def count_form(self) -> CountForm:
@@ -57,7 +58,7 @@ class Specification:
     @cached_property
     def loss_form(self) -> SeverityForm:
         """The severity family with its tail, if it has one."""
-        return SplicedForm(self.severity_form) if self.tail else self.severity_form
+        return self.tail.spliced(self.severity_form)
 
     @property
     def claims_allowed(self) -> float:
@@ -94,6 +95,10 @@ def _side_blocks(
     yield from _shape_blocks(side, prefix, shapes)
 
 
+def _names_of(side: str, shapes: Sequence[ShapeParameter]) -> tuple[str, ...]:
+    return tuple(PREFIXES[side] + shape.label for shape in shapes)
+
+
 def _shape_blocks(
     side: str, prefix: str, shapes: Sequence[ShapeParameter]
 ) -> Iterator[ParameterBlock]:
@@ -114,20 +119,20 @@ class ParameterLayout:
         return replace(self, spec=replace(self.spec, **changes))  # type: ignore[arg-type]
 
     @cached_property
+    def _odds(self) -> list[ShapeParameter]:
+        """A fixed amount's odds are against the continuous family."""
+        ends = "a law without that fixed amount", "a law with fixed amounts alone"
+        amounts = self.spec.fixed_amounts
+        return [ShapeParameter(f"odds[{amount:.15g}]", 1e-10, 1e10, *ends) for amount in amounts]
+
+    @cached_property
     def blocks(self) -> dict[str, ParameterBlock]:
         spec = self.spec
-        # A fixed amount's odds are against the continuous family.
-        ends = "a law without that fixed amount", "a law with fixed amounts alone"
-        odds = [
-            ShapeParameter(f"odds[{amount:.15g}]", 1e-10, 1e10, *ends)
-            for amount in spec.fixed_amounts
-        ]
         blocks = [
             *_side_blocks(COUNT, self.count, spec.count_form.parameters),
-            *_side_blocks(SEVERITY, self.severity, [*spec.severity_form.parameters, *odds]),
+            *_side_blocks(SEVERITY, self.severity, [*spec.severity_form.parameters, *self._odds]),
+            *_shape_blocks(TAIL, PREFIXES[SEVERITY], spec.tail.parameters),
         ]
-        if spec.tail:
-            blocks += _shape_blocks(TAIL, PREFIXES[SEVERITY], tail_parameters(spec.tail))
         for name in spec.copula.names(spec.order):
             blocks.append(ParameterBlock(name, DEPENDENCE, (name,)))
         return {block.name: block for block in blocks}
@@ -137,24 +142,37 @@ class ParameterLayout:
 
     @cached_property
     def count_shapes(self) -> tuple[str, ...]:
-        return self.side(COUNT)[1:]
+        return _names_of(COUNT, self.spec.count_form.parameters)
 
     @cached_property
     def severity_shapes(self) -> tuple[str, ...]:
-        return self.side(SEVERITY)[1 : 1 + len(self.spec.severity_form.parameters)]
+        return _names_of(SEVERITY, self.spec.severity_form.parameters)
 
     @cached_property
     def fixed_odds(self) -> tuple[str, ...]:
-        return self.side(SEVERITY)[1 + len(self.severity_shapes) :]
+        return _names_of(SEVERITY, self._odds)
 
     @cached_property
-    def tail(self) -> tuple[str, ...]:
-        """The tail's share, threshold, scale and xi, or nothing."""
-        return self.side(TAIL)
+    def loss_parameters(self) -> tuple[str, ...]:
+        """Those that the law of a loss depends on, apart from its scale and any that are held."""
+        tail = self.spec.tail
+        of_tail = tuple(name for name in tail.names if name not in tail.held)
+        return self.severity_shapes + self.fixed_odds + of_tail
 
     @cached_property
     def dependence(self) -> tuple[str, ...]:
         return self.side(DEPENDENCE)
+
+    @cached_property
+    def first_dependence(self) -> str:
+        """The dependence between the count and a claim: theta01, or its like."""
+        (name,) = self.spec.copula.step_names(1)
+        return name
+
+    @cached_property
+    def later_dependence(self) -> tuple[str, ...]:
+        """The dependence between the claims of a policy."""
+        return tuple(name for name in self.dependence if name != self.first_dependence)
 
     @cached_property
     def shapes(self) -> dict[str, ShapeParameter]:
@@ -196,14 +214,20 @@ class ParameterLayout:
         return self.slices[scalar].start
 
     @cached_property
-    def penalised_terms(self) -> list[PenalisedTerm]:
-        """The terms that have a prior, with their prefixes and their places in the whole vector."""
-        terms = []
+    def penalties(self) -> dict[str, Penalty]:
+        """The terms that have a prior, by name."""
+        found = {}
         for side, formula in self.formulas.items():
-            for name, columns, block in formula.penalised_terms:
-                positions = self.slices[side].start + columns
-                terms.append(PenalisedTerm(PREFIXES[side] + name, positions, block))
-        return terms
+            start = self.slices[side].start
+            for term in formula.penalised_terms:
+                name = PREFIXES[side] + term.name
+                columns, block_columns = start + term.columns, start + term.block_columns
+                found[name] = Penalty(name, columns, term.block, block_columns, Prior())
+        return found
+
+    @cached_property
+    def penalised_terms(self) -> list[Penalty]:
+        return list(self.penalties.values())
 
     @cached_property
     def penalised(self) -> Array:
@@ -252,18 +276,13 @@ class ParameterLayout:
     def _partitions(self) -> dict[tuple[str, ...], Partition]:
         return {}
 
-    def precisions(self, by_term: Mapping[str, float]) -> Array:
-        """The diagonal of the penalty."""
-        diagonal = np.zeros(len(self.names))
-        for term in self.penalised_terms:
-            diagonal[term.columns] = by_term[term.name]
-        return diagonal
-
     def log_prior(self, params: Array, by_term: Mapping[str, float]) -> tuple[Array, Array, Array]:
         """Each parameter's log prior density up to a constant, its slope, and its precision."""
-        precision = self.precisions(by_term)
-        value = -precision * params**2 / 2
-        slope = -precision * params
+        value, slope, precision = np.zeros((3, len(params)))
+        for term in self.penalised_terms:
+            own = term.columns
+            found = term.prior.log_density(params[own], by_term[term.name])
+            value[own], slope[own], precision[own] = found
         for name, shape in self.shapes.items():
             if shape.beta_prior:
                 # A Beta(a, b) law gives the logit of x the density x^a (1 - x)^b.

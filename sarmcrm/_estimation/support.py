@@ -33,6 +33,9 @@ class Support(NamedTuple):
     model: str
     lacks: Mapping[Feature, str]
 
+    def has(self, feature: Feature) -> bool:
+        return feature not in self.lacks
+
     def require(self, feature: Feature, error: type[Exception] = ValueError) -> None:
         if feature in self.lacks:
             raise error(self.lacks[feature])

@@ -14,6 +14,9 @@ from sarmcrm._exceptions import DataError
 from sarmcrm._probability.families.mixture import MixtureForm
 from sarmcrm._typing import Array
 
+# The tail's parameters. These names are public.
+SHARE, THRESHOLD = "sev_logit_tail_share", "sev_log_tail_threshold"
+SCALE, XI = "sev_log_tail_scale", "sev_logit_tail_xi"
 LEAST_CLAIMS = 100
 LEAST_IN_TAIL = 10
 _SAME_RESIDUAL = 1e-9  # claims that are tied up to rounding stay on one side of the threshold
@@ -23,17 +26,6 @@ def exact_weights(layout: ParameterLayout, data: Portfolio) -> Array:
     """Each claim's weight, or 0 if it is censored or on a fixed amount."""
     exact = ~data.censored & ~np.isin(data.amounts, layout.spec.fixed_amounts)
     return data.claim_weights * exact.astype(float)
-
-
-def tail_size(layout: ParameterLayout, data: Portfolio) -> int:
-    """The number of exact claims that the tail is to hold."""
-    assert layout.spec.tail is not None
-    n, share = data.claim_total, layout.spec.tail.share
-    if share is None:
-        # A share of 5% gives way to 3 sqrt(n) from 3,600 claims on, so that a larger book has both
-        # more claims in its tail and a higher threshold.
-        return round(max(20, min(0.05 * n, 3 * np.sqrt(n))))
-    return round(share * n)
 
 
 def log_threshold(residuals: Array, weights: Array, size: int) -> float:
@@ -52,16 +44,15 @@ def log_threshold(residuals: Array, weights: Array, size: int) -> float:
     return float((highest_below + lowest_above) / 2)
 
 
-def _pilot(layout: ParameterLayout, data: Portfolio) -> tuple[Array, float]:
+def _pilot(layout: ParameterLayout, data: Portfolio, size: int) -> tuple[Array, float]:
     """Log residuals from a lognormal regression, and their threshold."""
     residuals = regression_on_logs(layout, data).residuals
     weights = exact_weights(layout, data)
-    return residuals, log_threshold(residuals, weights, tail_size(layout, data))
+    return residuals, log_threshold(residuals, weights, size)
 
 
-def require_enough_claims(layout: ParameterLayout, data: Portfolio) -> None:
+def require_enough_claims(layout: ParameterLayout, data: Portfolio, size: int) -> None:
     weights = exact_weights(layout, data)
-    size = tail_size(layout, data)
     exact = int(weights.sum())
     if exact < LEAST_CLAIMS:
         raise DataError(
@@ -74,7 +65,7 @@ def require_enough_claims(layout: ParameterLayout, data: Portfolio) -> None:
             f"their limit nor on a fixed amount. The tail needs at least {LEAST_IN_TAIL} claims, "
             "and must leave a fifth to the severity family. Choose another share."
         )
-    residuals, threshold = _pilot(layout, data)
+    residuals, threshold = _pilot(layout, data, size)
     on_largest = (weights > 0) & (data.amounts == data.amounts[weights > 0].max())
     # One or two ties can be chance. Five that are also a twentieth of the tail suggest a limit.
     looks_capped = on_largest.sum() >= 5 and weights[on_largest].sum() >= 0.05 * size
@@ -85,7 +76,7 @@ def require_enough_claims(layout: ParameterLayout, data: Portfolio) -> None:
         )
 
 
-def body_margins(layout: ParameterLayout, data: Portfolio) -> Margins:
+def body_margins(layout: ParameterLayout, data: Portfolio, size: int) -> Margins:
     """The margins in which the family is fitted, with the largest claims censored.
 
     A threshold that moved with the fit would make the likelihood jump, so each claim's comes from
@@ -94,7 +85,7 @@ def body_margins(layout: ParameterLayout, data: Portfolio) -> Margins:
     """
     if isinstance(layout.spec.severity_form, MixtureForm):
         return Margins(layout, data, capped=np.zeros(len(data.amounts), bool))
-    residuals, threshold = _pilot(layout, data)
+    residuals, threshold = _pilot(layout, data, size)
     capped = (residuals > threshold) & ~np.isin(data.amounts, layout.spec.fixed_amounts)
     # The threshold in money is the amount times exp(threshold - residual).
     caps = data.amounts * np.exp(np.minimum(threshold - residuals, 0))

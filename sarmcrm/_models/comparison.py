@@ -41,10 +41,7 @@ def _labelled(fits: Fits) -> dict[str, CRMResults]:
 def _average(results: CRMResults, which: str) -> float:
     fitted = results._fitted
     weights = fitted.tables.portfolio.weights
-    if fitted.reader.has_open_claims:
-        values = results.predict(which=which, limit=np.inf)
-    else:
-        values = results.predict(which=which)
+    values = results.predict(which=which, **fitted.reader.policy_terms)
     return float((values * weights).sum() / (values.notna() * weights).sum())
 
 
@@ -120,7 +117,7 @@ def rank_fits(fits: Fits) -> pd.DataFrame:
             rows[label] = {"clic": results.clic, "llf": results.llf, "penalty": results.df_modelwc}
         except NotImplementedError as error:
             raise ValueError(f"{label!r} cannot be ranked. {error}") from None
-        rows[label] |= results.params.filter(results._fitted.layout.dependence[:1]).to_dict()
+        rows[label] |= results.params.filter([results._fitted.layout.first_dependence]).to_dict()
     table = pd.DataFrame.from_dict(rows, orient="index")
     table["balance"] = [getattr(labelled[label], "balance", np.nan) for label in table.index]
     table = table.sort_values("clic")

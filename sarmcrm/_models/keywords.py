@@ -12,7 +12,7 @@ import pandas as pd
 import patsy
 
 from sarmcrm._data.tables.fitted_tables import FittedTables
-from sarmcrm._estimation.estimators import Estimator
+from sarmcrm._estimation.estimator import Estimator
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.support import COV_TYPES
 from sarmcrm._flags import as_flag

@@ -22,26 +22,26 @@ from sarmcrm._analysis.pricing.reading import Pricer
 from sarmcrm._analysis.terms import constant_names
 from sarmcrm._data.columns import as_dict
 from sarmcrm._data.design.conditioning import refuse_dense
-from sarmcrm._data.fixed_amounts import choose_fixed_amounts, on_fixed_amounts
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.report import DataReport
 from sarmcrm._data.tables.arrays import from_arrays
 from sarmcrm._data.tables.cleaning import Treatments
 from sarmcrm._data.tables.fitted_tables import FittedTables
-from sarmcrm._data.tables.mistakes import heaped_amounts
 from sarmcrm._data.tables.preparation import prepare
 from sarmcrm._data.tables.raw import Keys, RawTables, from_formulas
 from sarmcrm._estimation import support
-from sarmcrm._estimation.estimators import Equations, Estimator, check_support
+from sarmcrm._estimation.equations import Equations
+from sarmcrm._estimation.estimator import Estimator
+from sarmcrm._estimation.estimators import check_support
 from sarmcrm._estimation.fit import fit
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.likelihood.scores import by_unit
-from sarmcrm._estimation.mixture_choice import choose_mixture
 from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import ParameterLayout, Specification
-from sarmcrm._estimation.threshold import require_enough_claims
-from sarmcrm._exceptions import DataWarning, warn
+from sarmcrm._estimation.recipe import Recipe
+from sarmcrm._estimation.spliced_tail import tail_from
+from sarmcrm._exceptions import warn
 from sarmcrm._flags import checks_flags
 from sarmcrm._models import keywords
 from sarmcrm._models.results.attributes import UnavailableError
@@ -74,7 +74,7 @@ class CRMModel(GenericLikelihoodModel):
 
     _estimator: ClassVar[Estimator]
     _later_steps: Mapping[str, Any] = {}
-    _parts_were_chosen = False
+    _recipe: Recipe | None = None  # a model that was read from a file has made its choices
 
     def __init__(
         self,
@@ -113,13 +113,15 @@ class CRMModel(GenericLikelihoodModel):
         keywords.refuse_unknown(others, type(self).__name__)
         families = {**SEVERITY_FAMILIES, "mixture": lambda: Mixture("lognormal")}
         kernels = as_kernel(freq_kernel, "freq_kernel"), as_kernel(sev_kernel, "sev_kernel")
+        if tail is not None:
+            tail = choose(tail, {"pareto": ParetoTail}, ParetoTail, "tail")
         spec = Specification(
             estimator=self._estimator,
             count_family=choose(freq_family, COUNT_FAMILIES, CountFamily, "freq_family"),
             severity_family=choose(sev_family, families, SeverityFamily, "sev_family"),
             copula=copula_from(copula, kernels),
             among=checked_among(among),
-            tail=None if tail is None else choose(tail, {"pareto": ParetoTail}, ParetoTail, "tail"),
+            tail=tail_from(tail),
             **self._later_steps,
         )
         check_support(spec, any(term is not None for term in (deductible, limit, fixed_amounts)))
@@ -139,30 +141,14 @@ class CRMModel(GenericLikelihoodModel):
         given |= {"deductible": deductible, "limit": limit, "freq_weights": freq_weights}
         reader, tables, report = prepare(raw, given, treatments)
 
-        fixed = choose_fixed_amounts(fixed_amounts, tables.portfolio)
-        data = on_fixed_amounts(tables.portfolio, fixed)
-        if not raw.holds_averages:  # equal averages are no heap of claims
-            for entry in heaped_amounts(data, reader.amount_name, np.array(fixed)):
-                warn(str(entry), DataWarning)
-                report.append(entry)
-        order = min(spec.order, int(data.claim_rows.max()))
-        layout = ParameterLayout(
-            replace(spec, order=order, fixed_amounts=fixed),
-            reader.count,
-            reader.severity,
-            reader.claim_columns,
-        )
-        layout.require_room()
-        if spec.tail:
-            require_enough_claims(layout, data)
-        if isinstance(sev_family, str) and sev_family.lower() == "mixture":
-            with slow_progress("choosing the mixture's parts") as progress:
-                layout = layout.with_spec(severity_family=choose_mixture(layout, data, progress))
-            self._parts_were_chosen = True
+        chooses_mixture = isinstance(sev_family, str) and sev_family.lower() == "mixture"
+        self._recipe = Recipe(spec, fixed_amounts, chooses_mixture)
+        layout, tables, doubts = self._recipe.resolve(reader, tables)
+        data = tables.portfolio
         summary = DataSummary(
-            data.policy_total, data.claim_total, data.fingerprint(), spec.order, tuple(report)
+            data.policy_total, data.claim_total, data.fingerprint(), spec.order, (*report, *doubts)
         )
-        self._attach(layout, reader, summary, replace(tables, portfolio=data))
+        self._attach(layout, reader, summary, tables)
 
     @classmethod
     def _of_fit(cls: type[Model], fitted: FittedModel) -> Model:
@@ -244,6 +230,8 @@ class CRMModel(GenericLikelihoodModel):
     ) -> Model:
         """Build the model from a table of policies and a table of claims.
 
+        The tables are checked here, and any fixed amounts and mixture are chosen.
+
         Parameters
         ----------
         formula : str
@@ -292,31 +280,11 @@ class CRMModel(GenericLikelihoodModel):
             raise TypeError(
                 f"from_formula does not take {sorted(refused)}. Name the columns in the formulas."
             )
-        given = {
-            "freq_family": freq_family,
-            "sev_family": sev_family,
-            "fixed_amounts": fixed_amounts,
-            "tail": tail,
-            "among": among,
-            "copula": copula,
-            "freq_kernel": freq_kernel,
-            "sev_kernel": sev_kernel,
-            "exposure": exposure,
-            "offset": offset,
-            "sev_offset": sev_offset,
-            "deductible": deductible,
-            "limit": limit,
-            "freq_weights": freq_weights,
-            "orphans": orphans,
-            "mismatch": mismatch,
-            "nonpositive": nonpositive,
-            "missing": missing,
-        }
         # Only what the caller chose is passed on, so that a subclass keeps its own defaults.
-        defaults = inspect.signature(CRMModel.__init__).parameters
-        for name, value in given.items():
-            if value is not defaults[name].default:
-                options[name] = value
+        given = dict(locals())
+        for name, parameter in inspect.signature(CRMModel.__init__).parameters.items():
+            if name in given and given[name] is not parameter.default:
+                options[name] = given[name]
         caller = keywords.caller_namespace(eval_env)
         raw = from_formulas(formula, data, sev_formula, claims, on, caller)
         return cls(raw.within(subset), **options)
@@ -385,15 +353,11 @@ class CRMModel(GenericLikelihoodModel):
         clustering = keywords.clustering_from(tables, self._estimator, cov_type, cov_kwds)
         held = layout.checked(as_dict(fixed, "fixed", "{'theta01': 0}"), "fixed")
         options = Options(held, None, method, maxiter)
-        if options.fixed.keys() & layout.tail[:2]:
-            raise ValueError(
-                "The tail's share and threshold follow from the number of claims in it, and cannot "
-                "be fixed. Choose that number with tail=ParetoTail(share=...)."
-            )
+        layout.spec.tail.check_fixed(held)
         known: dict[Known, Any] = {}
-        if self._parts_were_chosen:  # by BIC, so none of them is spare
+        if self._recipe and self._recipe.chooses_mixture:  # by BIC, so no part is spare
             known[Known.SPARE_PART] = ""
-        first = layout.dependence[0]
+        first = layout.first_dependence
         if first not in options.fixed and lacks_a_comparison(layout, tables.portfolio):
             options = replace(options, fixed={**options.fixed, first: 0.0})
             known[Known.COUNTS_ARE_EQUAL] = True

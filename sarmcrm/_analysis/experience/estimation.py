@@ -15,11 +15,11 @@ from sarmcrm._analysis.laws import (
     Predictor,
     count_law,
     laws_by_claim,
-    open_claims,
     ultimate_amounts,
 )
 from sarmcrm._data.columns import has_column, no_such_column
 from sarmcrm._data.rows import listed
+from sarmcrm._estimation.support import Feature
 from sarmcrm._exceptions import DataError
 from sarmcrm._typing import Array, ColumnName
 
@@ -146,7 +146,7 @@ def _log_residuals(fitted: FittedModel) -> Array:
     means = laws.observed_mean()
     if not np.isfinite(means).all():
         return np.log(data.amounts / laws.perils.laws[0].scale)
-    amounts = ultimate_amounts(layout, params, data, open_claims(fitted.reader, data), np.inf)
+    amounts = ultimate_amounts(layout, params, data, np.inf)
     return np.log(np.where(np.isfinite(amounts), amounts, data.amounts) / means)
 
 
@@ -178,7 +178,7 @@ def _elasticity(
     weights = data.claim_weights
     claims, expected, claims_slope, expected_slope = (sums[cell] for sums in counts.at.past)
     residuals = _log_residuals(fitted)
-    if fitted.is_of_totals:
+    if not fitted.support.has(Feature.CLAIM_CHECKS):
         effect = mean_log_effect(1 / v, claims, expected)
         residuals = _working_residuals(np.exp(residuals), effect, weights)
     residuals -= np.average(residuals, weights=weights)

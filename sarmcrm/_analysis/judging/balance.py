@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ import pandas as pd
 
 from sarmcrm._analysis.annotated import annotated
 from sarmcrm._analysis.fitted import FittedModel, Known
-from sarmcrm._analysis.laws import laws_by_claim, open_claims, ultimate_amounts
+from sarmcrm._analysis.laws import laws_by_claim, ultimate_amounts
 from sarmcrm._analysis.pricing.prediction import beyond_the_data
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import price
@@ -46,16 +45,14 @@ class _FittedCosts:
         self.by_claim = False
         try:
             with silenced():
-                keywords = {"limit": np.inf} if reader.has_open_claims else {}
-                new = read_new_rows(reader, fitted.tables, None, keywords)
+                new = read_new_rows(reader, fitted.tables, None, reader.policy_terms)
                 priced = price(fitted, new, Question())
             self.policies = priced.policies(params)
             self.tail_note = beyond_the_data(fitted, priced)
         except (DataError, ImportError):
             # A policy has no price of its own, as when a term depends on the other rows. Each
             # claim that occurred is then expected at its own terms.
-            closed = replace(data, limit=np.inf) if reader.has_open_claims else data
-            self.policies = laws_by_claim(fitted.layout, params, closed)
+            self.policies = laws_by_claim(fitted.layout, params, data.on_policy_terms())
             self.by_claim = True
 
     def expected(self, limit: float) -> Array:
@@ -66,8 +63,7 @@ class _FittedCosts:
 
     def actual(self, limit: float) -> Array:
         layout, params = self.fitted.layout, self.fitted.estimates.params
-        is_open = open_claims(self.fitted.reader, self.data)
-        return self._by_policy(ultimate_amounts(layout, params, self.data, is_open, limit))
+        return self._by_policy(ultimate_amounts(layout, params, self.data, limit))
 
     def _by_policy(self, values: Array) -> Array:
         return self.gross_up * np.bincount(self.data.policy, values, len(self.data.counts))
@@ -140,7 +136,6 @@ def layer_costs(fitted: FittedModel, limits: Sequence[float] | float | None) -> 
         "ratio is the layer's expected cost over its actual cost. limited_ratio is the same for "
         "whole losses, limited to the layer's upper end.",
     ]
-    is_open = open_claims(fitted.reader, costs.data)
-    if number := int(np.sum(is_open * costs.data.claim_weights)):
+    if number := int(np.sum(costs.data.is_open * costs.data.claim_weights)):
         notes.append(f"{number:,} open claims count in actual at their expected ultimate size.")
     return annotated(table.astype({"claims": int}), notes)

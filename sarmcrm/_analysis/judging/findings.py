@@ -16,7 +16,6 @@ from sarmcrm._analysis.judging.parts import spare_part, unsupported_part
 from sarmcrm._analysis.judging.tail_checks import too_heavy_for_the_prior
 from sarmcrm._analysis.laws import dependence
 from sarmcrm._data.portfolio import Portfolio
-from sarmcrm._estimation.estimators import estimator_of
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.optimisation.boundaries import Cause
 from sarmcrm._estimation.parameters import ParameterLayout
@@ -57,12 +56,12 @@ def findings(fitted: FittedModel) -> Iterator[Finding]:
             "reliable. Try a larger maxiter, a simpler family, or fewer terms.",
             ConvergenceWarning,
         )
-    if note := estimator_of(spec).note(spec):
+    if note := spec.estimator.note(spec):
         yield Finding(note)
     yield from _covariance(fitted)
     if fitted.known.get(Known.COUNTS_ARE_EQUAL):
         text = (
-            f"{fitted.layout.dependence[0]} is held at 0: among claims it comes from comparing "
+            f"{fitted.layout.first_dependence} is held at 0: among claims it comes from comparing "
             "policies with few and many claims, and here all policies with amounts have the same "
             f"count. {spec.estimator.equal_counts_advice}"
         )
@@ -143,7 +142,7 @@ def _boundaries(estimates: Estimates) -> Iterator[Finding]:
             category = None if cause is Cause.PART_LIMIT else BoundaryWarning
             yield Finding(text, category)
             continue
-        moves_premiums = layout.dependence[0] in names
+        moves_premiums = layout.first_dependence in names
         if moves_premiums:
             text += " Test it with bootstrap_test()."
         else:
@@ -169,13 +168,13 @@ def _advice_at_the_strongest(estimates: Estimates, names: list[str]) -> str:
                 f" The dependence may be stronger than the {spec.copula.title} copula can express: "
                 f"try {spec.copula.stronger_choice}."
             )
-    if spec.among == "policies" and names == [layout.dependence[0]]:
+    if spec.among == "policies" and names == [layout.first_dependence]:
         return " That may be chance: these data say little about the dependence."
     return " That may be chance: too few policies have two claims to measure the dependence."
 
 
 def _identification(estimates: Estimates) -> Iterator[Finding]:
-    first, estimator = estimates.layout.dependence[0], estimates.layout.spec.estimator
+    first, estimator = estimates.layout.first_dependence, estimates.layout.spec.estimator
     remedy = "Use among='claims', where it comes from that contrast alone"
     if estimates.contrast_share < _LEAST_CONTRAST_SHARE:
         yield Finding(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from sarmcrm._analysis.fitted import FittedModel, Known
-from sarmcrm._estimation.estimators import Equations
+from sarmcrm._estimation.equations import Equations
 from sarmcrm._estimation.mixture_choice import pooled_bic, widest_spread
 from sarmcrm._estimation.optimisation.mixtures import outlines
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
@@ -78,8 +78,8 @@ def unsupported_part(fitted: FittedModel) -> str:
         )
 
     form = fitted.layout.spec.severity_form
-    is_bounded = not isinstance(form, MixtureForm) or form.widest < np.inf or fitted.layout.tail
-    if is_bounded or fitted.estimates.failures:
+    is_bounded = not isinstance(form, MixtureForm) or form.widest < np.inf
+    if is_bounded or fitted.layout.spec.tail.replaces_large_losses or fitted.estimates.failures:
         return ""
     return fitted.remembered(Known.UNSUPPORTED_PART, compute)
 

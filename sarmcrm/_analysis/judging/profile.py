@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sarmcrm._analysis.fitted import FittedModel
-from sarmcrm._estimation.estimators import Equations
+from sarmcrm._estimation.equations import Equations
 from sarmcrm._estimation.optimisation.modes import trace
 from sarmcrm._estimation.optimisation.run import begin
 from sarmcrm._estimation.optimisation.search import Options
@@ -19,13 +19,14 @@ def profile(fitted: FittedModel, values: Array | None, near: bool = False) -> pd
 
     `near` keeps it within five errors of the estimate, for a fit that can have no other mode.
     """
-    estimates, layout, name = fitted.estimates, fitted.layout, fitted.layout.dependence[0]
+    estimates, layout, name = fitted.estimates, fitted.layout, fitted.layout.first_dependence
     equations = Equations(layout, fitted.tables.portfolio)
     fixed = {key: value for key, value in estimates.fixed.items() if key not in layout.dependence}
     step = next(step for step in equations.steps if name in step.estimated)
     with slow_progress("the profile") as progress:
-        search = begin(equations, Options(fixed, estimates.params), progress)
-        search.precisions = estimates.precisions
+        search = begin(
+            equations, Options(fixed, estimates.params, precisions=estimates.precisions), progress
+        )
         search.enter(step)
         low, high = search.interval
         estimate = estimates.dependence_values[0]

@@ -41,7 +41,7 @@ def second_claim_effect(fitted: FittedModel) -> float:
 
 
 def meaning_of_the_dependence(fitted: FittedModel) -> str:
-    first, estimates = fitted.layout.dependence[0], fitted.estimates
+    first, estimates = fitted.layout.first_dependence, fitted.estimates
     if estimates.fixed.get(first) == 0:
         return ""
     change = second_claim_effect(fitted) - 1

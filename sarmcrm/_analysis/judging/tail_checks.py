@@ -11,11 +11,20 @@ from scipy import special
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.judging.parts import average_claim, average_predictor
 from sarmcrm._analysis.laws import sampled_laws
-from sarmcrm._estimation.estimators import Equations
+from sarmcrm._estimation.equations import Equations
 from sarmcrm._estimation.fit import Estimates
+from sarmcrm._estimation.optimisation.run import solve
 from sarmcrm._estimation.optimisation.search import Options, Search
-from sarmcrm._estimation.optimisation.tail_search import claims_in_tail, solve_tail
-from sarmcrm._estimation.threshold import LEAST_IN_TAIL, exact_weights, tail_size
+from sarmcrm._estimation.optimisation.tail_search import claims_in_tail
+from sarmcrm._estimation.spliced_tail import SplicedTail
+from sarmcrm._estimation.threshold import (
+    LEAST_IN_TAIL,
+    SCALE,
+    SHARE,
+    THRESHOLD,
+    XI,
+    exact_weights,
+)
 from sarmcrm._probability.laws.policies import limited_mean
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array
@@ -27,15 +36,17 @@ def _threshold(fitted: FittedModel, params: Array) -> float:
     """The threshold in money, for the average claim."""
     layout = fitted.layout
     log_scale = average_predictor(layout, params, average_claim(fitted))
-    return float(np.exp(log_scale + params[layout.position(layout.tail[1])]))
+    return float(np.exp(log_scale + params[layout.position(THRESHOLD)]))
 
 
-def describe_tail(fitted: FittedModel, critical_value: float) -> pd.Series:
+def describe_tail(fitted: FittedModel, critical_value: float) -> pd.Series | None:
     layout, estimates = fitted.layout, fitted.estimates
-    *_, scale_at, xi_at = layout.indices(layout.tail)
+    if not isinstance(layout.spec.tail, SplicedTail):
+        return None
+    scale_at, xi_at = layout.indices([SCALE, XI])
     logit_xi = estimates.params[xi_at]
     error = np.sqrt(abs(estimates.cov.variance(xi_at)))
-    if layout.tail[-1] in estimates.boundary:
+    if XI in estimates.boundary:
         error = np.nan
     xi = special.expit(logit_xi)
     threshold = _threshold(fitted, estimates.params)
@@ -74,9 +85,9 @@ def too_heavy_for_the_prior(estimates: Estimates) -> str:
     of an estimate from k claims, one Newton step gives xi without the prior.
     """
     layout = estimates.layout
-    if not layout.tail or layout.tail[-1] in estimates.fixed or not estimates.tail_claims:
+    if XI in estimates.fixed or not estimates.tail_claims:
         return ""
-    at = layout.position(layout.tail[-1])
+    at = layout.position(XI)
     xi = special.expit(estimates.params[at])
     _, prior_slopes, _ = layout.log_prior(estimates.params, estimates.precisions)
     slope = -prior_slopes[at] / (xi * (1 - xi))  # in xi, and not in its logit
@@ -97,10 +108,11 @@ def by_threshold(fitted: FittedModel) -> pd.DataFrame:
     """
     layout, data = fitted.layout, fitted.tables.portfolio
     params = fitted.usable_params()
-    if layout.spec.tail is None:
+    tail = layout.spec.tail
+    if not isinstance(tail, SplicedTail):
         raise ValueError("This fit has no tail. Refit with tail='pareto' and among='claims'.")
-    size = tail_size(layout, data)
-    xi_at = layout.position(layout.tail[-1])
+    size = tail.size(data)
+    xi_at = layout.position(XI)
     fewest = max(size / 5, LEAST_IN_TAIL)
     half_of_the_claims = exact_weights(layout, data).sum() / 2
     most = max(min(5 * size, half_of_the_claims), size)
@@ -119,13 +131,13 @@ def by_threshold(fitted: FittedModel) -> pd.DataFrame:
     rows = {}
     with slow_progress("the tail at other thresholds") as progress, np.errstate(all="ignore"):
         for number in np.unique(np.append(sizes.round(), size)):
-            tail = replace(layout.spec.tail, share=min(number / data.claim_total, 0.5))
-            equations = Equations(layout.with_spec(tail=tail), data)
+            settings = replace(tail.settings, share=min(number / data.claim_total, 0.5))
+            equations = Equations(layout.with_spec(tail=SplicedTail(settings)), data)
             search = Search(equations, Options(fitted.options.fixed), params, progress)
-            solution = solve_tail(search, *equations.tail_steps)
+            solution = solve(search, equations.tail_steps[0])
             if not solution.failure:
-                # The curvature is in the share, the threshold, the scale and xi.
-                smooth = [0, 2, 3]  # the likelihood jumps in the threshold, which is left out
+                # The likelihood jumps in the threshold, which is left out of the curvature.
+                smooth = [tail.names.index(name) for name in (SHARE, SCALE, XI)]
                 curvature = -solution.objective.hessian.corner[np.ix_(smooth, smooth)]
                 rows[number] = [
                     _threshold(fitted, solution.x),

@@ -16,7 +16,6 @@ from sarmcrm._analysis.pricing.prediction import unseen_losses
 from sarmcrm._analysis.pricing.priced_rows import PricedRows
 from sarmcrm._arrays import at_rows
 from sarmcrm._data.rows import listed
-from sarmcrm._estimation.estimators import estimator_of
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._exceptions import (
     AccuracyWarning,
@@ -163,7 +162,7 @@ def _barely_determined(estimates: Estimates) -> list[str]:
     shape of the count that is uncertain by orders of magnitude.
     """
     layout, cov = estimates.layout, estimates.cov
-    largest = {layout.dependence[0]: 0.5} | dict.fromkeys(layout.count_shapes, 3.0)
+    largest = {layout.first_dependence: 0.5} | dict.fromkeys(layout.count_shapes, 3.0)
     return [name for name, most in largest.items() if cov.variance(layout.position(name)) > most**2]
 
 
@@ -255,6 +254,6 @@ def risk_table(
         f"independent: {switched_off}",
         "naive: both margins refitted as if independent, with known parameters.",
     ]
-    if fitted.is_of_totals:
-        notes.append(estimator_of(layout.spec).note(layout.spec))
+    if layout.spec.estimator.capital_note:
+        notes.append(layout.spec.estimator.capital_note)
     return annotated(pd.DataFrame(columns, ["mean", "var", "std", *rows]), notes)

@@ -93,14 +93,14 @@ class Errors:
         for source in self.sources:
             for rows in source.batches():
                 variances[rows] += source.variances(source.gradient(rows))
-        for side, spread, codes in self.priced.new_levels:
+        for side, spread, codes, _ in self.priced.new_levels:
             variances += (self._in_predictor(side) * spread) ** 2 * (codes >= 0)
         return variances
 
     def variance_of_new_levels(self, weights: Numeric) -> float:
         """Rows of one new level share its error, and different levels are independent."""
         variance = 0.0
-        for side, spread, codes in self.priced.new_levels:
+        for side, spread, codes, _ in self.priced.new_levels:
             slopes = np.broadcast_to(self._in_predictor(side) * weights, codes.shape)
             by_level = np.bincount(codes + 1, slopes)  # the known levels all have the code -1
             variance += spread**2 * np.sum(by_level[1:] ** 2)
@@ -176,7 +176,7 @@ class _Differences:
             return
         for kind, claim in enumerate(priced.claims):
             yield Slope(SEVERITY, self._in_scale(kind), claim.predictor.design)
-        for name in layout.side(SEVERITY)[1:] + layout.tail[1:]:  # the tail's share is held
+        for name in layout.loss_parameters:
             yield self._in_scalar(name, count)
         which = priced.question.which
         order = priced.quantity.order

@@ -80,6 +80,7 @@ class NewLevels(NamedTuple):
     side: str
     spread: float
     codes: Array
+    log_mean_factor: float
 
 
 @dataclass(frozen=True, eq=False)

@@ -139,14 +139,13 @@ class _Reading:
             if not is_new.any():
                 continue
             if factor.shrunk:
-                # A new level's effect is a draw from the prior, and E[exp(b)] = exp(s^2 / 2).
-                spread = self._note_new_levels(side, factor, rows, is_new)
-                offset = offset + is_new * spread**2 / 2
+                offset = offset + is_new * self._note_new_levels(side, factor, rows, is_new)
             else:
                 self.has_unseen_level |= is_new
         return Predictor(formula.design_from(values, len(rows)), offset)
 
     def _note_new_levels(self, side: str, factor: Factor, rows: Rows, is_new: Array) -> float:
+        """A new level's effect is a draw from the prior. This gives its log mean factor."""
         name = PREFIXES[side] + factor.code
         if name not in self.pricer.shrinkage:
             warn(
@@ -156,10 +155,11 @@ class _Reading:
             )
             return 0.0
         spread = self.pricer.shrinkage[name].spread
+        log_mean = self.pricer.layout.penalties[name].prior.log_mean_factor(spread)
         on_own_levels = replace(factor, levels=tuple(factor.found_levels(rows)), sample=None)
         codes = np.where(is_new, on_own_levels.values(rows), -1)
-        self.new_levels[name] = NewLevels(side, spread, codes)
-        return spread
+        self.new_levels[name] = NewLevels(side, spread, codes, log_mean)
+        return log_mean
 
     def count(self, complete: Array) -> Predictor:
         design, offset = self.new.count_design, self.new.inputs.count_offset(self.rows)

@@ -134,8 +134,7 @@ class BaseProfile:
             # An offset that belongs to a claim is averaged over, as in a prediction.
             if keyword in inputs.columns and not reader.is_per_claim(keyword):
                 self.keywords[keyword] = MULTIPLIERS[keyword]
-        if reader.has_open_claims:
-            self.keywords["limit"] = np.inf
+        self.keywords |= reader.policy_terms
 
     def rows(self, name: ColumnName = None, values: pd.Series | None = None) -> PricedRows:
         """The base profile itself, or one row for each of a variable's values."""

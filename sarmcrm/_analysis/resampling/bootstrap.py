@@ -17,7 +17,7 @@ from sarmcrm._analysis.resampling.parallel import ReplicationError, ReplicationP
 from sarmcrm._analysis.resampling.simulation import Simulator, repeated_rows, unweighted
 from sarmcrm._arrays import group_members
 from sarmcrm._data.portfolio import Portfolio
-from sarmcrm._estimation.estimators import Equations
+from sarmcrm._estimation.equations import Equations
 from sarmcrm._estimation.fit import fit
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.optimisation import mixtures
@@ -155,7 +155,7 @@ def bootstrap_test(fitted: FittedModel, hypothesis: Any, plan: ReplicationPlan) 
         raise ValueError(f"The model could not be fitted under the null: {error}.") from None
     _, clustering = unweighted(fitted.tables, fitted.clustering)
     simulator = replace(Simulator.of(fitted, params), layout=coherent).for_replications()
-    if not held.keys() & layout.dependence[1:] and not layout.spec.estimator.is_likelihood:
+    if not held.keys() & layout.later_dependence and not layout.spec.estimator.is_likelihood:
         layout = layout.with_spec(order=1)  # later steps cannot matter
     task = partial(_null_statistic, simulator, layout, options, clustering, null)
     draws, failed = replicate(task, plan, "null bootstrap")

@@ -24,7 +24,7 @@ from sarmcrm._data.tables.fitted_tables import FittedTables, join_columns
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
 from sarmcrm._probability.laws.policies import draw_hazards, draw_kinds
-from sarmcrm._typing import Array, ColumnName, Numeric
+from sarmcrm._typing import Array, Numeric
 
 MOST_REPEATED_POLICIES = 50_000_000
 
@@ -140,10 +140,7 @@ class Simulator:
     def draw_as_fitted(self, rng: np.random.Generator) -> Portfolio:
         """A book in the form that the estimator takes."""
         data, _ = self.draw(rng)
-        if not self.layout.spec.estimator.takes_totals:
-            return data
-        totals = np.bincount(data.policy, data.amounts)
-        return replace(data, amounts=totals[data.policy] / data.counts[data.policy])
+        return self.layout.spec.estimator.amounts.as_recorded(data)
 
     def tables(self, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
         reader = self.reader
@@ -158,15 +155,5 @@ class Simulator:
         policies = self.book.policies.frame.drop(columns=ours, errors="ignore").copy()
         if reader.count_name or "n" not in policies:
             policies[reader.count_name or "n"] = portfolio.counts.copy()
-        if self.layout.spec.estimator.takes_totals:
-            totals = np.bincount(portfolio.policy, portfolio.amounts, len(policies))
-            policies[reader.amount_name] = totals
-            claims = pd.DataFrame(
-                {"policy": policies.index[portfolio.policy], "amount": portfolio.amounts}
-            )
-            return policies.drop(columns=list(reader.keys)), claims
-        claims = rows.frame[[*reader.keys, *reader.claim_columns]].copy()
-        claims[reader.amount_name] = portfolio.amounts.copy()
-        names: dict[ColumnName, ColumnName] = {name: name.strip("<>") for name in ours}
-        names.update(zip(reader.keys, reader.claim_keys))
-        return policies, claims.rename(columns=names)
+        amounts = self.layout.spec.estimator.amounts
+        return amounts.simulated_tables(reader, policies, portfolio, rows)

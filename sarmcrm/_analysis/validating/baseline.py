@@ -14,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sarmcrm._analysis.fitted import FittedModel, Known
-from sarmcrm._analysis.laws import laws_by_claim, open_claims, ultimate_amounts
+from sarmcrm._analysis.laws import laws_by_claim, ultimate_amounts
 from sarmcrm._analysis.pricing.priced_rows import PricedRows
 from sarmcrm._estimation.independent import fit_apart, glm_specification
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
+from sarmcrm._estimation.support import Feature
 from sarmcrm._probability.laws.policies import Perils, limited_mean
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array
@@ -58,12 +59,10 @@ def _fit_capped(fitted: FittedModel, limit: float) -> Array:
     data = fitted.tables.portfolio
     if not fitted.has_terms and np.isinf(limit):
         return params[glms.slices[SEVERITY]]
-    is_open = open_claims(fitted.reader, data)
     offset = data.severity_offset
-    amounts = ultimate_amounts(glms, params, data, is_open, limit)
+    amounts = ultimate_amounts(glms, params, data, limit)
     if fitted.has_terms:
-        closed = replace(data, limit=np.inf) if is_open.any() else data
-        laws = laws_by_claim(glms, params, closed)
+        laws = laws_by_claim(glms, params, data.on_policy_terms())
         offset = np.log(limited_mean(laws, limit) / laws.count.mean())
     plain = glms.with_spec(fixed_amounts=())
     data = replace(data, amounts=amounts, severity_offset=offset, deductible=0.0, limit=np.inf)
@@ -86,7 +85,7 @@ def keep_round_limits(fitted: FittedModel) -> None:
     glms = baseline(fitted)
     if fitted.kept_tables is None or np.isnan(glms.params).any():
         return
-    limits = [] if fitted.is_of_totals else _round_limits(fitted, glms.largest)
+    limits = _round_limits(fitted, glms.largest) if fitted.support.has(Feature.SINGLE_CLAIM) else []
     for limit in (*limits, np.inf):
         if limit not in glms.capped:
             glms.capped[limit] = _fit_capped(fitted, limit)

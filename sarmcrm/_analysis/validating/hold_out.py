@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sarmcrm._analysis.fitted import FittedModel
-from sarmcrm._analysis.laws import coherent_params, open_claims, ultimate_amounts
+from sarmcrm._analysis.laws import coherent_params, ultimate_amounts
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._analysis.validating.baseline import baseline, glm_layout, glm_premiums
@@ -22,9 +22,8 @@ from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.report import DataReport
 from sarmcrm._data.rows import counted, listed
 from sarmcrm._data.tables.preparation import read_as_fitted
-from sarmcrm._data.tables.raw import keyed_rows
-from sarmcrm._data.tables.spreading import spread_totals
-from sarmcrm._estimation.estimators import Equations, FullLikelihood
+from sarmcrm._estimation.equations import Equations
+from sarmcrm._estimation.estimators import FullLikelihood
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
 from sarmcrm._estimation.support import Feature
@@ -63,10 +62,10 @@ class HoldOut:
         options = dict(options)
         groups = options.pop("groups", None)
         self.fitted, self.cap = fitted, limit or np.inf
-        if fitted.is_of_totals:
-            policies, claims = _two_tables(fitted, policies, claims, limit, options)
-        elif claims is None:
-            raise TypeError("validate needs the table of claims too, as the fit did.")
+        amounts = fitted.layout.spec.estimator.amounts
+        policies, claims = amounts.two_tables(fitted.reader, policies, claims, options)
+        if limit is not None:
+            fitted.support.require(Feature.SINGLE_CLAIM)
         self.reader, self.tables, self.entries = read_as_fitted(
             fitted.reader, policies, claims, options, unseen
         )
@@ -96,8 +95,8 @@ class HoldOut:
     def _new_rows(self) -> NewRows:
         fitted_reader = self.fitted.reader
         columns = dict(self.reader.inputs.columns)
-        if self.reader.has_open_claims:
-            del columns["limit"]
+        for keyword in self.reader.policy_terms:
+            del columns[keyword]
         inputs = replace(self.reader.inputs, columns=columns)
         new = NewRows(fitted_reader, self.tables.policies, inputs)
         if any(factor.shrunk for factor in fitted_reader.count.factors.values()):
@@ -128,7 +127,7 @@ class HoldOut:
                 f"{policies} had a level of a shrink() term that the fit never saw, and got the "
                 "expected cost of a new level."
             )
-        if self.fitted.is_of_totals:
+        if not self.fitted.support.has(Feature.CLAIM_CHECKS):
             self.notes.append("There is no log score, which would need single claims.")
         inputs = self.reader.inputs.columns
         if "offset" in inputs and "exposure" not in inputs:
@@ -140,14 +139,13 @@ class HoldOut:
     def _actual(self) -> Array:
         """What is not known of a claim is filled in by both models alike, so it favours neither."""
         data, size = self.data, len(self.data.counts)
-        is_open = open_claims(self.reader, data)
         filled = [
-            ultimate_amounts(layout, params, data, is_open, self.cap)
+            ultimate_amounts(layout, params, data, self.cap)
             for layout, params in self.models.values()
         ]
         actual = np.bincount(data.policy, np.mean(filled, axis=0), size)
-        if is_open.any():
-            number = int(np.sum(is_open * data.claim_weights))
+        if data.is_open.any():
+            number = int(np.sum(data.is_open * data.claim_weights))
             self.notes.append(f"{number:,} open claims count at their expected ultimate size.")
 
         absent = data.counts - data.claim_rows
@@ -187,7 +185,7 @@ class HoldOut:
 
         The last two arguments are added to each policy's predictors.
         """
-        if name not in self.models or self.fitted.is_of_totals:
+        if name not in self.models or not self.fitted.support.has(Feature.CLAIM_CHECKS):
             return np.full(len(self.data.counts), np.nan)
         layout, params = self.models[name]
         data, priced = self.data, replace(self.priced, layout=layout)
@@ -196,9 +194,9 @@ class HoldOut:
         with np.errstate(divide="ignore"):
             thinning = priced.policies(params).mean_count() / priced.count_law(params).mean()
             count_offset = priced.count.offset + np.log(np.nan_to_num(thinning, nan=1.0))
-        for side, spread, codes in priced.new_levels:
+        for side, _, codes, log_mean_factor in priced.new_levels:
             if side == SEVERITY:
-                log_severity = log_severity + (codes >= 0) * spread**2 / 2
+                log_severity = log_severity + (codes >= 0) * log_mean_factor
         data = replace(
             data,
             count_offset=count_offset + log_frequency,
@@ -219,22 +217,6 @@ class HoldOut:
         report = DataReport(tuple(self.entries))
         policies = self.tables.policies
         return Validation(self.outcomes, premiums, log_scores, policies, report, self.notes)
-
-
-def _two_tables(
-    fitted: FittedModel, policies: Any, claims: Any, limit: float | None, options: Mapping[str, Any]
-) -> tuple[Any, Any]:
-    """A table of totals, spread over claim rows as the fit's was."""
-    reader = fitted.reader
-    if claims is not None:
-        raise TypeError("These results were fitted to totals, so validate takes one table.")
-    if limit is not None:
-        fitted.layout.spec.estimator.support.require(Feature.SINGLE_CLAIM)
-    assert reader.count_response is not None
-    rows = keyed_rows(policies, "policies", "policy", ())
-    nonpositive = options.get("nonpositive", reader.treatments.nonpositive)
-    rows, averages = spread_totals(rows, reader.count_response, reader.amount_response, nonpositive)
-    return rows.frame, averages.frame
 
 
 def _full_likelihood(layout: ParameterLayout, params: Array, data: Portfolio) -> Array:

@@ -28,8 +28,16 @@ class Block:
     is_curve: ClassVar[bool] = False
 
     def penalised_columns(self, columns: Array) -> Array:
-        """Of the block's `columns`, those that share one normal prior."""
+        """Of the block's `columns`, those that share one prior."""
         return columns if self.is_penalised else columns[:0]
+
+    def tested_columns(self, columns: list[int], effective: float) -> list[int]:
+        """The columns that a test of the term uses, if its prior leaves it `effective` ones."""
+        return columns
+
+    def residual_share(self, effective: Array, units: Array) -> Array:
+        """By how much fitting each column shrinks the squared residuals of its `units`."""
+        return effective / np.maximum(units, 1)
 
     @property
     def has_one_column_per_level(self) -> bool:

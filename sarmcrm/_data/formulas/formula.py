@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import patsy
@@ -34,12 +34,14 @@ UNSEEN = ("raise", "nan", "base")
 _WIDEST_DENSE = 24
 
 
-class PenalisedTerm(NamedTuple):
-    """The columns of a `block` that share one normal prior."""
+@dataclass(frozen=True, eq=False)
+class PenalisedTerm:
+    """The `columns` that share one prior, among all the `block_columns` of a `block`."""
 
     name: str
     columns: Array
     block: Block
+    block_columns: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +86,7 @@ class Formula:
         for block, columns in self.placed_blocks():
             penalised = block.penalised_columns(columns)
             if len(penalised):
-                terms.append(PenalisedTerm(block.term, penalised, block))
+                terms.append(PenalisedTerm(block.term, penalised, block, columns))
         return terms
 
     @cached_property

@@ -76,6 +76,14 @@ class SmoothBlock(Block):
     def penalised_columns(self, columns: Array) -> Array:
         return columns[1:]
 
+    def tested_columns(self, columns: list[int], effective: float) -> list[int]:
+        """The line, and the bends in use. The others are shrunk away, and would dilute the test."""
+        return columns[: 1 + int(np.ceil(effective - 0.1))]
+
+    def residual_share(self, effective: Array, units: Array) -> Array:
+        """Next to nothing, as a bend rests on all the rows."""
+        return np.zeros(len(units))
+
     def parts(self, values: Mapping[str, Array], columns: Array, size: int) -> Iterator[Coded]:
         knots, bends, centre, spread, is_stepped = self.spline
         x = np.clip(values[self.factors[0]][:, 0], knots[0], knots[-1])  # flat beyond the data

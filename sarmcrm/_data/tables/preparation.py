@@ -61,6 +61,7 @@ class _CleanTables:
             deductible=deductible,
             limit=limit,
             weights=self.inputs.read("freq_weights", self.policies),
+            limit_is_amount_so_far=self.inputs.columns.get("limit") in self.claim_columns,
         )
         checks.refuse_amounts_outside_terms(portfolio, self.claims, amount_name)
         return FittedTables(portfolio, self.policies, self.claims, self.kept, self.claim_positions)
@@ -186,8 +187,6 @@ def prepare(
         tables = replace(tables, kept=kept)
     checks.refuse_equal_amounts(tables.portfolio, reader.amount_name)
     found = list(mistakes.likely_mistakes(reader, tables, count_values, severity_values))
-    if not raw.holds_averages:
-        found += mistakes.repeated_averages(reader, tables)
     for entry in found:
         warn(str(entry), DataWarning)
     return reader, tables, clean.entries + found

@@ -31,7 +31,6 @@ class RawTables:
     count: ParsedFormula
     severity: ParsedFormula
     from_arrays: bool = False
-    holds_averages: bool = False
     subset: Subset | None = None
 
     def within(self, subset: Any) -> RawTables:

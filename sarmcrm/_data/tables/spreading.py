@@ -51,7 +51,7 @@ def from_totals(
         chosen = Subset(chosen_rows(rows, subset), np.empty(0, bool))
         rows = rows.own_copy(chosen.policies)
     policies, claims = spread_totals(rows, count.response, severity.response, nonpositive)
-    return RawTables(policies, claims, count, severity, holds_averages=True, subset=chosen)
+    return RawTables(policies, claims, count, severity, subset=chosen)
 
 
 def spread_totals(rows: Rows, count: Factor, total: Factor, nonpositive: str) -> tuple[Rows, Rows]:

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sarmcrm._estimation.estimators import Equations
+from sarmcrm._estimation.equations import Equations
 from sarmcrm._estimation.inference.bread import Bread
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.likelihood import assembly
 from sarmcrm._estimation.likelihood.scores import ScorePart, projected
 from sarmcrm._estimation.likelihood.terms import Chunk, Term
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, Point
-from sarmcrm._probability.calculus import jet
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.laws.count_law import CountLaw
 from sarmcrm._typing import Array
@@ -50,14 +49,9 @@ class MomentTest:
         self.equations = equations
         self.data = equations.portfolio
         self.bread, self.scores, self.clustering = bread, scores, clustering
-        plugged = (*layout.side(COUNT), *layout.side(SEVERITY), layout.dependence[0])
+        plugged = (*layout.side(COUNT), *layout.side(SEVERITY), layout.first_dependence)
         self.point = Point(layout, params, plugged=plugged)
-        if layout.spec.estimator.takes_totals:
-            # An average's rank depends on its count even under independence, but its mean does not.
-            eta = equations.margins.severity_predictor(self.point)
-            self.slope = -jet.exp(self.data.log_amounts - eta)
-        else:
-            (self.slope,) = equations.margins.claim_scores(self.point)[0].jets
+        self.slope = layout.spec.estimator.size_score(equations.margins, self.point)
         (self.tilt,) = equations.margins.count_scores(self.point).take(self.data.claimant).jets
 
     def _contrast(self) -> Jet:
@@ -82,7 +76,7 @@ class MomentTest:
         """The z of the score of a second tilt beside theta01's, which a right model lacks."""
         if np.ptp(self.tilt.value) == 0:  # the two tilts are then one, and z would be 0 / 0
             return np.nan
-        (theta01,) = self.point.scalars(self.point.layout.dependence[:1])
+        (theta01,) = self.point.scalars([self.point.layout.first_dependence])
         score = self.slope / (theta01 * self.tilt * self.slope + 1.0)
         if second_tilt == "contrast":
             score = score * self._contrast()

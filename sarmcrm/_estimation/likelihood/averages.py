@@ -36,7 +36,7 @@ class _AverageTerm(Term):
     def _log_ratios(self, point: Point, log_shape: Jet) -> Iterator[tuple[slice, Jet]]:
         """The log of each average over its mean, given the count."""
         margins, data = self.margins, self.margins.portfolio
-        (theta01,) = point.scalars(point.layout.dependence[:1])
+        (theta01,) = point.scalars([point.layout.first_dependence])
         shape = jet.exp(log_shape)
         # G = Gamma(shape + 1/2) / (sqrt(pi) Gamma(shape + 1))
         gini = jet.exp(jet.gammaln(shape + 0.5) - jet.gammaln(shape + 1.0)) * np.pi**-0.5

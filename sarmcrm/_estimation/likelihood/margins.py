@@ -12,12 +12,12 @@ import numpy as np
 from sarmcrm._arrays import at_rows, slices
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, TAIL, ParameterLayout, Point
+from sarmcrm._estimation.tail import Tail
 from sarmcrm._probability.calculus import jet
 from sarmcrm._probability.calculus.interpolation import tabulated
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.copulas.ranks import ClaimRanks, CountRanks, Scores
 from sarmcrm._probability.families.severity_forms import SeverityForm
-from sarmcrm._probability.families.tail import SplicedForm
 from sarmcrm._probability.laws.count_law import CountLaw
 from sarmcrm._typing import Array, Numeric, Selection
 
@@ -160,12 +160,9 @@ class Margins:
 
     def _loss_law(self, point: Point, eta: Jet) -> tuple[SeverityForm, list[Jet]]:
         """The severity's form and shapes, with the tail spliced on if these margins have one."""
-        shapes = point.scalars(self.layout.severity_shapes)
-        if not self.layout.tail or self.capped is not None:
-            return self.spec.severity_form, shapes
-        tail = point.scalars(self.layout.tail)
-        cut = Jet(tail[1].value, (-eta).first)  # the threshold, held fixed in money
-        return SplicedForm(self.spec.severity_form, cut), [*shapes, *tail]
+        tail = self.spec.tail if self.capped is None else Tail()
+        shapes = point.scalars(self.layout.severity_shapes + tail.names)
+        return tail.spliced_in_a_fit(self.spec.severity_form, point, eta), shapes
 
     def _with_fixed(self, log_survival: Jet, x: Numeric, log_odds: list[Jet]) -> Jet:
         """log U(x), from log S(x)."""

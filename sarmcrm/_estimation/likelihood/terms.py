@@ -117,7 +117,7 @@ class ClaimTerm(Term):
 
     def chunks(self, point: Point) -> Iterator[Chunk]:
         margins, copula = self.margins, self.margins.spec.copula
-        (first,) = point.scalars(point.layout.dependence[:1])
+        (first,) = point.scalars([point.layout.first_dependence])
         count = None
         # A dependence that is held at 0 has a ratio of 1, and needs no ranks.
         if self.count_scores and (first.value or first.first):
@@ -131,33 +131,6 @@ class ClaimTerm(Term):
                 claims = ClaimGroups([copula.claim_scores(ranks)])
                 value += copula.log_ratio(own_count, claims, [first])
             yield Chunk(value, rows, at_rows(self.weights, rows))
-
-
-@dataclass(frozen=True, eq=False)
-class TailTerm(Term):
-    """The log density of a claim with the tail spliced on, one row per claim.
-
-    The `body`'s step has counted each claim already, so its density is subtracted. That matters
-    only for the reported value, and is skipped while parameters are being estimated.
-    """
-
-    body: Margins
-
-    @property
-    def policy(self) -> Array:
-        return self.margins.portfolio.policy
-
-    def chunks(self, point: Point) -> Iterator[Chunk]:
-        eta = self.margins.severity_predictor(point)
-        threshold = point.params[point.layout.position(point.layout.tail[1])]
-        in_tail = self.margins.portfolio.log_amounts - eta.value > threshold
-        # A chunk that lies wholly in the tail, or wholly in the body, needs only that formula.
-        kinds = in_tail.astype(np.intp)
-        for rows in chunks_by_kind(kinds, nodes=np.ones_like(kinds), claims=1):
-            value = self.margins.claim_ranks(point, eta.take(rows), rows, tail=False).log_density
-            if not point.slices:
-                value -= self.body.claim_ranks(point, eta.take(rows), rows, tail=False).log_density
-            yield Chunk(value, rows)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sarmcrm._estimation.bordered import Eliminated
-from sarmcrm._estimation.estimators import Step
+from sarmcrm._estimation.equations import Step
 from sarmcrm._estimation.optimisation.linear import FreeSpace, flat_directions, natural_scale
 from sarmcrm._estimation.optimisation.newton import Solution
 from sarmcrm._estimation.optimisation.search import Search
@@ -94,7 +94,7 @@ def judge(search: Search, allow_flat: bool = False) -> Ending:
 def _reasons_at_edges(search: Search, edges: Array, at_lower: Array) -> dict[str, Boundary]:
     """A reason for each parameter that is involved in one of the constraints `edges`."""
     layout = search.layout
-    first = layout.dependence[0]
+    first = layout.first_dependence
     is_joint = search.constraints.curved is not None  # all the dependence moves in one step
     reasons = {}
     for row, low in zip(edges, at_lower):
@@ -153,7 +153,7 @@ def _why_loose(search: Search, step: Step, direction: Array, rising: bool) -> st
     if rising:
         return _DRIFTS
     moved = set(_moved_by(search, direction[None], share=1e-2))
-    if step.order > 1 and moved <= set(layout.dependence[1:]):
+    if step.order > 1 and moved <= set(layout.later_dependence):
         return _CONFOUNDED
     is_mixture = isinstance(layout.spec.severity_form, MixtureForm)
     if is_mixture and moved & set(layout.severity_shapes):

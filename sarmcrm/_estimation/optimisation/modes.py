@@ -9,7 +9,7 @@ from scipy import interpolate
 
 from sarmcrm._data.design.matrix import Design
 from sarmcrm._data.formulas.formula import Formula
-from sarmcrm._estimation.estimators import Equations, Step
+from sarmcrm._estimation.equations import Equations, Step
 from sarmcrm._estimation.likelihood.terms import ClaimTerm
 from sarmcrm._estimation.optimisation import newton
 from sarmcrm._estimation.optimisation.newton import Solution
@@ -88,7 +88,7 @@ def peak_starts(search: Search, term: ClaimTerm) -> list[Array]:
 
 def _peaks(search: Search, term: ClaimTerm, start: Array, rival: float) -> list[Array]:
     """Scan the profile on a grid, and climb each peak that is within `rival` of the highest."""
-    step = Step((term,), (*search.layout.side(SEVERITY), search.layout.dependence[0]))
+    step = Step((term,), (*search.layout.side(SEVERITY), search.layout.first_dependence))
     first = search.first
     centre = start[first]
     low, high = search.interval

@@ -7,24 +7,24 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from sarmcrm._estimation.estimators import Equations, Step
+from sarmcrm._estimation.equations import Equations, Step
 from sarmcrm._estimation.likelihood.assembly import Objective
-from sarmcrm._estimation.likelihood.terms import ClaimTerm
-from sarmcrm._estimation.optimisation import mixtures, modes, shrinkage
+from sarmcrm._estimation.optimisation import mixtures
 from sarmcrm._estimation.optimisation.diverging import diverging_counts
 from sarmcrm._estimation.optimisation.newton import TOLERANCE, Solution, ascent
-from sarmcrm._estimation.optimisation.search import Options, Progress, Search
-from sarmcrm._estimation.optimisation.start import count_start, least_squares, start_values
-from sarmcrm._estimation.optimisation.tail_search import solve_tail
+from sarmcrm._estimation.optimisation.search import ROUGH_TOLERANCE, Options, Progress, Search
+from sarmcrm._estimation.optimisation.start import (
+    count_start,
+    least_squares,
+    severity_start,
+    start_values,
+)
 from sarmcrm._estimation.parameters import COUNT, SEVERITY
 from sarmcrm._probability.families.mixture import MixtureForm
 from sarmcrm._progress import no_progress
 from sarmcrm._typing import Array
 
-# A tolerance is the gain in log-likelihood that may be left. A gain of 0.5 is one standard error.
-_WARM_UP_TOLERANCE = 0.1
-_ROUGH_TOLERANCE = 1.0
-_SAME_MODE = 0.05  # two climbs that end this close in the dependence have found the same peak
+_WARM_UP_TOLERANCE = 0.1  # of the log-likelihood, where 0.5 is one standard error
 # On a larger book the first count steps are taken on one policy in twelve, if that leaves each
 # level enough claims to start well.
 _LARGE_BOOK = 200_000
@@ -83,50 +83,33 @@ def run(equations: Equations, options: Options, progress: Progress = no_progress
         search.params = solve(search, step, _WARM_UP_TOLERANCE).x
     search.constraints = constraints  # the warm-up's own constraints and modes do not last
     search.modes = []
-    for step in equations.steps:
-        if step.later:
-            _take_turns(search, step, equations.steps[-1])
-        search.finish(step, solve(search, step, warm=bool(warm_up)))
+    search.is_warm = bool(warm_up)
+    run_steps(search, equations.steps)
     return search
 
 
-def _take_turns(search: Search, step: Step, later: Step) -> None:
-    """Two steps that read each other's estimates, though only weakly, settle within a round."""
-    constraints = search.constraints
-    # Each turn is only as exact as the next needs: a crude mean is enough for a first shape, and
-    # that shape for a nearly final mean. The caller then solves both steps in full.
-    for turn, tolerance in ((later, 100.0), (step, 0.01), (later, 1e-5)):
-        search.params = solve(search, turn, tolerance).x
-    search.constraints = constraints
+def run_steps(search: Search, steps: Sequence[Step], tolerance: float = TOLERANCE) -> None:
+    for step in steps:
+        search.finish(step, solve(search, step, tolerance))
 
 
-def solve(search: Search, step: Step, tolerance: float = TOLERANCE, warm: bool = False) -> Solution:
-    if step in search.equations.tail_steps:
-        return solve_tail(search, step)
+def solve(search: Search, step: Step, tolerance: float = TOLERANCE) -> Solution:
+    """Run the step's own solver, and leave a mixture's parts in order."""
     search.enter(step)
-    pooled = search.equations.pooled_claims
-    moves_severity = SEVERITY in step.estimated
-    is_free = search.layout.dependence[0] not in search.options.fixed
-    if step.has_modes and is_free and np.ptp(search.interval) > 0:
-        shrinkage.tune(search, pooled)
-        solution = _highest_mode(search, step, tolerance)
-        if search.layout.penalised_terms:
-            search.params = solution.x
-            shrinkage.tune(search, step, is_near=True)
-            solution = search.climb(step, search.params, tolerance)
-    else:
-        uses_ranks = step is not pooled and not search.layout.spec.estimator.takes_totals
-        is_cold = not warm and search.options.start is None
-        if moves_severity and uses_ranks and is_cold:
-            # Ranks are costly, and the pooled claims give a good start without them.
-            search.params = search.climb(pooled, search.params, _ROUGH_TOLERANCE).x
-        shrinkage.tune(search, step, is_near=warm)
-        solution = search.climb(step, search.params, tolerance)
-    if moves_severity:
+    solution = step.solver(search, step, tolerance)
+    if SEVERITY in step.estimated:
         ordered = _parts_in_order(search, solution.x)
         if ordered is not None:
             return search.climb(step, ordered, tolerance)
     return solution
+
+
+def severity_alone(equations: Equations, options: Options, progress: Progress) -> Search:
+    """A search that starts the severity only, for steps that need nothing of the counts."""
+    layout = equations.layout
+    start = np.zeros(len(layout.names))
+    start[layout.indices(layout.side(SEVERITY))] = severity_start(layout, equations.portfolio)
+    return Search(equations, options, start, progress)
 
 
 def _warm_counts(search: Search) -> None:
@@ -140,7 +123,7 @@ def _warm_counts(search: Search) -> None:
     if claims.min() < _ENOUGH_CLAIMS:
         return
     step = search.equations.counts
-    rough = search.climb(Equations(layout, part).counts, search.params, _ROUGH_TOLERANCE)
+    rough = search.climb(Equations(layout, part).counts, search.params, ROUGH_TOLERANCE)
     if rough.failure:
         return
     # A Hessian costs several gradients, so two steps on the whole book borrow the part's.
@@ -155,21 +138,6 @@ def _warm_counts(search: Search) -> None:
             gradient[score.at] += score.total(data.weights)
         move, _ = ascent(Objective(0.0, gradient, hessian), search.params[own], constraints)
         search.params[own] += move * min(1.0, constraints.reach(search.params[own], move))
-
-
-def _highest_mode(search: Search, step: Step, tolerance: float) -> Solution:
-    """Climb each promising peak of the profile in the first dependence parameter."""
-    term = next(term for term in step.terms if isinstance(term, ClaimTerm))
-    starts = modes.peak_starts(search, term)
-    if search.options.start is not None:
-        starts.append(search.params)
-    solutions = [search.climb(step, start, tolerance) for start in starts]
-    solutions.sort(key=lambda solution: -solution.objective.value)
-    for solution in solutions:
-        value = float(solution.x[search.first])
-        if all(abs(value - other) > _SAME_MODE for other, _ in search.modes):
-            search.modes.append((value, solution.objective.value))
-    return solutions[0]
 
 
 def _parts_in_order(search: Search, params: Array) -> Array | None:
@@ -201,6 +169,5 @@ def with_parts_reordered(search: Search, params: Array, order: Sequence[int]) ->
     lower = form.unbounded([shape.lower for shape in form.parameters])
     upper = form.unbounded([shape.upper for shape in form.parameters])
     ordered[at] = np.clip(shapes, lower, upper)
-    if layout.tail:  # the threshold is measured from the predictor
-        ordered[layout.position(layout.tail[1])] -= shift
+    ordered[layout.indices(layout.spec.tail.measured_from_the_predictor)] -= shift
     return ordered

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sarmcrm._estimation.bordered import Bordered
-from sarmcrm._estimation.estimators import Equations, Step
+from sarmcrm._estimation.equations import Equations, Step
 from sarmcrm._estimation.likelihood import assembly
 from sarmcrm._estimation.likelihood.assembly import Objective
-from sarmcrm._estimation.optimisation import newton
+from sarmcrm._estimation.optimisation import newton, shrinkage
 from sarmcrm._estimation.optimisation.constraints import CoherentSet, Constraints
 from sarmcrm._estimation.optimisation.newton import Solution
 from sarmcrm._estimation.parameters import Point
@@ -20,17 +20,23 @@ from sarmcrm._progress import no_progress
 from sarmcrm._typing import Array
 
 Progress = Callable[[str], object]
+# A tolerance is the gain in log-likelihood that may be left. A gain of 0.5 is one standard error.
+ROUGH_TOLERANCE = 1.0
 _FIRST_PRECISION = 10.0  # of a shrunk term: levels that differ by about 30%
 
 
 @dataclass(frozen=True)
 class Options:
-    """`start` is in working parameters, and `fixed` in the user's."""
+    """`start` is in working parameters, and `fixed` in the user's.
+
+    The penalised terms that have `precisions` here keep them, and are not tuned.
+    """
 
     fixed: Mapping[str, float] = field(default_factory=dict)
     start: Array | None = None
     method: str = "newton"
     maxiter: int = 200
+    precisions: Mapping[str, float] = field(default_factory=dict)
 
 
 class Search:
@@ -53,11 +59,13 @@ class Search:
         self.modes: list[tuple[float, float]] = []  # each peak's first parameter and height
         self.diverging = np.empty((0, len(params)))
         self.precisions = {term.name: _FIRST_PRECISION for term in self.layout.penalised_terms}
+        self.precisions.update(options.precisions)
+        self.is_warm = False  # whether earlier rough fits have brought it near the answer
         self.dispersions = dict.fromkeys(self.precisions, 1.0)
 
         layout, fixed = self.layout, options.fixed
         spec = layout.spec
-        first = layout.dependence[0]
+        first = layout.first_dependence
         self.first = layout.position(first)
         second_step = spec.copula.step_names(2) if spec.order > 1 else ()
         self.interval = spec.copula.first_interval(self._held(second_step), spec.claims_allowed)
@@ -96,7 +104,7 @@ class Search:
         names = spec.copula.step_names(step.order)
         own = layout.indices(names)
         held = self._held(names)
-        if layout.dependence[0] in step.estimated:  # the set then moves with the first parameter
+        if layout.first_dependence in step.estimated:  # the set then moves with the first parameter
             curved = CoherentSet(spec.copula, layout.indices(layout.dependence), held)
             self.constraints = replace(self.constraints, curved=curved)
             self.params = self.constraints.restore(self.params)
@@ -153,6 +161,11 @@ class Search:
         maxiter = self.options.maxiter
         solution = newton.maximize(objective, params[own], constraints, maxiter, tolerance)
         return replace(solution, x=whole(solution.x))
+
+    def maximise(self, step: Step, tolerance: float = newton.TOLERANCE) -> Solution:
+        """Tune the step's priors, and climb from where the search stands."""
+        shrinkage.tune(self, step, is_near=self.is_warm)
+        return self.climb(step, self.params, tolerance)
 
     def finish(self, step: Step, solution: Solution) -> None:
         self.params = solution.x

@@ -7,11 +7,19 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from sarmcrm._estimation.estimators import Equations, Step
+from sarmcrm._estimation.equations import Equations, Step
 from sarmcrm._estimation.optimisation.newton import Solution
 from sarmcrm._estimation.optimisation.search import Search
 from sarmcrm._estimation.parameters import Point
-from sarmcrm._estimation.threshold import LEAST_IN_TAIL, exact_weights, log_threshold, tail_size
+from sarmcrm._estimation.threshold import (
+    LEAST_IN_TAIL,
+    SCALE,
+    SHARE,
+    THRESHOLD,
+    XI,
+    exact_weights,
+    log_threshold,
+)
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._typing import Array
 
@@ -24,18 +32,18 @@ def claims_in_tail(equations: Equations, params: Array) -> float:
     """The number of claims above the threshold, apart from those on fixed amounts."""
     layout, data = equations.layout, equations.portfolio
     residuals = data.log_amounts - _log_scales(equations, params)
-    in_tail = residuals > params[layout.position(layout.tail[1])]
+    in_tail = residuals > params[layout.position(THRESHOLD)]
     in_tail &= ~np.isin(data.amounts, layout.spec.fixed_amounts)
     return float(np.sum(data.claim_weights * in_tail))
 
 
-def _start(equations: Equations, params: Array) -> tuple[Array, float]:
+def _start(equations: Equations, params: Array, size: int) -> tuple[dict[str, float], float]:
     """The tail's four parameters, and the number of exact claims above its threshold."""
     layout, data = equations.layout, equations.portfolio
     log_scales = _log_scales(equations, params)
     weights = exact_weights(layout, data)
     residuals = data.log_amounts - log_scales
-    threshold = log_threshold(residuals, weights, tail_size(layout, data))
+    threshold = log_threshold(residuals, weights, size)
     in_tail = residuals > threshold
 
     # A claim that had the chance S of exceeding its deductible stands for 1 / S losses.
@@ -56,11 +64,11 @@ def _start(equations: Equations, params: Array) -> tuple[Array, float]:
     scale = 1.0
     if len(excess):
         scale = np.clip(np.median(excess) / 0.8, 1e-4, 100)  # well inside the scale's bounds
-    start = np.array([logit_share, threshold, np.log(scale), logit_xi])
+    start = {SHARE: logit_share, THRESHOLD: threshold, SCALE: np.log(scale), XI: logit_xi}
     return start, weights[in_tail].sum()
 
 
-def solve_tail(search: Search, step: Step) -> Solution:
+def solve_tail(search: Search, step: Step, tolerance: float, size: int) -> Solution:
     """Put the threshold at a quantile of the residuals, and estimate the other parameters.
 
     The same Pareto law has another share and scale at any other threshold, so one of the four
@@ -70,15 +78,15 @@ def solve_tail(search: Search, step: Step) -> Solution:
     """
     layout = search.layout
     params = search.params.copy()
-    start, exact_in_tail = _start(search.equations, params)
-    for name, value in zip(layout.tail, start):
+    start, exact_in_tail = _start(search.equations, params, size)
+    for name, value in start.items():
         params[layout.position(name)] = search.options.fixed.get(name, value)
 
-    share = layout.rows_of([layout.tail[0]])
-    threshold = layout.rows_of([layout.tail[1]])
+    share = layout.rows_of([SHARE])
+    threshold = layout.rows_of([THRESHOLD])
     constraints = search.constraints
     search.constraints = constraints.holding(threshold)
-    solution = search.climb(step, params)
+    solution = search.climb(step, params, tolerance)
     search.constraints = constraints.holding(share)
     if exact_in_tail < LEAST_IN_TAIL / 2:
         return replace(solution, failure="too few claims lie above the tail's threshold")

@@ -87,6 +87,8 @@ class CRMResults(PricingResults, CheckingResults):
     ) -> Summary:
         """The estimates, what was fitted, how well, and every warning of the fit.
 
+        The first call also refits the margins under independence, for the test of it.
+
         Parameters
         ----------
         yname, xname, title : optional
@@ -163,8 +165,6 @@ class CRMResults(PricingResults, CheckingResults):
         severity formula. The shape ``xi`` comes with ``xi_std_err``, and with a 95% interval from
         ``xi_lower`` to ``xi_upper``.
         """
-        if not self._fitted.layout.tail:
-            return None
         return describe_tail(self._fitted, self._reference.isf(0.025))
 
     @property
@@ -277,7 +277,8 @@ def _remember_for_the_summary(fitted: FittedModel) -> None:
         parts.spare_part,
         second_claim_effect,
     ]
-    if isinstance(fitted.layout.spec.severity_family, Mixture) or fitted.layout.tail:
+    spec = fitted.layout.spec
+    if isinstance(spec.severity_family, Mixture) or spec.tail.replaces_large_losses:
         figures.append(parts.average_claim)
     for figure in figures:
         with suppress(ValueError, ImportError):

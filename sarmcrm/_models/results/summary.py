@@ -15,9 +15,8 @@ from sarmcrm._analysis.judging.readings import aliased_terms, meaning_of_the_dep
 from sarmcrm._analysis.judging.tail_checks import what_xi_implies
 from sarmcrm._analysis.natural import natural_params
 from sarmcrm._analysis.terms import tested_terms
-from sarmcrm._data.formulas.formula import PenalisedTerm
-from sarmcrm._estimation.optimisation.shrinkage import LARGEST_PRECISION
 from sarmcrm._estimation.parameters import ParameterLayout
+from sarmcrm._estimation.priors import LARGEST_PRECISION, Penalty
 from sarmcrm._exceptions import NoDataError, silenced
 from sarmcrm._models.results.layouts import CRMSummary, Table
 from sarmcrm._models.results.wald import WaldResults
@@ -48,9 +47,7 @@ def _facts(results: WaldResults, fitted: FittedModel, yname: str | None) -> Tabl
         "Count family": spec.count_family.name,
         "Severity family": spec.severity_family.name,
     }
-    if spec.tail:
-        left["Tail"] = "Pareto"
-    left |= spec.copula.facts
+    left |= {**spec.tail.facts, **spec.copula.facts}
     left["Ranked among"] = spec.among
     terms = [keyword for keyword in ("deductible", "limit") if keyword in reader.inputs.columns]
     if terms:
@@ -61,9 +58,8 @@ def _facts(results: WaldResults, fitted: FittedModel, yname: str | None) -> Tabl
         "Covariance": fitted.clustering.description,
         "Converged": "yes" if results.converged else "NO",
     }
-    if not fitted.is_of_totals:
-        name = "Log-likelihood" if spec.estimator.is_likelihood else "Composite llf"
-        right[name] = f"{results.llf:.3f}"
+    if spec.estimator.objective_name:
+        right[spec.estimator.objective_name] = f"{results.llf:.3f}"
     if hasattr(results, "aic"):
         right["AIC" if spec.estimator.is_likelihood else "CLIC"] = f"{results.aic:.3f}"
     if spec.order > 1 and not spec.estimator.is_likelihood:
@@ -104,9 +100,7 @@ def _estimates(
     return rows
 
 
-def _smooths_table(
-    results: WaldResults, fitted: FittedModel, smooths: list[PenalisedTerm]
-) -> Table:
+def _smooths_table(results: WaldResults, fitted: FittedModel, smooths: list[Penalty]) -> Table:
     rows = [["Smooth", "effective df", "p-value"]]
     tested = tested_terms(fitted.estimates)
     for term in smooths:
@@ -140,7 +134,7 @@ def _fixed_amounts_table(amounts: Sequence[float], natural: pd.DataFrame) -> Tab
     return rows
 
 
-def _side_tables(fitted: FittedModel, shrunk: list[PenalisedTerm]) -> Iterator[Table]:
+def _side_tables(fitted: FittedModel, shrunk: list[Penalty]) -> Iterator[Table]:
     layout, estimates = fitted.layout, fitted.estimates
     family = layout.spec.severity_family
     if isinstance(family, Mixture) or layout.fixed_odds:
@@ -171,22 +165,18 @@ def _tail_table(tail: pd.Series) -> Table:
     ]
 
 
-def _hidden(
-    layout: ParameterLayout, smooths: list[PenalisedTerm], too_long: list[PenalisedTerm]
-) -> set[int]:
+def _hidden(layout: ParameterLayout, smooths: list[Penalty], too_long: list[Penalty]) -> set[int]:
     """The parameters that the main table leaves out, as a side table sums them up."""
-    blocks = layout.fixed_odds + layout.tail
+    blocks = layout.fixed_odds + layout.spec.tail.names
     if isinstance(layout.spec.severity_family, Mixture):
         blocks += layout.severity_shapes
     hidden = set(layout.indices(blocks).tolist())
-    for term in too_long:
-        hidden.update(term.columns.tolist())
-    for term in smooths:  # each one's line comes just before its bends
-        hidden.update(range(term.columns[0] - 1, term.columns[-1] + 1))
+    for term in too_long + smooths:
+        hidden.update(term.block_columns.tolist())
     return hidden
 
 
-def _notes(results: WaldResults, fitted: FittedModel, too_long: list[PenalisedTerm]) -> list[str]:
+def _notes(results: WaldResults, fitted: FittedModel, too_long: list[Penalty]) -> list[str]:
     notes = [finding.text for finding in findings(fitted)]
     if results.converged:
         with suppress(ImportError):

@@ -28,6 +28,7 @@ from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.optimisation.boundaries import Boundary, Cause
 from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import ParameterLayout, Specification
+from sarmcrm._estimation.spliced_tail import tail_from
 from sarmcrm._models.saving import format1, format2, tables_state
 from sarmcrm._models.saving.values import Encoder, decode
 from sarmcrm._probability.copulas.registry import copula_from
@@ -107,7 +108,7 @@ def read(file_format: int, version: str, encoded: Any) -> tuple[FittedModel, boo
     kind, codes, use_correction, groups, *columns = state["clustering"]
     method, maxiter = state["options"]
     # A tail's share counts as fixed in the estimates, but a refit must be free to find its own.
-    fixed = {name: value for name, value in estimates.fixed.items() if name not in layout.tail[:1]}
+    fixed = {name: value for name, value in estimates.fixed.items() if name not in spec.tail.held}
     glm_params = state["known"].pop("glms", None)  # in formats 1 and 2 alone
     known = {Known(key): _known_from(Known(key), kept) for key, kept in state["known"].items()}
     fitted = FittedModel(
@@ -178,7 +179,7 @@ def _model_state(spec: Specification) -> State:
         "order": spec.order,
         "pairs": spec.pairs,
         "coherent": spec.coherent,
-        "tail": spec.tail and {"share": spec.tail.share, "prior": tuple(spec.tail.prior)},
+        "tail": spec.tail.state,
     }
 
 
@@ -193,7 +194,7 @@ def _model_from(state: State) -> Specification:
         order=state["order"],
         pairs=state["pairs"],
         coherent=state["coherent"],
-        tail=ParetoTail(**state["tail"]) if state.get("tail") else None,
+        tail=tail_from(ParetoTail(**state["tail"]) if state.get("tail") else None),
     )
 
 

@@ -215,6 +215,7 @@ def tables_from(state: State, reader: RowReader) -> FittedTables:
         deductible=state["deductible"],
         limit=state["limit"],
         weights=state["weights"],
+        limit_is_amount_so_far=reader.is_per_claim("limit"),
     )
     policies = Rows(state["policies"], "policy", reader.keys)
     claims = Rows(state["claims"], "claim")

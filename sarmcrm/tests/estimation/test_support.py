@@ -11,7 +11,7 @@ from sarmcrm.tests.helpers import ignoring, paper_book, plain_model
 
 
 @pytest.mark.parametrize("feature", Feature)
-@pytest.mark.parametrize("key", [key for key, e in ESTIMATORS.items() if not e.takes_totals])
+@pytest.mark.parametrize("key", [key for key in ESTIMATORS if key != "totals"])
 def test_the_table_of_support_is_true(key, feature):
     options = {
         Feature.AMONG_CLAIMS: {"among": "claims"},
