@@ -6,9 +6,11 @@ that a process's peak memory holds no rival's.
 
 import json
 import resource
+import subprocess
 import sys
 import time
 import warnings
+from contextlib import contextmanager, nullcontext
 
 import books
 import numpy as np
@@ -70,8 +72,11 @@ def statsmodels_glms(policies, claims, terms):
     return run
 
 
-def glum_glms(policies, claims, terms):
+def glum_glms(policies, claims, terms, threads=None):
     from glum import GeneralizedLinearRegressor as Regressor
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(threads)
 
     def run():
         options = {"alpha": 0, "drop_first": True}
@@ -110,6 +115,15 @@ def paper_recipe(policies, claims):
     return run
 
 
+@contextmanager
+def one_core_kept_busy():
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
+        try:
+            yield
+        finally:
+            other.kill()
+
+
 def peak_gib():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**30 if sys.platform == "darwin" else 2**20
@@ -119,7 +133,10 @@ def peak_gib():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     (book, *book_arguments), (contender, options) = json.loads(sys.argv[1])
+    is_busy = options.pop("busy", False)
     run = globals()[contender](*getattr(books, book)(*book_arguments), **options)
-    start = time.perf_counter()
-    run()
-    print(json.dumps({"seconds": time.perf_counter() - start, "GiB": peak_gib()}))
+    with one_core_kept_busy() if is_busy else nullcontext():
+        start = time.perf_counter()
+        run()
+        seconds = time.perf_counter() - start
+    print(json.dumps({"seconds": seconds, "GiB": peak_gib()}))

@@ -33,6 +33,15 @@ def beside_glum():
         glum = job(book, "glum_glms", terms=terms)
         yield work, "glum", job(book, terms=terms, among="policies"), glum
         yield "the same among claims", "glum", job(book, terms=terms, among="claims"), glum
+    book = ["factor_book", 1_000_000, 100]
+    # On some machines glum is quicker on one thread than on all.
+    one_thread = job(book, "glum_glms", terms=FACTORS, threads=1)
+    ours = job(book, terms=FACTORS, among="policies")
+    yield "1M policies, 100 levels", "glum on one thread", ours, one_thread
+    busy = job(book, "glum_glms", terms=FACTORS, busy=True)
+    work = "1M policies, 100 levels, one core kept busy"
+    yield work, "glum", job(book, terms=FACTORS, among="policies", busy=True), busy
+    yield "the same among claims", "glum", job(book, terms=FACTORS, among="claims", busy=True), busy
 
 
 def fits():

@@ -104,5 +104,7 @@ class Equations:
         parts = []
         for step in steps:
             for term in step.terms:
-                parts += scores.score_parts(term, Point(self.layout, params, step.estimated))
+                # Blocks that are only plugged in get no second derivatives, and scores need none.
+                point = Point(self.layout, params, plugged=step.estimated)
+                parts += scores.score_parts(term, point)
         return parts

@@ -389,8 +389,8 @@ class Point:
     def coefficients(self, name: str) -> Array:
         return self.params[self.layout.slices[name]]
 
-    def signature(self, *sides: str) -> tuple[object, ...]:
+    def signature(self, *sides: str) -> tuple[bytes, object]:
         """Equal for two points at which those sides' jets are the same."""
         names = [name for side in sides for name in self.layout.side(side)]
         roles = [(name in self.estimated, name in self.plugged) for name in names]
-        return self.params[self.layout.indices(names)].tobytes(), roles
+        return self.params[self.layout.indices(names)].tobytes(), tuple(roles)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, TypeAlias, TypeVar
@@ -54,11 +55,13 @@ from sarmcrm._probability.families.family import choose
 from sarmcrm._probability.families.severity import SEVERITY_FAMILIES, Mixture, SeverityFamily
 from sarmcrm._probability.families.tail import ParetoTail
 from sarmcrm._progress import slow_progress
+from sarmcrm._threads import OneBlasThread
 from sarmcrm._typing import Array
 
 # A column's name, one number for all rows, or one number per row.
 RowValues: TypeAlias = "str | float | ArrayLike | None"
 Model = TypeVar("Model", bound="CRMModel")
+_WORTH_THREADS = 800  # parameters in dense matrices
 
 
 def _refuse_sandwich(params: ArrayLike) -> Array:
@@ -66,6 +69,11 @@ def _refuse_sandwich(params: ArrayLike) -> Array:
         "statsmodels' sandwich tools cannot see the prior of a shrink() or smooth() term. Use "
         "cov_params(), and choose the clusters with fit(cov_type=...)."
     )
+
+
+def _blas_for(layout: ParameterLayout) -> AbstractContextManager[None]:
+    dense = len(layout.partition(layout.blocks).rest)
+    return OneBlasThread.held() if dense < _WORTH_THREADS else nullcontext()
 
 
 @checks_flags
@@ -139,11 +147,12 @@ class CRMModel(GenericLikelihoodModel):
             raw = from_arrays(endog, exog, amounts, policy_index, exog_sev)
         given = {"exposure": exposure, "offset": offset, "sev_offset": sev_offset}
         given |= {"deductible": deductible, "limit": limit, "freq_weights": freq_weights}
-        reader, tables, report = prepare(raw, given, treatments)
 
         chooses_mixture = isinstance(sev_family, str) and sev_family.lower() == "mixture"
         self._recipe = Recipe(spec, fixed_amounts, chooses_mixture)
-        layout, tables, doubts = self._recipe.resolve(reader, tables)
+        with OneBlasThread.held():
+            reader, tables, report = prepare(raw, given, treatments)
+            layout, tables, doubts = self._recipe.resolve(reader, tables)
         data = tables.portfolio
         summary = DataSummary(
             data.policy_total, data.claim_total, data.fingerprint(), spec.order, (*report, *doubts)
@@ -362,7 +371,7 @@ class CRMModel(GenericLikelihoodModel):
             options = replace(options, fixed={**options.fixed, first: 0.0})
             known[Known.COUNTS_ARE_EQUAL] = True
         start = None if start_params is None else self._working(start_params)
-        with slow_progress("fitting", at_once=bool(disp)) as progress:
+        with slow_progress("fitting", at_once=bool(disp)) as progress, _blas_for(layout):
             estimates = fit(
                 layout, tables.portfolio, replace(options, start=start), clustering, progress
             )

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import threading
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import joblib
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from sarmcrm._exceptions import silenced, warn
 from sarmcrm._progress import can_redraw, log_line
+from sarmcrm._threads import OneBlasThread
 from sarmcrm._typing import Seed
 
 MOST_REPLICATIONS = 1_000_000
@@ -41,34 +39,9 @@ class ReplicationPlan:
             )
 
 
-class _OneBlasThread:
-    """Keeps BLAS to one thread, so that rounding cannot depend on the number of workers.
-
-    The limit belongs to the process, so the first thread to come sets it and the last restores it.
-    """
-
-    lock, users = threading.Lock(), 0
-    limits: Any = None
-
-    @classmethod
-    @contextmanager
-    def held(cls) -> Iterator[None]:
-        with cls.lock:
-            if not cls.users:
-                cls.limits = threadpool_limits(1)
-            cls.users += 1
-        try:
-            yield
-        finally:
-            with cls.lock:
-                cls.users -= 1
-                if not cls.users:
-                    cls.limits.restore_original_limits()
-
-
 def _attempt(task: Callable[[np.random.Generator], Any], entropy: int, number: int) -> Any:
     seed = np.random.SeedSequence(entropy, spawn_key=(number,))
-    with _OneBlasThread.held(), silenced():  # the fit has already given the data's warnings
+    with OneBlasThread.held(), silenced():  # the fit has already given the data's warnings
         try:
             return task(np.random.default_rng(seed))
         except (ReplicationError, np.linalg.LinAlgError) as error:
@@ -85,7 +58,7 @@ def replicate(
         parallel = joblib.Parallel(plan.n_jobs, return_as="generator")
     except ValueError:  # a backend that can only return all results at the end
         parallel = joblib.Parallel(plan.n_jobs)
-    with _OneBlasThread.held():
+    with OneBlasThread.held():
         shown = plan.progress and can_redraw()
         outcomes = list(tqdm(parallel(jobs), label, plan.nrep, disable=not shown))
     if plan.progress:

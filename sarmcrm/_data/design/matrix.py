@@ -54,6 +54,14 @@ class Coded:
         starts = np.append(0, np.cumsum(np.bincount(self.codes, minlength=self.levels)))
         return np.argsort(self.codes, kind="stable"), starts
 
+    def _has_the_codes_of(self, other: Coded) -> bool:
+        ours, theirs = self.codes, other.codes
+        if ours is theirs:
+            return True
+        # The first rows nearly always settle it.
+        may_be = self.levels == other.levels and np.array_equal(ours[:100], theirs[:100])
+        return may_be and np.array_equal(ours, theirs)
+
     def cross(self, weights: Array, other: Coded) -> Numeric:
         """X' diag(w) Y, from the sum of the weights over each pair of levels."""
         if other.levels > self.levels:
@@ -62,7 +70,7 @@ class Coded:
         shape = self.levels, other.levels
         table: Numeric
         # Both parts often hold the same factor, and the table is then diagonal.
-        if self.levels == other.levels and np.array_equal(self.codes, other.codes):
+        if self._has_the_codes_of(other):
             sums = np.bincount(self.codes, weights, self.levels)
             is_small = self.levels <= _DENSE_CODING
             table = np.diag(sums) if is_small else sparse.dia_array((sums, 0), shape)
@@ -71,16 +79,18 @@ class Coded:
             order, starts = self._by_level
             table = sparse.csr_array((weights[order], other.codes[order], starts), shape)
         else:
-            cells = self.codes * other.levels
-            cells += other.codes
-            table = np.bincount(cells, weights, self.levels * other.levels).reshape(shape)
+            cells = self.codes.astype(np.int32), other.codes.astype(np.int32)
+            table = sparse.coo_array((weights, cells), shape).toarray()  # adds up within cells
         return self.matrix.T @ (table @ other.matrix)
 
     def joined(self, other: Coded) -> Coded:
         """Two small factors as one, whose levels are the pairs of theirs."""
         first, second = np.divmod(np.arange(self.levels * other.levels), other.levels)
         coding = sparse.csr_array(sparse.hstack([self.coding[first], other.coding[second]]))
-        codes = self.codes * other.levels + other.codes
+        codes = other.codes
+        if self.levels > 1:  # the intercept's codes are all 0
+            codes = self.codes * other.levels
+            codes += other.codes
         return Coded(np.append(self.columns, other.columns), codes, coding)
 
 
@@ -147,10 +157,12 @@ class Design:
 
     def times(self, coefficients: Array) -> Array:
         """X b."""
-        result = self.dense @ coefficients[self.dense_columns]
+        result = np.dot(self.dense, coefficients[self.dense_columns])  # quicker than @ if narrow
         for part in self.parts:
             by_level = part.matrix @ coefficients[part.columns]
-            result += part.scaled(by_level.take(part.codes))
+            for rows in slices(len(result), ROWS_AT_ONCE):
+                values = by_level.take(part.codes[rows])
+                result[rows] += values if part.scale is None else values * part.scale[rows]
         return result
 
     def column(self, j: int) -> Array:

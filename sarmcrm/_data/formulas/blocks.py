@@ -57,8 +57,10 @@ class Block:
             if contrast is None:
                 choices.append(range(values[code].shape[1]))
             else:
-                # The remainder sends an unseen level's code of -1 to the contrast's last row.
-                codes += stride * (values[code] % contrast.shape[0])
+                own = values[code]
+                if own.min(initial=0) < 0:  # an unseen level's -1 goes to the last row
+                    own = own % contrast.shape[0]
+                codes = own if stride == 1 else codes + stride * own
                 stride *= contrast.shape[0]
                 choices.append(range(1))
         for picks in product(*choices):

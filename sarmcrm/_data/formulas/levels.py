@@ -97,10 +97,19 @@ def near_misses(new: Sequence[Level], known: Sequence[Level]) -> dict[Level, Lev
     return near
 
 
+def _sorted_codes(series: pd.Series) -> tuple[Array, Any]:
+    if isinstance(series.dtype, pd.CategoricalDtype) and not series.hasnans:
+        # Its own codes serve if every category is in use, which saves hashing the rows.
+        codes = series.cat.codes.to_numpy(np.intp)
+        if np.bincount(codes, minlength=len(series.cat.categories)).all():
+            return codes, series.cat.categories
+    return pd.factorize(series, sort=True)
+
+
 def factorize(series: pd.Series, code: str) -> tuple[Array, list[Level]]:
     """Codes and the levels in use: sorted, or in a categorical's own order."""
     try:
-        codes, found = pd.factorize(series, sort=True)
+        codes, found = _sorted_codes(series)
     except TypeError:  # the labels cannot be sorted together, so show one of each type
         kinds = {type(value): value for value in series.unique()}
         clashing = list(kinds.values())

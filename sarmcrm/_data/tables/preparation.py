@@ -197,7 +197,7 @@ def _with_bases(formula: Formula, codes: Mapping[str, Array], exposure: Any) -> 
     factors = dict(formula.factors)
     for code, values in codes.items():
         if factors[code].levels is not None:
-            totals = np.bincount(values, np.broadcast_to(exposure, len(values)))
+            totals = np.bincount(values, exposure if np.ndim(exposure) else None)
             factors[code] = replace(factors[code], base=int(totals.argmax()))
     return replace(formula, factors=factors)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cached_property
 from itertools import chain
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -37,13 +37,19 @@ class Margins:
     ) -> None:
         self.capped = capped
         self.layout, self.spec, self.portfolio = layout, layout.spec, portfolio
-        self._memo: dict[str, tuple[object, object]] = {}
+        self._memo: dict[str, tuple[bytes, dict[object, Any]]] = {}
 
-    def _remembered(self, name: str, signature: object, compute: Callable[[], Value]) -> Value:
-        """Reuse the last value while its `signature` stays the same, as it does in later steps."""
-        if name not in self._memo or self._memo[name][0] != signature:
-            self._memo[name] = signature, compute()
-        return self._memo[name][1]  # type: ignore[return-value]
+    def _remembered(
+        self, name: str, point: Point, sides: tuple[str, ...], compute: Callable[[], Value]
+    ) -> Value:
+        """Reuse a value while the parameters of its `sides` stand still, as in later steps."""
+        values, roles = point.signature(*sides)
+        if name not in self._memo or self._memo[name][0] != values:
+            self._memo[name] = values, {}
+        by_roles = self._memo[name][1]  # the errors ask for it with and without derivatives
+        if roles not in by_roles:
+            by_roles[roles] = compute()
+        return by_roles[roles]
 
     # The count side, with one row per claimant
 
@@ -66,7 +72,7 @@ class Margins:
                 parts.append(spec.copula.count_scores(ranks))
             return _joined(parts)
 
-        return self._remembered("count", point.signature(COUNT), compute)
+        return self._remembered("count", point, (COUNT,), compute)
 
     def pooled_scores(self, point: Point) -> Scores:
         """kappa_N = E[N A(N)] / E[N], the tilt of a claim whose count is not used (section 4.3)."""
@@ -89,7 +95,7 @@ class Margins:
             table = tabulated(lambda x: jet.differences(kappa, [x, *at]), eta.value, width=0.5)
             return Scores((jet.compose([eta, *shapes], table),))
 
-        return self._remembered("pooled", point.signature(COUNT), compute)
+        return self._remembered("pooled", point, (COUNT,), compute)
 
     # The severity side, with one row per claim
 
@@ -187,7 +193,7 @@ class Margins:
                 densities.append(ranks.log_density.value)
             return _joined(scores), np.concatenate(densities)
 
-        return self._remembered("claims", point.signature(SEVERITY, TAIL), compute)
+        return self._remembered("claims", point, (SEVERITY, TAIL), compute)
 
 
 def _joined(parts: list[Scores]) -> Scores:

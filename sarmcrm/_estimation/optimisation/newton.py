@@ -16,6 +16,9 @@ from sarmcrm._typing import Array
 
 TOLERANCE = 1e-9  # of the gain in log-likelihood that a further step promises
 _STALL = 1e-5  # a promised gain this small may be lost in the rounding of a large sum
+# A step this short, which promises this little, lands on the maximum to about its own square, and
+# changes the Hessian by less than 0.1%.
+_SHORT_STEP, _SMALL_GAIN = 1e-3, 1e-4
 _STILL_MOVING = 0.05  # a longer step in a bounded parameter is more than a last correction
 
 
@@ -82,8 +85,12 @@ def maximize(
     constraints: Constraints,
     maxiter: int,
     tolerance: float = TOLERANCE,
+    is_costly: bool = False,
 ) -> Solution:
-    """Climb from a feasible x to a local maximum."""
+    """Climb from a feasible x to a local maximum.
+
+    If the objective `is_costly`, a very short last step is taken without evaluating it again.
+    """
     at = objective(x)
     if not _is_finite(at):
         failure = "the objective is not finite at the start values"
@@ -99,6 +106,10 @@ def maximize(
             return solution
         if is_last:
             break
+        is_short = gain < _SMALL_GAIN and np.abs(step).max() < _SHORT_STEP
+        if is_costly and is_short and here.curved is None and here.reach(x, step) >= 1:
+            forecast = at._replace(value=at.value + gain)
+            return Solution(x + step, forecast, np.zeros(len(x)), 0.0, iteration + 1)
         moved = _line_search(objective, solution, here)
         if moved is None:
             if gain >= _STALL:

@@ -12,7 +12,13 @@ from sarmcrm._estimation.likelihood.assembly import Objective
 from sarmcrm._estimation.optimisation import mixtures
 from sarmcrm._estimation.optimisation.diverging import diverging_counts
 from sarmcrm._estimation.optimisation.newton import TOLERANCE, Solution, ascent
-from sarmcrm._estimation.optimisation.search import ROUGH_TOLERANCE, Options, Progress, Search
+from sarmcrm._estimation.optimisation.search import (
+    LARGE_BOOK,
+    ROUGH_TOLERANCE,
+    Options,
+    Progress,
+    Search,
+)
 from sarmcrm._estimation.optimisation.start import (
     count_start,
     least_squares,
@@ -25,9 +31,8 @@ from sarmcrm._progress import no_progress
 from sarmcrm._typing import Array
 
 _WARM_UP_TOLERANCE = 0.1  # of the log-likelihood, where 0.5 is one standard error
-# On a larger book the first count steps are taken on one policy in twelve, if that leaves each
+# On a large book the first count steps are taken on one policy in twelve, if that leaves each
 # level enough claims to start well.
-_LARGE_BOOK = 200_000
 _THINNING = 12
 _ENOUGH_CLAIMS = 20
 
@@ -114,7 +119,7 @@ def severity_alone(equations: Equations, options: Options, progress: Progress) -
 
 def _warm_counts(search: Search) -> None:
     layout, data = search.layout, search.equations.portfolio
-    if len(data.counts) <= _LARGE_BOOK or len(search.diverging) or layout.count.penalised_terms:
+    if len(data.counts) <= LARGE_BOOK or len(search.diverging) or layout.count.penalised_terms:
         return
     part = data.take(np.arange(0, len(data.counts), _THINNING))
     design = part.count_design_by_claimant

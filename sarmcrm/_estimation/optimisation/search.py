@@ -22,6 +22,7 @@ from sarmcrm._typing import Array
 Progress = Callable[[str], object]
 # A tolerance is the gain in log-likelihood that may be left. A gain of 0.5 is one standard error.
 ROUGH_TOLERANCE = 1.0
+LARGE_BOOK = 200_000  # policies, from where passes over the rows are worth saving
 _FIRST_PRECISION = 10.0  # of a shrunk term: levels that differ by about 30%
 
 
@@ -159,7 +160,10 @@ class Search:
             return Objective(value + log_prior[own].sum(), gradient + slope[own], hessian)
 
         maxiter = self.options.maxiter
-        solution = newton.maximize(objective, params[own], constraints, maxiter, tolerance)
+        is_costly = len(self.equations.portfolio.counts) > LARGE_BOOK
+        solution = newton.maximize(
+            objective, params[own], constraints, maxiter, tolerance, is_costly
+        )
         return replace(solution, x=whole(solution.x))
 
     def maximise(self, step: Step, tolerance: float = newton.TOLERANCE) -> Solution:

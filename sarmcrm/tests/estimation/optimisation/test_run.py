@@ -27,11 +27,13 @@ def test_a_fit_that_is_cut_short_says_so(motor, capsys):
         results.predict()
 
 
-def test_a_start_from_a_thinned_book_changes_no_estimate(motor, results, monkeypatch):
-    monkeypatch.setattr("sarmcrm._estimation.optimisation.run._LARGE_BOOK", 1000)
+def test_the_shortcuts_of_a_large_book_change_no_estimate_or_error(motor, results, monkeypatch):
+    for module in ("run", "search"):
+        monkeypatch.setattr(f"sarmcrm._estimation.optimisation.{module}.LARGE_BOOK", 1000)
     warmed = results.model.fit()
     assert warmed.mle_retvals["iterations"] < results.mle_retvals["iterations"]
     assert ((warmed.params - results.params).abs() < 1e-3 * results.bse).all()
+    assert ((warmed.bse / results.bse - 1).abs() < 1e-3).all()
 
 
 @settings(max_examples=12)
