@@ -14,6 +14,7 @@ from sarmcrm._analysis.contrasts import Contrast
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.judging.parts import average_claim, describe_parts
 from sarmcrm._analysis.laws import fixed_amounts
+from sarmcrm._analysis.terms import constant_names
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout
 from sarmcrm._probability.families.family import LINKS, Link
@@ -56,7 +57,7 @@ def linked_sums(layout: ParameterLayout) -> Iterator[tuple[str, dict[str, int], 
     family = layout.spec.severity_family
     intercepts = {}
     for side, formula in layout.formulas.items():
-        if formula.names in (("Intercept",), ("const",)):
+        if len(formula.names) == 1 and layout.blocks[side].labels[0] in constant_names(layout):
             intercepts[side] = layout.blocks[side].labels[0]
 
     if COUNT in intercepts:

@@ -10,7 +10,13 @@ from sarmcrm._typing import Array
 
 
 def constant_names(layout: ParameterLayout) -> list[str]:
-    return [name for name in layout.names if name.partition("_")[2] in ("Intercept", "const")]
+    """The intercepts. A design given as an array calls its own "const", as statsmodels does."""
+    names = []
+    for side, formula in layout.formulas.items():
+        for name in ("Intercept", "const"):
+            if name in formula.names and name not in formula.factors:  # or else it is a column
+                names.append(PREFIXES[side] + name)
+    return names
 
 
 def term_positions(layout: ParameterLayout) -> dict[str, list[int]]:

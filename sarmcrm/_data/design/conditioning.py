@@ -253,7 +253,7 @@ def _refuse_collinear(names: Sequence[str], column: int, others: Array, side: st
     if len(others):
         relation = f"is a linear combination of {listed(names[j] for j in others)}"
     remedy = "Remove a term, or merge the levels involved."
-    if name.startswith(("cr(", "cc(", "te(")) and "constraints" not in name:
+    if name.startswith(("cr(", "cc(", "te(")) and "constraints=" not in name:
         remedy = "This spline spans the intercept: pass it constraints='center'."
     elif name.startswith("bs("):
         remedy = "Tied values can put a spline's knots together: lower its df, or give knots=."

@@ -6,8 +6,9 @@ import ast
 import re
 from math import comb
 
-_TEXT = re.compile(r"""'[^']*'|"[^"]*\"""")
-_TOKEN = re.compile(r"[\w.]+|\*\*|\S")
+_TEXT = re.compile(r"""(['"])(?:\\.|(?!\1)[^\\])*\1""")  # a backslash escapes a quote
+# A name may hold accents and vowel signs, which \w does not match.
+_TOKEN = re.compile(r"(?:[\w.]|[^\s\x00-\x7f])+|\*\*|\S")
 # A power that takes the sum further already gives over a million terms, far beyond any limit.
 _HIGHEST_POWER = 20
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import ast
-import re
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -19,9 +17,11 @@ from sarmcrm._data.columns import (
     plain,
     refuse_infinite,
 )
+from sarmcrm._data.formulas import syntax
 from sarmcrm._data.formulas.column_types import ColumnType
-from sarmcrm._data.formulas.evaluation import Learnt, called_name, evaluate, quoted_name
+from sarmcrm._data.formulas.evaluation import Learnt, called_name, evaluate
 from sarmcrm._data.formulas.levels import Level, factorize, labelled, near_misses, places_of
+from sarmcrm._data.formulas.syntax import needs_floats
 from sarmcrm._data.formulas.transforms import Categorical
 from sarmcrm._data.rows import Rows, listed
 from sarmcrm._exceptions import DataError, silenced
@@ -32,27 +32,8 @@ _UNDEFINED = "Correct or remove those rows, or use a transformation that is defi
 # Rows are repeated by their weights to learn a summary. Beyond this total the weights are scaled
 # down, which saves memory but makes the summary approximate.
 _MOST_REPEATED_ROWS = 20_000_000
-# These patterns guess from a term's text what it does with its columns.
-_ARITHMETIC = re.compile(r"\*|power|square|prod")
-_ON_DIGITS = re.compile(r"str|format|//|%|&|<<|>>")
-_HANDLES_GAPS = re.compile(r"fillna|is_?na|is_?null|notna|notnull|nan_to_num|combine_first")
-_COMPARES = re.compile(r"[<>]|[=!]=|\.(isin|between|lt|le|gt|ge|eq|ne)\(")
-_RANKS = re.compile(r"[<>]|codes|\.(between|clip|lt|le|gt|ge|min|max)\(")
-# Where a float or an object would give another answer than the integer or boolean with gaps.
-_NEEDS_NULLABLE = {"i": re.compile(r"astype\(\W?str"), "b": re.compile(r"[~&|^]")}
 _PROBED_ROWS = 5000  # roughly the size of the largest trial of a term on part of the rows
 _LONGEST_LIST = 100  # a summary without labels, such as quantiles, may always be this long
-
-
-def needs_floats(code: str) -> bool:
-    """Whether a term's integer columns must be read as floats.
-
-    Products and powers of integers overflow silently. But integers that serve as labels, or whose
-    digits or bits matter, must stay as they are.
-    """
-    if code.startswith("C(") or _ON_DIGITS.search(code):
-        return False
-    return bool(_ARITHMETIC.search(code))
 
 
 def _length(value: Any) -> int:
@@ -109,30 +90,34 @@ class Factor:
     @property
     def bare_column(self) -> ColumnName:
         """The column's name if the expression is nothing but that column, and otherwise None."""
-        node = ast.parse(self.expression, mode="eval").body
-        bare = isinstance(node, ast.Name) or quoted_name(node) is not None
+        bare = syntax.is_column(syntax.root(self.expression))
         return next(iter(self.columns.values()), None) if bare else None
 
     @property
     def is_plain(self) -> bool:
         """Whether it is a column, or a column taken as a factor."""
-        return self.bare_column is not None or bool(re.fullmatch(r"(C|shrink)\(\w+\)", self.code))
+        return self.bare_column is not None or syntax.is_marked_column(syntax.root(self.expression))
 
     @property
     def is_smooth(self) -> bool:
         """Whether it is our smooth() of something. A caller's function of that name comes first."""
-        node = ast.parse(self.expression, mode="eval").body
+        node = syntax.root(self.expression)
         return called_name(node) == "smooth" and "smooth" not in self.scope
+
+    @property
+    def _operations(self) -> syntax.Operations:
+        return syntax.operations(self.expression, tuple(self.columns))
 
     @property
     def handles_gaps(self) -> bool:
         """Whether it says what a missing value stands for."""
-        return bool(_HANDLES_GAPS.search(self.code))
+        return bool(self._operations & syntax.HANDLES_GAPS)
 
     @property
     def hides_new_gaps(self) -> bool:
         """Whether it would silently compare a missing value as False, though the fit saw none."""
-        return not self.saw_gaps and "nan" not in self.code and bool(_COMPARES.search(self.code))
+        compares = bool(self._operations & syntax.COMPARES)
+        return compares and not self.saw_gaps and "nan" not in self._operations
 
     @property
     def _calls_own_function(self) -> bool:
@@ -183,7 +168,7 @@ class Factor:
         types = {}
         for name, source in self.columns.items():
             types[name] = ColumnType.of(column(rows, source))
-            if types[name].kind == "i" and widen and needs_floats(self.code):
+            if types[name].kind == "i" and widen and needs_floats(self.expression, self.columns):
                 types[name] = ColumnType("f")
         return types
 
@@ -218,9 +203,9 @@ class Factor:
         """Whether the term may depend on the places of a column's categories."""
         if kind.kind != "c":
             return False
-        if ".cat.codes" in self.code:
+        if {"cat", "codes"} <= self._operations:
             return True
-        return kind.ordered and bool(_RANKS.search(self.code) or self._calls_own_function)
+        return kind.ordered and bool(self._operations & syntax.RANKS or self._calls_own_function)
 
     def _probed(self, rows: Rows, values: Array) -> Factor:
         """Try the term on some rows alone. Unless they keep their values, it is not `by_row`."""
@@ -405,7 +390,9 @@ class Factor:
                     f"{label} has the level {listed(new)}, which the fit never saw,",
                     f"{self.code!r} needs its rank: use one of {listed(kind.categories)}.",
                 )
-        if kind.kind in _NEEDS_NULLABLE and _NEEDS_NULLABLE[kind.kind].search(self.code):
+        # With gaps, an integer held as a float would print as 1.0, and an object has no logic.
+        is_printed = kind.kind == "i" and {"astype", "str"} <= self._operations
+        if is_printed or (kind.kind == "b" and self._operations & syntax.LOGIC):
             return kind.with_gaps(series)
         return series
 
