@@ -8,13 +8,18 @@ persistence at all is the plain point v = 0.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from sarmcrm._analysis.experience.history import History, Past
 from sarmcrm._arrays import at_rows, slices
+from sarmcrm._estimation.bordered import Bordered, Partition
+from sarmcrm._estimation.likelihood.assembly import Objective
+from sarmcrm._estimation.optimisation import newton
+from sarmcrm._estimation.optimisation.constraints import TOUCH, Constraints
 from sarmcrm._typing import Array, Numeric
 
 # At a dispersion below 1e-5 the slope would be lost to rounding, and the law is all but Poisson.
@@ -22,7 +27,9 @@ LOWER = np.array([0.0, 0.01, 1e-5])
 UPPER = np.array([100.0, 1.0, 100.0])
 _SAMPLED_ROWS = 150_000  # a larger book is first solved on a sample of its holders
 _ROWS_AT_ONCE = 32_768  # keeps the arrays in the processor's cache
-_MOST_STEPS = 8  # of Newton's method, which starts next to the maximum
+_MOST_STEPS = 100
+_LAST_STEPS = 8  # on the whole book, from the sample's maximum
+_CLOSE_ENOUGH = 1e-3  # a step that promises this gain is a twentieth of a standard error
 
 
 class Evaluation(NamedTuple):
@@ -128,50 +135,51 @@ class Maximum(NamedTuple):
 
 
 def maximise(panel: Panel, start: Array, is_free: Array) -> Maximum:
-    """Search a sample, and finish on the whole book by Newton steps with the sample's curvature."""
+    """Climb on a sample, and finish on the whole book with the sample's curvature."""
     sample = panel.sample()
-    x = _search(sample, start, is_free)
-    curvature = _curvature(sample, x)
-    at = panel.evaluate(x)
-    # The steps end when they promise less gain than this. 1e-3 is a twentieth of a standard error.
-    tolerance = 1e-12 if sample is panel else 1e-3
-    for _ in range(_MOST_STEPS):
-        gradient, step = at.gradient, np.zeros(3)
-        is_blocked = np.where(gradient < 0, x <= LOWER, x >= UPPER)
-        moves = is_free & ~is_blocked
-        step[moves] = np.linalg.pinv(curvature[np.ix_(moves, moves)]) @ gradient[moves]
-        if 0 <= gradient @ step / 2 < tolerance:
-            break
-        moved = np.clip(x + step, LOWER, UPPER)
-        trial = panel.evaluate(moved)
-        if trial.value >= at.value - 1e-7:
-            x, at = moved, trial
-        elif sample is panel:
-            break
-        else:  # the sample is not like the book, as when a few fleets are most of it
-            sample = panel
-            x = _search(panel, x, is_free)
-            curvature = _curvature(panel, x)
-            at = panel.evaluate(x)
-    return Maximum(x, is_free & (x > LOWER) & (x < UPPER), curvature, at)
+    found, _ = _climb(sample, start, is_free)
+    if sample is panel:
+        return found
+    finished, went_well = _climb(panel, found.x, is_free, found.curvature)
+    if went_well:
+        return finished
+    # The sample is not like the book, as when a few fleets are most of it.
+    return _climb(panel, finished.x, is_free)[0]
 
 
-def _search(panel: Panel, start: Array, is_free: Array) -> Array:
-    # Per claim, the loss is of order 1 in any book, as the optimiser's tolerances assume.
-    claims = np.sum(panel.weights * panel.counts) + 1
+def _climb(
+    panel: Panel, start: Array, is_free: Array, borrowed: Array | None = None
+) -> tuple[Maximum, bool]:
+    """The maximum, and whether it was reached with no step downhill.
 
-    def loss(x: Array) -> tuple[float, Array]:
+    A `borrowed` curvature saves three passes over the rows in every four.
+    """
+    values = []
+
+    @lru_cache(maxsize=1)  # the last point is wanted again, with its scores
+    def evaluate(*point: float) -> tuple[Array, Array, Evaluation]:
+        x = np.select([point <= LOWER + TOUCH, point >= UPPER - TOUCH], [LOWER, UPPER], point)
         at = panel.evaluate(x)
-        return -at.value / claims, -at.gradient / claims
+        values.append(at.value)
+        return x, _curvature(panel, x, at.gradient) if borrowed is None else borrowed, at
 
-    bounds = optimize.Bounds(np.where(is_free, LOWER, start), np.where(is_free, UPPER, start))
-    options = {"ftol": 1e-12, "gtol": 1e-7}
-    return optimize.minimize(loss, start, jac=True, bounds=bounds, options=options).x
+    def objective(x: Array) -> Objective:
+        _, curvature, at = evaluate(*x)
+        hessian = Bordered(Partition(is_level=np.zeros(3, bool)))
+        hessian.corner -= curvature
+        return Objective(at.value, at.gradient, hessian)
+
+    axes = np.eye(3)
+    box = Constraints(axes[is_free], LOWER[is_free], UPPER[is_free], held=axes[~is_free])
+    effort = (_MOST_STEPS, 1e-12) if borrowed is None else (_LAST_STEPS, _CLOSE_ENOUGH)
+    solution = newton.maximize(objective, start, box, *effort)
+    x, curvature, at = evaluate(*np.where(is_free, solution.x, start))
+    went_well = not solution.failure and bool(np.all(np.diff(values) > -1e-7))
+    return Maximum(x, is_free & (x > LOWER) & (x < UPPER), curvature, at), went_well
 
 
-def _curvature(panel: Panel, x: Array) -> Array:
+def _curvature(panel: Panel, x: Array, gradient: Array) -> Array:
     """Minus the Hessian, by forward differences, as x may be on its lower bound."""
     step = 1e-4
-    gradient = panel.evaluate(x).gradient
     slopes = np.array([gradient - panel.evaluate(x + move).gradient for move in step * np.eye(3)])
     return (slopes + slopes.T) / (2 * step)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize, special
 
 from sarmcrm._analysis.experience.counts import LOWER, UPPER, Maximum, Panel, maximise
 from sarmcrm._analysis.experience.credibility import Credibility, mean_log_effect
@@ -155,17 +156,15 @@ def _working_residuals(ratios: Array, effect: Array, weights: Array) -> Array:
 
     The log of an average grows with the number of claims in it, which would pose as an elasticity.
     """
-    design = np.vander(effect - effect.mean(), 2)
-    root = np.sqrt(weights)
-    line = np.zeros(len(ratios))
-    for _ in range(50):
-        working = line + ratios * np.exp(-line) - 1
-        coefficients = np.linalg.lstsq(design * root[:, None], working * root, rcond=None)[0]
-        move = design @ coefficients - line
-        if np.abs(move).max() < 1e-9:
-            break
-        line += move / max(np.abs(move).max(), 1.0)  # a longer step could overshoot
-    return working
+    effect = effect - np.average(effect, weights=weights)
+
+    def intercept(slope: float) -> float:
+        return float(special.logsumexp(-slope * effect, b=weights * ratios / weights.sum()))
+
+    # With the best intercept for each slope, the deviance is that intercept, up to constants.
+    best = optimize.minimize_scalar(intercept)
+    line = best.fun + best.x * effect
+    return line + ratios * np.exp(-line) - 1
 
 
 def _elasticity(
