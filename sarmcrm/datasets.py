@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from sarmcrm._models.classes import StepwiseCRM
+from sarmcrm._models.results.crm import CRMResults
 from sarmcrm._probability.copulas.copula import Dependence
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 from sarmcrm._probability.copulas.sarmanov_kernels import FGM
@@ -16,7 +18,7 @@ from sarmcrm._probability.laws.severity_law import SeverityLaw
 from sarmcrm._probability.laws.unit_severity import FamilySeverity
 from sarmcrm._typing import Seed
 
-__all__ = ["simulated_fleets", "simulated_motor", "simulated_renewals"]
+__all__ = ["motor_fit", "simulated_fleets", "simulated_motor", "simulated_renewals"]
 
 # Each region's share of the book, and its effects on the log count and the log severity.
 _REGIONS = {"city": (0.35, 0.0, 0.0), "rural": (0.25, -0.4, 0.15), "town": (0.4, -0.2, 0.05)}
@@ -207,3 +209,25 @@ def simulated_renewals(
     # A claim has the mean 2 * 500, times its holder's effect to the power of the elasticity.
     amounts = rng.gamma(2, 500 * effects.ravel()[owner] ** elasticity)
     return policies, pd.DataFrame({"policy_id": owner, "amount": amounts})
+
+
+def motor_fit() -> CRMResults:
+    """Fit the README's model to ``simulated_motor(rng=0)``, for the examples in the manual.
+
+    Returns
+    -------
+    CRMResults
+        A ``StepwiseCRM`` among claims, with negative binomial counts and gamma sizes, each by age
+        and region.
+    """
+    policies, claims = simulated_motor(rng=0)
+    return StepwiseCRM.from_formula(
+        "n ~ age + C(region)",
+        policies,
+        sev_formula="amount ~ age + C(region)",
+        claims=claims,
+        on="policy_id",
+        exposure="years",
+        freq_family="negbin",
+        among="claims",
+    ).fit()
