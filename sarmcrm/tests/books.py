@@ -13,9 +13,9 @@ from sarmcrm.tests.helpers import ignoring, motor_model, plain_model
 each_estimator = pytest.mark.parametrize("estimator", [StepwiseCRM, CompositeCRM, MarginFirstCRM])
 
 
-def renewal_tariff(policies, claims):
+def renewal_tariff(policies, claims, **changes):
     with ignoring():
-        options = {"freq_family": "negbin", "among": "claims", "order": 1}
+        options = {"freq_family": "negbin", "among": "claims", "order": 1} | changes
         return plain_model(policies, claims, formula="n ~ age", **options).fit()
 
 
@@ -179,3 +179,11 @@ def quiet_fit(tables, estimator=StepwiseCRM, fit=None, **options):
     """A fit among claims that ignores the package's warnings. `fit` holds the options of fit()."""
     with ignoring():
         return plain_model(*tables, estimator, **{"among": "claims"} | options).fit(**fit or {})
+
+
+def redrawn(policies, claims, unit, rng):
+    """As many units as the book has, drawn with replacement, each with its policies and claims."""
+    units = policies[unit].unique()
+    drawn = pd.DataFrame({unit: rng.choice(units, len(units))}).merge(policies).reset_index()
+    claims = drawn[["index", "policy_id"]].merge(claims)
+    return [table.assign(policy_id=table["index"]) for table in (drawn, claims)]

@@ -44,6 +44,12 @@ def reopened(results, **options):
     return pickle.loads(file.getvalue())
 
 
+def replication_generators(nrep):
+    """The random numbers that each replication gets from rng=0."""
+    entropy = int(np.random.default_rng(0).integers(2**63))
+    return map(np.random.default_rng, np.random.SeedSequence(entropy).spawn(nrep))
+
+
 def notes_of(results):
     return " ".join((results.summary().extra_txt or "").split())
 
@@ -63,6 +69,21 @@ def central_differences(function, x, step=1e-5):
     x = np.asarray(x, dtype=float)
     moves = step * np.eye(len(x))
     return np.stack([(function(x + h) - function(x - h)) / (2 * step) for h in moves], axis=-1)
+
+
+def influence_of_steps(steps, x):
+    """Each unit's influence on x, by numerical derivatives. Its squares add up to the sandwich.
+
+    A step is a function from x to each unit's objective, and the positions that it estimates.
+    The second item is Newton's move from x, which is 0 if x solves all the steps.
+    """
+
+    def scores(x):
+        return np.hstack([central_differences(f, x, 1e-4)[:, own] for f, own in steps])
+
+    jacobian = central_differences(lambda x: scores(x).sum(axis=0), x, 1e-4)
+    influence = -np.linalg.solve(jacobian, scores(x).T).T
+    return influence, influence.sum(axis=0)
 
 
 def with_prefix(series, prefix):

@@ -56,9 +56,9 @@ def test_eliminating_the_levels_equals_the_dense_computation(
 
 
 def test_a_factor_of_any_size_needs_no_dense_matrix(monkeypatch):
-    policies, claims, _ = thin_book(8000, 30_000, 0.3)
+    policies, claims, _ = thin_book(4000, 12_000, 0.3)
     formulas = {"formula": "n ~ x + shrink(make)", "sev_formula": "amount ~ x + shrink(make)"}
-    monkeypatch.setattr("sarmcrm._data.design.conditioning.memory_budget", lambda: 2e8)
+    monkeypatch.setattr("sarmcrm._data.design.conditioning.memory_budget", lambda: 5e7)
     tracemalloc.start()
     with ignoring():
         results = plain_model(policies, claims, among="claims", order=1, **formulas).fit()
@@ -66,12 +66,12 @@ def test_a_factor_of_any_size_needs_no_dense_matrix(monkeypatch):
         names = ["freq_x", "sev_shrink(make)[7]"]
         assert_allclose(np.diag(loaded.cov_params(column=names)), results.bse[names] ** 2)
         assert results.wald_test_terms().table.pvalue.notna().all()
-        assert len(results.relativities()) > 7000
+        assert len(results.relativities()) > 3500
         assert results.summary().as_text().count("\n") < 50
         results.validate(policies, claims)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 8 * 7000**2 / 2
+    assert peak < 8 * 3500**2 / 2
     with pytest.raises(ValueError, match="Use bse"):
         results.cov_params()
 

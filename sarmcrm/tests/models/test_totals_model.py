@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import sarmcrm
 from sarmcrm.tests.books import totals_model
-from sarmcrm.tests.helpers import ignoring, reopened
+from sarmcrm.tests.helpers import ignoring, reopened, replication_generators
 
 
 def test_the_results_give_what_totals_can_support(totals_table, totals_fit):
@@ -15,7 +15,11 @@ def test_the_results_give_what_totals_can_support(totals_table, totals_fit):
     assert "assume gamma claims" in repr(totals_fit.risk_measures(totals_table[:300])).replace(
         "\n  ", " "
     )
-    assert_allclose(totals_fit.bootstrap(40, rng=0, progress=False)[1], totals_fit.bse, rtol=0.45)
+    size = len(totals_table)
+    tables = [totals_table.iloc[rng.integers(size, size=size)] for rng in replication_generators(2)]
+    fits = [totals_model(table, freq_family="negbin").fit() for table in tables]
+    draws = totals_fit.bootstrap(2, rng=0, progress=False)[2]
+    assert_allclose(draws, [fit.params for fit in fits], atol=1e-5)
     assert totals_fit.bootstrap_test({"theta01": 0}, 9, rng=0, progress=False).pvalue == 0.1
     loaded = reopened(totals_fit, remove_data=True)
     assert loaded.summary().as_text() == totals_fit.summary().as_text()

@@ -1,4 +1,4 @@
-"""The bootstraps against the sandwich and the Wald test, and the books that they draw."""
+"""The bootstraps against fits of the same books, drawn by hand."""
 
 import numpy as np
 import pandas as pd
@@ -7,15 +7,30 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import sarmcrm
-from sarmcrm.tests.helpers import QUIET, ignoring, motor_model, paper_book, plain_model
+from sarmcrm.tests.books import redrawn
+from sarmcrm.tests.helpers import (
+    QUIET,
+    ignoring,
+    motor_model,
+    paper_book,
+    plain_model,
+    replication_generators,
+)
 
 
-def test_bootstrap_errors_agree_with_the_sandwich(paper_fit):
-    outcome = paper_fit.bootstrap(200, **QUIET)
+def test_each_draw_is_the_fit_of_policies_drawn_with_replacement(paper_fit):
+    outcome = paper_fit.bootstrap(4, **QUIET)
     mean, std, draws = outcome
-    assert draws.shape == (200, 6) and outcome.n_failed == 0
-    assert_allclose(std, paper_fit.bse, rtol=0.2)  # four Monte Carlo errors
-    assert np.abs((mean - paper_fit.params) / paper_fit.bse).max() < 0.3
+    book = paper_book(size=1500)
+    with ignoring():
+        fits = [
+            plain_model(*redrawn(*book, "policy_id", rng)).fit()
+            for rng in replication_generators(4)
+        ]
+    by_hand = np.array([fit.params for fit in fits])
+    assert outcome.n_failed == 0
+    assert_allclose(draws, by_hand, atol=1e-5)
+    assert_allclose([mean, std], [by_hand.mean(axis=0), by_hand.std(axis=0, ddof=1)], atol=1e-5)
 
 
 def test_cluster_bootstrap_resamples_clusters():
@@ -30,7 +45,9 @@ def test_cluster_bootstrap_resamples_clusters():
             cov_type="cluster", cov_kwds={"groups": "holder", "use_correction": False}
         )
         assert_allclose(clustered.bse, 2 * clustered.bsejhj, rtol=1e-6)
-    assert_allclose(clustered.bootstrap(100, **QUIET)[1], clustered.bse, rtol=0.28)
+        books = [redrawn(*copies, "holder", rng) for rng in replication_generators(3)]
+        by_hand = [plain_model(*book, order=1).fit().params for book in books]
+    assert_allclose(clustered.bootstrap(3, **QUIET)[2], by_hand, atol=1e-5)
 
 
 def test_failed_replications_are_counted_and_reported():
@@ -44,11 +61,20 @@ def test_failed_replications_are_counted_and_reported():
     assert 0 < outcome.n_failed == 20 - len(outcome[2])
 
 
-def test_null_bootstrap_agrees_with_the_wald_test_in_the_interior(paper_fit):
-    test = paper_fit.bootstrap_test({"theta012": 0}, 199, **QUIET)
-    wald = paper_fit.wald_test("theta012 = 0")
-    assert test.statistic == pytest.approx(wald.statistic)
-    assert test.pvalue == pytest.approx(wald.pvalue, abs=0.12)
+def test_the_null_bootstrap_ranks_the_wald_statistic_among_books_from_the_null(paper_fit):
+    def wald(results):
+        return results.wald_test("theta012 = 0").statistic
+
+    null = plain_model(*paper_book(size=1500), coherent=True).fit(fixed={"theta012": 0})
+    with ignoring():
+        draws = [wald(plain_model(*null.simulate(rng)).fit()) for rng in replication_generators(12)]
+    for nrep in (3, 6, 12):
+        test = paper_fit.bootstrap_test({"theta012": 0}, nrep, **QUIET)
+        assert test.statistic == pytest.approx(wald(paper_fit))
+        assert test.pvalue == (1 + np.sum(np.array(draws[:nrep]) >= test.statistic)) / (1 + nrep)
+
+
+def test_the_null_bootstrap_rejects_a_false_null(paper_fit):
     for null in ({"theta01": 0}, {"theta12": 0}):
         assert paper_fit.bootstrap_test(null, 19, **QUIET).pvalue == 1 / 20
 

@@ -1,5 +1,7 @@
 """smooth() against a known curve and a penalised GLM, and how it is shown."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,8 @@ import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.interpolate import make_lsq_spline
 
 import sarmcrm
 from sarmcrm._data.formulas.smooths import SmoothBlock
@@ -51,6 +55,62 @@ def test_the_columns_are_uncorrelated_on_any_data(seed, size, skew):
     columns = np.column_stack([np.ones(size), line.scale, bends.coding.toarray()[bends.codes]])
     gram = columns.T * weights @ columns / weights.sum()
     assert_allclose(gram, np.diag(np.diag(gram)), atol=1e-7)
+
+
+@pytest.mark.parametrize("size", [300, 5000])
+def test_the_bends_are_splines_whose_changes_of_slope_are_penalised_alike(size):
+    policies, claims = curved_book(size=size)
+    x = np.sort(np.exp(policies.age.to_numpy() / 20))  # skewed, so that the knots are uneven
+    design = smooth_model((policies.assign(age=x), claims)).exog
+    assert_allclose(design[:, 1], (x - x.mean()) / x.std(), atol=1e-10)
+    assert design.shape[1] == 22 and design[:, 2].std() == pytest.approx(3)
+
+    knots = np.quantile(x, np.linspace(0, 1, 20))
+    if size > 4096:  # so many values are rounded to 200 steps between each two knots
+        grid = np.unique(np.linspace(knots[:-1], knots[1:], 201))
+        x = grid[np.searchsorted((grid[1:] + grid[:-1]) / 2, x)]
+    padded = np.r_[[knots[0]] * 3, knots, [knots[-1]] * 3]
+    distinct, first = np.unique(x, return_index=True)
+    bends = make_lsq_spline(distinct, design[first, 2:], padded)
+    assert_allclose(bends(x), design[:, 2:], atol=1e-8)
+    slopes, spans = bends.derivative().c[:21], padded[4:-1] - padded[1:-4]
+    changes = np.diff(slopes, axis=0)
+    penalty = changes.T * (spans[1:] * spans[:-1]) @ changes
+    assert_allclose(penalty / penalty[0, 0], np.eye(20), atol=1e-6)
+
+
+@pytest.mark.parametrize("copies", [1, 3])
+def test_the_smoothness_its_errors_and_its_test_follow_from_the_penalised_hessian(copies):
+    policies, claims = curved_book(size=3000)
+    n = copies * policies.n.to_numpy()  # copies of each claim make the counts overdispersed
+    book = policies.assign(n=n), pd.concat([claims] * copies)
+    results = smooth_model(book, sev_formula="amount ~ 1").fit(fixed={"theta01": 0})
+    design, found = results.model.exog, results.params.filter(like="freq_").to_numpy()
+    mean, bends = np.exp(design @ found), found[2:]
+    precision = bends @ design[:, 2:].T @ (n - mean) / (bends @ bends)  # as the score is p b
+    hessian = design.T * mean @ design
+    penalty = np.diag([0, 0] + [precision] * len(bends))
+    effective = np.trace(np.linalg.solve(hessian + penalty, hessian)) - 2
+    lengths = np.sum(design[:, 2:] ** 2, axis=1)
+    dispersion = max(lengths @ (n - mean) ** 2 / (lengths @ mean), 1)
+    # Fellner and Schall's update stands still.
+    assert precision == pytest.approx(dispersion * effective / (bends @ bends), rel=5e-3)
+    assert re.search(rf"freq_smooth\(age\) +{1 + effective:.1f} ", results.summary().as_text())
+
+    # The prior's variance is the mean of its estimate's normal law, cut off at zero.
+    estimate = dispersion / precision
+    error = np.sqrt(2 / np.sum((estimate + dispersion / np.diag(hessian)[2:]) ** -2.0))
+    variance = stats.truncnorm.mean(-estimate / error, np.inf, estimate, error)
+    bread = np.linalg.inv(hessian + penalty)
+    covariance = bread @ (design.T * (n - mean) ** 2 @ design + variance * penalty**2) @ bread
+    assert_allclose(results.bse.filter(like="freq_"), np.sqrt(np.diag(covariance)), rtol=1e-3)
+
+    at = slice(1, 2 + int(np.ceil(effective - 0.1)))  # the line, and the bends in use
+    test = results.wald_test_terms().table.loc["freq_smooth(age)"]
+    assert test.df_constraint == len(found[at])
+    assert_allclose(
+        test.statistic, found[at] @ np.linalg.solve(covariance[at, at], found[at]), 1e-3
+    )
 
 
 def test_the_curve_is_found_and_lies_in_its_band(smooth_fit):

@@ -7,8 +7,8 @@ from scipy import stats
 
 import sarmcrm
 from sarmcrm import FullLikelihoodCRM, GaussianCRM
-from sarmcrm.tests.books import TINY_CLAIMS, TINY_POLICIES
-from sarmcrm.tests.helpers import assert_mean, ignoring, plain_model
+from sarmcrm.tests.books import TINY_CLAIMS, TINY_POLICIES, redrawn
+from sarmcrm.tests.helpers import assert_mean, ignoring, plain_model, replication_generators
 
 
 @pytest.mark.parametrize(
@@ -50,7 +50,7 @@ def test_a_gaussian_truth_is_recovered_and_ranked_first(gaussian_book, gaussian_
     assert "copula='gaussian'" in str(sarmanov.summary())
 
 
-def test_everything_after_a_gaussian_fit_works(gaussian_fit):
+def test_everything_after_a_gaussian_fit_works(gaussian_book, gaussian_fit):
     for kind in ("count", "conditional"):
         residuals = gaussian_fit.quantile_residuals(kind, rng=0)
         assert abs(residuals.std() - 1) < 0.05
@@ -58,5 +58,7 @@ def test_everything_after_a_gaussian_fit_works(gaussian_fit):
     law = gaussian_fit.get_distribution()
     assert isinstance(law, GaussianCRM)
     assert gaussian_fit.aggregate().var() == pytest.approx(2000 * law.var())
-    _, spread, _ = gaussian_fit.bootstrap(20, rng=0, progress=False)
-    assert_allclose(spread, gaussian_fit.bse, rtol=0.6)
+    books = [redrawn(*gaussian_book, "policy_id", rng) for rng in replication_generators(2)]
+    fits = [plain_model(*book, FullLikelihoodCRM, copula="gaussian").fit() for book in books]
+    draws = gaussian_fit.bootstrap(2, rng=0, progress=False)[2]
+    assert_allclose(draws, [fit.params for fit in fits], atol=1e-5)
