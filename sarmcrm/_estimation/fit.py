@@ -189,14 +189,15 @@ def fit(
 def _objectives(search: Search) -> tuple[float, ...]:
     """Each step's objective, without the priors.
 
-    The optimiser's own value is reused where it can be. It cannot where it includes a prior, or
-    where a step of pairs has left out the parts of their density that it does not move.
+    The optimiser's own value is reused where it can be. It cannot where it includes a prior,
+    where a later step has moved it, or where a step of pairs has left out the parts of their
+    density that it does not move.
     """
     layout = search.layout
     later_blocks = (*layout.later_dependence, *layout.side(TAIL))
     values = []
     for step, solution in search.outcomes:
-        if layout.penalised_terms or step.estimated[0] in later_blocks:
+        if layout.penalised_terms or step.later or set(step.estimated) <= set(later_blocks):
             values.append(search.equations.objective(step, search.params))
         else:
             values.append(solution.objective.value)

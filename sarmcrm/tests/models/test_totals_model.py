@@ -38,3 +38,8 @@ def test_a_tail_too_heavy_for_the_gamma_gets_advice_that_totals_can_follow(total
         results = totals_model(heavy, freq_family="negbin").fit(fixed={"theta01": 0})
     with pytest.warns(sarmcrm.ExtrapolationWarning, match="needs one row per claim"):
         results.aggregate()
+
+
+def test_the_objectives_are_those_at_the_final_estimates(totals_fit):
+    at_the_estimates = totals_fit.model.loglike(totals_fit.params)
+    assert totals_fit.llf == pytest.approx(at_the_estimates, rel=1e-13)
