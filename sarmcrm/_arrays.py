@@ -8,6 +8,8 @@ import numpy as np
 
 from sarmcrm._typing import Array, Numeric, Selection
 
+_SAME_RESIDUAL = 1e-9  # claims that are tied up to rounding stay on one side of a threshold
+
 
 def at_rows(values: Numeric, rows: Selection | int) -> Numeric:
     """Rows of an array. A scalar stands for all rows."""
@@ -42,3 +44,19 @@ def weighted_median(values: Array, weights: Array) -> float:
     order = np.argsort(values)
     running = np.cumsum(weights[order])
     return float(values[order[np.searchsorted(running, running[-1] / 2)]])
+
+
+def log_threshold(residuals: Array, weights: Array, size: int) -> float:
+    """A point between two residuals, with a weight of `size` above it, or less if they are tied."""
+    residuals, weights = residuals[weights > 0], weights[weights > 0]
+    if len(residuals) > size + 1:  # a weight is at least 1, so the others need no sorting
+        largest = np.argpartition(-residuals, size)[: size + 1]
+        residuals, weights = residuals[largest], weights[largest]
+    order = np.argsort(-residuals)
+    falling = residuals[order]
+    running = np.cumsum(weights[order])
+    number_above = int(np.searchsorted(running, size, "right"))
+    highest_below = falling[min(number_above, len(falling) - 1)]
+    above = falling[falling > highest_below + _SAME_RESIDUAL]
+    lowest_above = above.min(initial=highest_below + 1)
+    return float((highest_below + lowest_above) / 2)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +15,10 @@ from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout
 from sarmcrm._exceptions import CoherenceWarning, warn
 from sarmcrm._probability.copulas.copula import Dependence
-from sarmcrm._probability.families.severity_forms import SeverityForm
 from sarmcrm._probability.laws.count_law import CountLaw
 from sarmcrm._probability.laws.policies import Perils, PolicyLaws
 from sarmcrm._probability.laws.severity_law import FixedAmounts, SeverityLaw
-from sarmcrm._probability.laws.unit_severity import FamilySeverity
+from sarmcrm._probability.laws.unit_severity import family_severity
 from sarmcrm._typing import Array, Numeric, Selection
 
 _SAMPLED_CLAIMS = 400  # enough for a plot, in which each stands for 0.25% of the claims
@@ -50,15 +48,10 @@ def fixed_amounts(layout: ParameterLayout, params: Array) -> FixedAmounts:
     return FixedAmounts(np.array(layout.spec.fixed_amounts), chances)
 
 
-@lru_cache(maxsize=128)  # a delta method asks for the same few shapes again and again
-def _unit_severity(form: SeverityForm, shapes: tuple[float, ...]) -> FamilySeverity:
-    return FamilySeverity(form, np.array(shapes))
-
-
 def ground_up_law(layout: ParameterLayout, params: Array) -> SeverityLaw:
     """The severity at scale 1, before any policy terms."""
     shapes = params[layout.indices(layout.severity_shapes + layout.spec.tail.names)]
-    unit = _unit_severity(layout.spec.loss_form, tuple(shapes))
+    unit = family_severity(layout.spec.loss_form, tuple(shapes))
     return SeverityLaw(unit, fixed=fixed_amounts(layout, params))
 
 

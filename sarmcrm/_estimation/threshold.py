@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sarmcrm._arrays import log_threshold
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.likelihood.margins import Margins
 from sarmcrm._estimation.optimisation.start import regression_on_logs
@@ -19,29 +20,12 @@ SHARE, THRESHOLD = "sev_logit_tail_share", "sev_log_tail_threshold"
 SCALE, XI = "sev_log_tail_scale", "sev_logit_tail_xi"
 LEAST_CLAIMS = 100
 LEAST_IN_TAIL = 10
-_SAME_RESIDUAL = 1e-9  # claims that are tied up to rounding stay on one side of the threshold
 
 
 def exact_weights(layout: ParameterLayout, data: Portfolio) -> Array:
     """Each claim's weight, or 0 if it is censored or on a fixed amount."""
     exact = ~data.censored & ~np.isin(data.amounts, layout.spec.fixed_amounts)
     return data.claim_weights * exact.astype(float)
-
-
-def log_threshold(residuals: Array, weights: Array, size: int) -> float:
-    """A point between two residuals, with a weight of `size` above it, or less if they are tied."""
-    residuals, weights = residuals[weights > 0], weights[weights > 0]
-    if len(residuals) > size + 1:  # a weight is at least 1, so the others need no sorting
-        largest = np.argpartition(-residuals, size)[: size + 1]
-        residuals, weights = residuals[largest], weights[largest]
-    order = np.argsort(-residuals)
-    falling = residuals[order]
-    running = np.cumsum(weights[order])
-    number_above = int(np.searchsorted(running, size, "right"))
-    highest_below = falling[min(number_above, len(falling) - 1)]
-    above = falling[falling > highest_below + _SAME_RESIDUAL]
-    lowest_above = above.min(initial=highest_below + 1)
-    return float((highest_below + lowest_above) / 2)
 
 
 def _pilot(layout: ParameterLayout, data: Portfolio, size: int) -> tuple[Array, float]:

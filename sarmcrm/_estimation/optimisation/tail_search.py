@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from sarmcrm._arrays import log_threshold
 from sarmcrm._estimation.equations import Equations, Step
 from sarmcrm._estimation.optimisation.newton import Solution
 from sarmcrm._estimation.optimisation.search import Search
@@ -18,7 +19,6 @@ from sarmcrm._estimation.threshold import (
     THRESHOLD,
     XI,
     exact_weights,
-    log_threshold,
 )
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._typing import Array

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -161,3 +161,8 @@ class FamilySeverity(UnitSeverity):
 
     def own_hazard(self, t: Array) -> Array:
         return -self.form.log_survival(Jet(t), self.shapes).value
+
+
+@lru_cache(maxsize=128)  # a delta method asks for the same few shapes again and again
+def family_severity(form: SeverityForm, shapes: tuple[float, ...]) -> FamilySeverity:
+    return FamilySeverity(form, np.array(shapes))
