@@ -10,6 +10,7 @@ from sarmcrm._analysis.validating.validation import Validation
 from sarmcrm._data.report import DataReport
 from sarmcrm._exceptions import (
     AccuracyWarning,
+    BalanceWarning,
     BoundaryWarning,
     CoherenceWarning,
     DataError,
@@ -32,6 +33,7 @@ from sarmcrm._version import __version__ as __version__
 __all__ = [
     "AccuracyWarning",
     "Aggregate",
+    "BalanceWarning",
     "BootstrapResult",
     "BoundaryWarning",
     "CRMResults",

@@ -35,6 +35,10 @@ class DataWarning(SarmCRMWarning):
     """The tables can be fitted, but something in them weakens the result."""
 
 
+class BalanceWarning(SarmCRMWarning):
+    """The premiums miss the claims of the fitted policies, in total or in a segment."""
+
+
 class ExtrapolationWarning(SarmCRMWarning):
     """A figure rests on the fitted law where the data cannot check it, or contradict it."""
 

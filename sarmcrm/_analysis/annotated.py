@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from typing import Any
 
 import pandas as pd
 
@@ -43,3 +44,14 @@ def annotated(table: pd.DataFrame, notes: list[str], **facts: object) -> pd.Data
     result = AnnotatedTable(table)
     result.attrs = {"notes": notes, **facts}
     return result
+
+
+def index_of_pairs(keys: list[tuple[Any, Any]]) -> pd.MultiIndex:
+    """Built from codes in order of appearance, as levels of mixed types cannot be sorted."""
+    uniques, codes = [], []
+    for side in (0, 1):
+        labels = pd.Index([key[side] for key in keys], dtype=object, tupleize_cols=False)
+        own_codes, own_uniques = pd.factorize(labels)
+        codes.append(own_codes)
+        uniques.append(own_uniques)
+    return pd.MultiIndex(uniques, codes, names=["variable", "level"])

@@ -31,6 +31,7 @@ class Known(Enum):
     AVERAGE_CLAIM = "average claim"
     BALANCE = "balance"
     BASELINE = "baseline"
+    IMBALANCE = "imbalance"
     INDEPENDENT_FIT = "independent"
     LARGEST_CLAIM = "largest"
     PERIL_MIX = "perils"

@@ -14,7 +14,7 @@ from sarmcrm._estimation.bordered import Bordered
 from sarmcrm._estimation.likelihood import assembly, scores
 from sarmcrm._estimation.likelihood.margins import Margins
 from sarmcrm._estimation.likelihood.terms import ClaimTerm, CountTerm, Term
-from sarmcrm._estimation.parameters import COUNT, SEVERITY, ParameterLayout, Point
+from sarmcrm._estimation.parameters import COUNT, ParameterLayout, Point
 from sarmcrm._typing import Array
 
 if TYPE_CHECKING:
@@ -32,7 +32,8 @@ class Step:
 
     `order` is that of the last dependence parameters among them, or 0. The terms also read the
     `later` blocks, with whose steps the `solver` then takes turns. A solver is given the search,
-    the step, and the gain in the objective that it may leave.
+    the step, and the gain in the objective that it may leave. Unless it `has_objective`, the step
+    is only a set of equations, and adds nothing to a likelihood.
     """
 
     terms: tuple[Term, ...]
@@ -40,6 +41,7 @@ class Step:
     order: int = 0
     later: tuple[str, ...] = ()
     solver: Callable[[Search, Step, float], Solution] = _maximise
+    has_objective: bool = True
 
 
 class Equations:
@@ -58,7 +60,9 @@ class Equations:
 
     @cached_property
     def pooled_claims(self) -> Step:
-        return Step((ClaimTerm(self.margins),), self.layout.side(SEVERITY))
+        layout = self.layout
+        estimated = {*layout.location, *layout.severity_shapes, *layout.fixed_odds}
+        return Step((ClaimTerm(self.margins),), layout.in_order(estimated))
 
     @cached_property
     def tail_steps(self) -> list[Step]:
@@ -66,17 +70,23 @@ class Equations:
 
     @cached_property
     def steps(self) -> list[Step]:
-        return self.estimator.steps(self)
+        return self.layout.spec.sev_fit.completed(self, self.estimator.steps(self))
+
+    @cached_property
+    def steps_if_independent(self) -> list[Step]:
+        return self.layout.spec.sev_fit.completed(self, self.estimator.steps_if_independent(self))
 
     def objective(self, step: Step, params: Array) -> float:
-        return assembly.objective(step.terms, Point(self.layout, params)).value
+        return assembly.objective(
+            step.terms, Point(self.layout, self.layout.as_priced(params))
+        ).value
 
     def objectives(self, params: Array) -> tuple[float, ...]:
-        return tuple(self.objective(step, params) for step in self.steps)
+        return tuple(self.objective(step, params) for step in self.steps if step.has_objective)
 
     def objective_by_policy(self, params: Array) -> Array:
-        terms = [term for step in self.steps for term in step.terms]
-        point = Point(self.layout, params)
+        terms = [term for step in self.steps if step.has_objective for term in step.terms]
+        point = Point(self.layout, self.layout.as_priced(params))
         return assembly.values_by_policy(terms, point, len(self.portfolio.counts))
 
     def stacked(

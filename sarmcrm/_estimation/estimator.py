@@ -58,6 +58,13 @@ class Estimator(ABC):
     def steps_if_independent(self, equations: Equations) -> list[Step]:
         return [equations.counts, equations.pooled_claims, *equations.tail_steps]
 
+    def prefers_the_mean(self, among: str, is_flexible: bool) -> bool:
+        """Whether sev_fit is "mean" by default.
+
+        A severity `is_flexible` with a chosen mixture, a tail or a shrunk factor.
+        """
+        return False
+
     def size_score(self, margins: Margins, point: Point) -> Jet:
         """For each claim, a score that falls with its size, and that independence leaves alone."""
         scores, _ = margins.claim_scores(point)

@@ -12,7 +12,7 @@ from sarmcrm._estimation.likelihood.margins import Margins
 from sarmcrm._estimation.likelihood.policy_term import PolicyTerm
 from sarmcrm._estimation.likelihood.terms import ClaimTerm, TupleTerm
 from sarmcrm._estimation.optimisation import solvers
-from sarmcrm._estimation.parameters import SEVERITY, Point, Specification
+from sarmcrm._estimation.parameters import Point, Specification
 from sarmcrm._estimation.support import Feature
 from sarmcrm._probability.calculus import jet
 from sarmcrm._probability.calculus.jet import Jet
@@ -29,6 +29,9 @@ class Stepwise(Estimator):
 
     key = label = "stepwise"
     misfit_check = "constant"
+
+    def prefers_the_mean(self, among: str, is_flexible: bool) -> bool:
+        return among == "claims" and is_flexible
 
     def steps(self, equations: Equations) -> list[Step]:
         margins, spec = equations.margins, equations.layout.spec
@@ -107,7 +110,7 @@ class Totals(Estimator):
         "The size of theta01, variances, tails and simulations assume gamma claims, with no "
         "more dependence between them than theta01 implies. Totals cannot check that."
     )
-    balance_advice = "Try another count family or fixed={'theta01': 0}"
+    balance_advice = "Try sev_fit='mean', or another count family"
     tail_advice = "it assumes gamma claims, and a heavier tail needs one row per claim"
     equal_counts_advice = ""
     edge_advice = (
@@ -115,12 +118,19 @@ class Totals(Estimator):
         "fit(fixed={'theta01': 0}) gives the two GLMs."
     )
 
+    def prefers_the_mean(self, among: str, is_flexible: bool) -> bool:
+        return True
+
     def _shape(self, equations: Equations) -> Step:
-        later = (SEVERITY, *_first_dependence(equations))
+        later = (*equations.layout.location, *_first_dependence(equations))
         return Step((ShapeTerm(equations.margins),), equations.layout.severity_shapes, later=later)
 
     def _mean(self, equations: Equations) -> Step:
-        return Step((MeanTerm(equations.margins),), (SEVERITY, *_first_dependence(equations)), 1)
+        return Step(
+            (MeanTerm(equations.margins),),
+            (*equations.layout.location, *_first_dependence(equations)),
+            1,
+        )
 
     def steps(self, equations: Equations) -> list[Step]:
         shape = replace(self._shape(equations), solver=solvers.in_turns_with_the_last)
@@ -128,7 +138,7 @@ class Totals(Estimator):
 
     def steps_if_independent(self, equations: Equations) -> list[Step]:
         shapes = equations.layout.severity_shapes
-        mean = Step((MeanTerm(equations.margins),), (SEVERITY,), later=shapes)
+        mean = Step((MeanTerm(equations.margins),), equations.layout.location, later=shapes)
         return [equations.counts, mean, self._shape(equations)]
 
     def size_score(self, margins: Margins, point: Point) -> Jet:
@@ -154,6 +164,7 @@ def check_support(spec: Specification, has_terms: bool) -> None:
     are_fgm = all(type(kernel) is FGM for kernel in kernels)
     are_plain = are_fgm and type(spec.severity_family) is Gamma
     spec.tail.check(spec)
+    spec.sev_fit.check(spec)
     used = {
         Feature.SINGLE_CLAIM: has_terms or isinstance(spec.severity_family, Mixture),
         Feature.AMONG_CLAIMS: spec.among == "claims",

@@ -155,6 +155,7 @@ def fit(
         effective = free + sum(term.effective_levels for term in shrinkage.values())
     else:  # the trace of H^-1 J, without the priors' part of J
         effective = float(sandwich.trace(bread) - bread_diagonal @ priors)
+        effective -= len(layout.spec.sev_fit.shifts)  # the law that is judged has none
     failures = ending.failures
     if not failures and bread.is_singular:
         failures = ("the Jacobian is singular, so there are no standard errors",)
@@ -189,15 +190,19 @@ def fit(
 def _objectives(search: Search) -> tuple[float, ...]:
     """Each step's objective, without the priors.
 
-    The optimiser's own value is reused where it can be. It cannot where it includes a prior,
-    where a later step has moved it, or where a step of pairs has left out the parts of their
+    The optimiser's own value is reused where it can be. It cannot where it includes a prior, where
+    a later step or a shift has moved it, or where a step of pairs has left out the parts of their
     density that it does not move.
     """
     layout = search.layout
     later_blocks = (*layout.later_dependence, *layout.side(TAIL))
     values = []
     for step, solution in search.outcomes:
-        if layout.penalised_terms or step.later or set(step.estimated) <= set(later_blocks):
+        if not step.has_objective:
+            continue
+        is_shifted = layout.spec.sev_fit.shifts and step is not search.equations.counts
+        is_partial = set(step.estimated) <= set(later_blocks)
+        if layout.penalised_terms or step.later or is_shifted or is_partial:
             values.append(search.equations.objective(step, search.params))
         else:
             values.append(solution.objective.value)

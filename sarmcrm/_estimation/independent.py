@@ -13,6 +13,7 @@ from sarmcrm._estimation.fit import Estimates, penalised_jacobian
 from sarmcrm._estimation.inference.bread import Bread
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.inference.moment_tests import MomentTest
+from sarmcrm._estimation.mean_fit import MeanFit
 from sarmcrm._estimation.optimisation.boundaries import judge
 from sarmcrm._estimation.optimisation.newton import Solution
 from sarmcrm._estimation.optimisation.run import begin, run_steps, severity_alone
@@ -58,7 +59,7 @@ def fit_independent(
     if not isinstance(own.spec.copula, Sarmanov):  # the test is on ranks, whatever the copula
         layout = own.with_spec(copula=Sarmanov(FGM(), FGM()))
     equations = Equations(layout, portfolio)
-    steps = equations.estimator.steps_if_independent(equations)
+    steps = equations.steps_if_independent
     near = layout.carried_over(own, estimates.params)
     near[layout.indices(layout.dependence)] = 0
     # The fit's own margins are the quickest start. If that fails, a fresh one gets more patience.
@@ -89,13 +90,17 @@ def fit_apart(
     layout: ParameterLayout, data: Portfolio, progress: Progress, with_counts: bool = True
 ) -> Array:
     """The parameters of the two margins, or of the severity alone. NaN if a fit fails."""
+    own = layout
+    if any(term.block.has_one_column_per_level for term in layout.severity.penalised_terms):
+        layout = own.with_spec(sev_fit=MeanFit())  # a careful user would give it credibility
     equations = Equations(layout, data)
+    counts, *of_severity = equations.steps_if_independent
     if with_counts:
         search = begin(equations, Options(), progress)
-        run_steps(search, [equations.counts])
+        run_steps(search, [counts])
     else:
         search = severity_alone(equations, Options(), progress)
-    run_steps(search, [equations.pooled_claims])
+    run_steps(search, of_severity)
     if any(solution.failure for _, solution in search.outcomes):
-        return np.full(len(layout.names), np.nan)
-    return search.params
+        return np.full(len(own.names), np.nan)
+    return own.carried_over(layout, search.params)

@@ -11,6 +11,7 @@ from sarmcrm._estimation.equations import Equations
 from sarmcrm._estimation.optimisation.run import severity_alone, solve
 from sarmcrm._estimation.optimisation.search import Options, Progress
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
+from sarmcrm._estimation.severity_fit import SeverityFit
 from sarmcrm._estimation.tail import Tail
 from sarmcrm._probability.copulas.copula import INDEPENDENT
 from sarmcrm._probability.families.severity import Lognormal, Mixture, bounded_mixture
@@ -62,7 +63,7 @@ def widest_spread(
     alone. Without deductibles and limits it is a multiple of their root mean square distance from
     the median. With them it is the same figure as the maximum of a half-normal likelihood.
     """
-    single = layout.with_spec(severity_family=Lognormal(), tail=Tail())
+    single = layout.with_spec(severity_family=Lognormal(), tail=Tail(), sev_fit=SeverityFit())
     params = _pooled_fit(Equations(single, data), progress)
     sigma = np.exp(params[single.position(single.severity_shapes[0])])
     predictor = _predictor(single, params, data)
@@ -124,6 +125,7 @@ def choose_mixture(
     BIC judges the body of the law. If its choice expects far more than was claimed, the bound is
     tightened and the choice made again. A Pareto tail replaces the part of the law that does that.
     """
+    layout, data = layout.spec.sev_fit.for_choosing_a_family(layout, data)
     widest = widest_spread(layout, data, progress)
     tried = []
     for _ in range(_MOST_ROUNDS):

@@ -15,12 +15,14 @@ from sarmcrm._data.rows import listed
 from sarmcrm._estimation.bordered import Partition
 from sarmcrm._estimation.estimator import Estimator
 from sarmcrm._estimation.priors import Penalty, Prior
+from sarmcrm._estimation.severity_fit import SeverityFit
 from sarmcrm._estimation.tail import Tail
 from sarmcrm._probability.calculus.jet import Jet, Variable
 from sarmcrm._probability.copulas.copula import Copula
 from sarmcrm._probability.families.count import CountFamily, count_form
 from sarmcrm._probability.families.count_forms import CountForm
 from sarmcrm._probability.families.family import ShapeParameter
+from sarmcrm._probability.families.mixture import MixtureForm
 from sarmcrm._probability.families.severity import SeverityFamily, severity_form
 from sarmcrm._probability.families.severity_forms import SeverityForm
 from sarmcrm._typing import Array, ColumnName, Numeric
@@ -46,6 +48,7 @@ class Specification:
     pairs: str = "all"
     coherent: bool = False
     tail: Tail = field(default_factory=Tail)
+    sev_fit: SeverityFit = field(default_factory=SeverityFit)
 
     @cached_property
     def count_form(self) -> CountForm:
@@ -59,6 +62,11 @@ class Specification:
     def loss_form(self) -> SeverityForm:
         """The severity family with its tail, if it has one."""
         return self.tail.spliced(self.severity_form)
+
+    @property
+    def has_large_losses(self) -> bool:
+        """Whether the law has a mixture or a tail, which is fitted to a few large claims."""
+        return isinstance(self.severity_form, MixtureForm) or self.tail.replaces_large_losses
 
     @property
     def claims_allowed(self) -> float:
@@ -128,14 +136,18 @@ class ParameterLayout:
     @cached_property
     def blocks(self) -> dict[str, ParameterBlock]:
         spec = self.spec
+        of_severity = [*spec.severity_form.parameters, *self._odds, *spec.sev_fit.parameters]
         blocks = [
             *_side_blocks(COUNT, self.count, spec.count_form.parameters),
-            *_side_blocks(SEVERITY, self.severity, [*spec.severity_form.parameters, *self._odds]),
+            *_side_blocks(SEVERITY, self.severity, of_severity),
             *_shape_blocks(TAIL, PREFIXES[SEVERITY], spec.tail.parameters),
         ]
         for name in spec.copula.names(spec.order):
             blocks.append(ParameterBlock(name, DEPENDENCE, (name,)))
         return {block.name: block for block in blocks}
+
+    def in_order(self, blocks: Collection[str]) -> tuple[str, ...]:
+        return tuple(name for name in self.blocks if name in blocks)
 
     def side(self, side: str) -> tuple[str, ...]:
         return tuple(name for name, block in self.blocks.items() if block.side == side)
@@ -151,6 +163,15 @@ class ParameterLayout:
     @cached_property
     def fixed_odds(self) -> tuple[str, ...]:
         return _names_of(SEVERITY, self._odds)
+
+    @property
+    def location(self) -> tuple[str, ...]:
+        """The blocks by which a likelihood of the claims places their law."""
+        return self.spec.sev_fit.shifts or (SEVERITY,)
+
+    def as_priced(self, params: Array) -> Array:
+        """The parameters of the law that prices, which has none of the likelihood's shifts."""
+        return params * ~self.marks(self.spec.sev_fit.shifts)
 
     @cached_property
     def loss_parameters(self) -> tuple[str, ...]:
@@ -222,7 +243,8 @@ class ParameterLayout:
             for term in formula.penalised_terms:
                 name = PREFIXES[side] + term.name
                 columns, block_columns = start + term.columns, start + term.block_columns
-                found[name] = Penalty(name, columns, term.block, block_columns, Prior())
+                prior = self.spec.sev_fit.prior_for(term.block) if side == SEVERITY else Prior()
+                found[name] = Penalty(name, columns, term.block, block_columns, prior)
         return found
 
     @cached_property

@@ -17,6 +17,7 @@ class Feature(Enum):
     AMONG_CLAIMS = '``among="claims"``'
     GAUSSIAN = '``copula="gaussian"``'
     TAIL = "``tail``, among claims"
+    MEAN_FIT = '``sev_fit="mean"``, among claims'
     SINGLE_CLAIM = "Deductibles, limits, mixtures and fixed amounts"
     OTHER_LAWS = "Severity families other than the gamma, and kernels other than FGM"
     CLAIM_CHECKS = "``layer_costs``, and residuals, diagnostics and plots of claims"
@@ -76,6 +77,10 @@ SUPPORT = {
                 "FullLikelihoodCRM cannot take a tail: the likelihood jumps whenever a claim "
                 "crosses the threshold, so the tail needs a step of its own. Use StepwiseCRM."
             ),
+            Feature.MEAN_FIT: (
+                "FullLikelihoodCRM cannot take sev_fit='mean', as its estimates would then not "
+                "maximise the likelihood. Use StepwiseCRM."
+            ),
             Feature.LATER_STEPS: (
                 "The full likelihood joins all of a policy's claims, and is always coherent. Use "
                 "StepwiseCRM to choose."
@@ -91,6 +96,10 @@ SUPPORT = {
         {
             Feature.TAIL: (
                 "CompositeCRM cannot take a tail, which needs among='claims'. Use StepwiseCRM."
+            ),
+            Feature.MEAN_FIT: (
+                "CompositeCRM cannot take sev_fit='mean', which needs among='claims'. Use "
+                "StepwiseCRM."
             ),
             Feature.AMONG_CLAIMS: (
                 "CompositeCRM cannot take among='claims'. It learns theta01 from the gap between "

@@ -19,7 +19,14 @@ def _traits(results: CRMResults) -> list[str]:
     tail = "no tail" if results.tail is None else f"a tail of {results.tail['share']:.1%}"
     kernels = [repr(kernel) if kernel else "" for kernel in (model.freq_kernel, model.sev_kernel)]
     families = [model.freq_family.name, model.sev_family.name, tail]
-    return [type(model).__name__, *families, model.copula, *kernels, f"among {model.among}"]
+    return [
+        type(model).__name__,
+        *families,
+        model.copula,
+        *kernels,
+        f"among {model.among}",
+        model.sev_fit,
+    ]
 
 
 def _labelled(fits: Fits) -> dict[str, CRMResults]:

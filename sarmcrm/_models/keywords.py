@@ -14,6 +14,8 @@ import patsy
 from sarmcrm._data.tables.fitted_tables import FittedTables
 from sarmcrm._estimation.estimator import Estimator
 from sarmcrm._estimation.inference.meat import Clustering
+from sarmcrm._estimation.mean_fit import SEVERITY_FITS
+from sarmcrm._estimation.severity_fit import SeverityFit
 from sarmcrm._estimation.support import COV_TYPES
 from sarmcrm._flags import as_flag
 from sarmcrm._typing import ColumnName
@@ -45,6 +47,12 @@ _MODEL_KEYWORDS = """\
     tail : "pareto" or families.ParetoTail, optional
         Describe the largest losses by a generalised Pareto law, and only the rest by the severity
         family. This needs ``among="claims"``, and either `StepwiseCRM` or `MarginFirstCRM`.
+    sev_fit : {"mean", "joint"}, optional
+        How the severity's coefficients are fitted. "mean" fits them to the mean claim, as a gamma
+        GLM does, so premiums are right even where the claims' shape differs between segments. It
+        needs ``among="claims"``. "joint" takes them from the likelihood, as the paper does. The
+        default is "mean" in `TotalsCRM`, and in `StepwiseCRM` among claims with
+        ``sev_family="mixture"``, a tail, or ``shrink()`` in the severity. Otherwise it is "joint".
     among : {"policies", "claims"}
         What the severity formula describes. With "policies", the paper's setting, it is the claim
         that a random policy would have. With "claims" it is the rows of the claims table, as in a
@@ -107,6 +115,13 @@ def refuse_unknown(keywords: Mapping[str, object], of: str) -> None:
     for name in keywords:
         instead = _INSTEAD.get(name, "")
         raise TypeError(f"{of} does not take the keyword {name!r}. {instead}".strip())
+
+
+def severity_fit_from(name: str | None) -> SeverityFit:
+    """Without a name this is only a stand-in, as the default depends on the formula."""
+    if name not in (None, *SEVERITY_FITS):
+        raise ValueError(f"sev_fit must be 'mean' or 'joint', not {name!r}.")
+    return SEVERITY_FITS[name or "joint"]
 
 
 def _own_name_of(cov_type: str) -> str:

@@ -20,6 +20,7 @@ from sarmcrm._analysis.judging.findings import findings, lacks_a_comparison
 from sarmcrm._analysis.pricing.perils import PerilMix, fit_mix
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import Pricer
+from sarmcrm._analysis.segment_balance import imbalance
 from sarmcrm._analysis.terms import constant_names
 from sarmcrm._data.columns import as_dict
 from sarmcrm._data.design.conditioning import refuse_dense
@@ -96,6 +97,7 @@ class CRMModel(GenericLikelihoodModel):
         sev_family: str | SeverityFamily = "gamma",
         fixed_amounts: str | Sequence[float] | None = None,
         tail: str | ParetoTail | None = None,
+        sev_fit: str | None = None,
         among: str = "policies",
         copula: str = "sarmanov",
         freq_kernel: str | Kernel = "fgm",
@@ -130,6 +132,7 @@ class CRMModel(GenericLikelihoodModel):
             copula=copula_from(copula, kernels),
             among=checked_among(among),
             tail=tail_from(tail),
+            sev_fit=keywords.severity_fit_from(sev_fit),
             **self._later_steps,
         )
         check_support(spec, any(term is not None for term in (deductible, limit, fixed_amounts)))
@@ -149,7 +152,7 @@ class CRMModel(GenericLikelihoodModel):
         given |= {"deductible": deductible, "limit": limit, "freq_weights": freq_weights}
 
         chooses_mixture = isinstance(sev_family, str) and sev_family.lower() == "mixture"
-        self._recipe = Recipe(spec, fixed_amounts, chooses_mixture)
+        self._recipe = Recipe(spec, fixed_amounts, chooses_mixture, sev_fit is None)
         with OneBlasThread.held():
             reader, tables, report = prepare(raw, given, treatments)
             layout, tables, doubts = self._recipe.resolve(reader, tables)
@@ -194,6 +197,7 @@ class CRMModel(GenericLikelihoodModel):
         self.nobs, self.n_claims = summary.policies, summary.claims
         self.data_report = DataReport(summary.report)
         self.freq_family, self.sev_family = spec.count_family, spec.severity_family
+        self.sev_fit = spec.sev_fit.name
         self.among, self.copula = spec.among, spec.copula.name
         self.freq_kernel = getattr(spec.copula, "count_kernel", None)
         self.sev_kernel = getattr(spec.copula, "claim_kernel", None)
@@ -221,6 +225,7 @@ class CRMModel(GenericLikelihoodModel):
         sev_family: str | SeverityFamily = "gamma",
         fixed_amounts: str | Sequence[float] | None = None,
         tail: str | ParetoTail | None = None,
+        sev_fit: str | None = None,
         among: str = "policies",
         copula: str = "sarmanov",
         freq_kernel: str | Kernel = "fgm",
@@ -346,7 +351,7 @@ class CRMModel(GenericLikelihoodModel):
 
         Warns
         -----
-        BoundaryWarning, IdentificationWarning, DataWarning, ConvergenceWarning
+        BalanceWarning, BoundaryWarning, IdentificationWarning, DataWarning, ConvergenceWarning
             Each is repeated in the summary.
         """
         keywords.refuse_unknown(others, "fit")
@@ -378,6 +383,8 @@ class CRMModel(GenericLikelihoodModel):
         fitted = FittedModel(
             estimates, self._reader, self._summary, tables, clustering, options, known
         )
+        with OneBlasThread.held():
+            imbalance(fitted)
         for text, category in findings(fitted):
             if category is not None:
                 warn(text, category)
@@ -406,7 +413,14 @@ class CRMModel(GenericLikelihoodModel):
             raise UnavailableError(str(error)) from None
 
     def _working(self, params: ArrayLike) -> Array:
-        names = self._layout.names
+        names, shifts = self._layout.names, self._layout.spec.sev_fit.shifts
+        if np.ndim(params) == 1 and np.size(params) == len(names) - len(shifts) != len(names):
+            # The values of a joint fit, which has no shift.
+            own = [name for name in names if name not in shifts]
+            given = pd.Series(params)
+            if set(given.index) != set(own):
+                given = given.set_axis(own)
+            params = given.reindex(names, fill_value=0.0)
         if isinstance(params, pd.Series) and set(names) <= set(params.index):
             params = params[names]
         values = np.asarray(params, dtype=float)
@@ -417,7 +431,10 @@ class CRMModel(GenericLikelihoodModel):
         return self._layout.from_user @ values
 
     def loglike(self, params: ArrayLike) -> float:
-        """The sum of the steps' objectives, without the priors of ``shrink()``."""
+        """The sum of the steps' objectives, without the priors of ``shrink()``.
+
+        Under ``sev_fit="mean"`` it is that of the law that prices, which has no shift.
+        """
         return sum(self._equations.objectives(self._working(params)))
 
     def loglikeobs(self, params: ArrayLike) -> Array:

@@ -20,8 +20,8 @@ class TotalsCRM(CRMModel):
     """The estimator for a book with only a count and a total per policy. Use `from_formula`.
 
     It fits each policy's average claim by gamma quasi-likelihood, with the count as weight, and
-    lets its mean depend on the count through `theta01`. With `theta01` held at 0 it equals a count
-    GLM and a gamma GLM of the averages. It ranks among claims.
+    lets its mean depend on the count through `theta01`. By default the coefficients are those
+    of a gamma GLM of the averages, and `theta01` is fitted afterwards. It ranks among claims.
 
     Examples
     --------
@@ -76,8 +76,8 @@ class TotalsCRM(CRMModel):
             For a policy with claims whose total is zero or negative, as when they closed unpaid.
             "drop" counts it as a policy without claims, and says so in the data report.
         **options
-            `freq_family`, `exposure`, `offset`, `sev_offset`, `freq_weights` and `missing`, as in
-            `StepwiseCRM`. `sev_offset` acts on the mean claim.
+            `freq_family`, `sev_fit`, `exposure`, `offset`, `sev_offset`, `freq_weights` and
+            `missing`, as in `StepwiseCRM`. `sev_offset` acts on the mean claim.
 
         Returns
         -------

@@ -13,7 +13,7 @@ from sarmcrm._analysis.annotated import annotated
 from sarmcrm._analysis.fitted import FittedModel, Known
 from sarmcrm._analysis.laws import laws_by_claim, ultimate_amounts
 from sarmcrm._analysis.pricing.prediction import beyond_the_data
-from sarmcrm._analysis.pricing.priced_rows import Question
+from sarmcrm._analysis.pricing.priced_rows import PricedRows, Question
 from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._exceptions import DataError, silenced
@@ -29,7 +29,7 @@ class Balance(NamedTuple):
     tail_note: str
 
 
-class _FittedCosts:
+class FittedCosts:
     """Expected and actual totals by policy.
 
     Amounts that are absent count as average ones, and open claims at their expected ultimate size.
@@ -42,24 +42,27 @@ class _FittedCosts:
         # The counts can exceed the claim rows, where amounts are absent.
         self.gross_up = np.sum(data.weights * data.counts) / data.claim_total
         self.tail_note = ""
-        self.by_claim = False
+        self.priced: PricedRows | None = None
         try:
             with silenced():
                 new = read_new_rows(reader, fitted.tables, None, reader.policy_terms)
                 priced = price(fitted, new, Question())
             self.policies = priced.policies(params)
             self.tail_note = beyond_the_data(fitted, priced)
+            self.priced = priced
         except (DataError, ImportError):
             # A policy has no price of its own, as when a term depends on the other rows. Each
             # claim that occurred is then expected at its own terms.
             self.policies = laws_by_claim(fitted.layout, params, data.on_policy_terms())
-            self.by_claim = True
 
     def expected(self, limit: float) -> Array:
         means = limited_mean(self.policies, limit)
-        if not self.by_claim:
+        if self.priced:
             return means
         return self._by_policy(means / self.policies.count.mean())
+
+    def expected_counts(self) -> Array:
+        return self.policies.mean_count() if self.priced else self.data.counts.astype(float)
 
     def actual(self, limit: float) -> Array:
         layout, params = self.fitted.layout, self.fitted.estimates.params
@@ -81,7 +84,7 @@ class _FittedCosts:
 def balance(fitted: FittedModel) -> Balance:
     @np.errstate(all="ignore")  # a fit that failed may have any parameters
     def compute() -> Balance:
-        costs = _FittedCosts(fitted)
+        costs = FittedCosts(fitted)
         expected, actual, error = costs.compare(costs.expected(np.inf), costs.actual(np.inf))
         ratio = np.inf if np.isinf(expected) else expected / actual
         return Balance(float(ratio), float(error / actual), costs.tail_note)
@@ -107,7 +110,7 @@ def edges_with_claims(fitted: FittedModel) -> list[float]:
 
 def layer_costs(fitted: FittedModel, limits: Sequence[float] | float | None) -> pd.DataFrame:
     fitted.usable_params()
-    costs = _FittedCosts(fitted)
+    costs = FittedCosts(fitted)
     amounts = costs.data.amounts
     if limits is None:
         limits = _round_edges(amounts)

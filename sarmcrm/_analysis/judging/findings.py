@@ -20,6 +20,7 @@ from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.optimisation.boundaries import Cause
 from sarmcrm._estimation.parameters import ParameterLayout
 from sarmcrm._exceptions import (
+    BalanceWarning,
     BoundaryWarning,
     DataWarning,
     ExtrapolationWarning,
@@ -58,6 +59,8 @@ def findings(fitted: FittedModel) -> Iterator[Finding]:
         )
     if note := spec.estimator.note(spec):
         yield Finding(note)
+    if text := fitted.known.get(Known.IMBALANCE):
+        yield Finding(text, BalanceWarning)
     yield from _covariance(fitted)
     if fitted.known.get(Known.COUNTS_ARE_EQUAL):
         text = (
@@ -96,7 +99,7 @@ def notes_on_the_claims(fitted: FittedModel) -> Iterator[Finding]:
         spare = spare_part(fitted)
     except NoDataError:
         return
-    if abs(ratio - 1) > 2 * error:
+    if abs(ratio - 1) > 2 * error and not fitted.known.get(Known.IMBALANCE):
         advice = fitted.layout.spec.estimator.balance_advice
         yield Finding(
             f"The premiums add up to {ratio:.3g} times the claims, which is off by more than "

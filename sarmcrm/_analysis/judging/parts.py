@@ -93,8 +93,10 @@ def spare_part(fitted: FittedModel) -> str:
             return ""
         if fitted.estimates.fixed.keys() & layout.severity_shapes:
             return ""
-        data = fitted.tables.portfolio
-        own_bic = pooled_bic(Equations(layout, data), fitted.independent().params)
+        apart = fitted.independent().params
+        own = layout
+        layout, data = own.spec.sev_fit.for_choosing_a_family(own, fitted.tables.portfolio, apart)
+        own_bic = pooled_bic(Equations(layout, data), apart if layout is own else None)
         # Parts of one family are interchangeable, so one of each family is tried.
         place_by_family = {part.name: k for k, part in enumerate(family.parts)}
         for name, k in place_by_family.items():

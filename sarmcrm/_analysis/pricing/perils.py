@@ -21,7 +21,7 @@ from sarmcrm._analysis.pricing.kinds import Kinds, find_kinds, with_values
 from sarmcrm._data.design.matrix import Design
 from sarmcrm._data.formulas.blocks import Block
 from sarmcrm._data.formulas.factors import Factor
-from sarmcrm._data.formulas.formula import Formula
+from sarmcrm._data.formulas.formula import CONSTANT, Formula
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows
@@ -36,8 +36,6 @@ from sarmcrm._typing import Array
 
 _SAME_SIZE = 2e-3  # kinds whose log sizes spread less than this cost the same in any mix
 _LEAST_SHARE = 1e-12
-_INTERCEPT = Block("Intercept", (), (), 1)
-_CONSTANT = Formula("", {}, (_INTERCEPT,), ("Intercept",))
 
 
 class PerilMix(NamedTuple):
@@ -62,7 +60,7 @@ class Shares(NamedTuple):
 
 def regression_layout(formula: Formula) -> ParameterLayout:
     """A gamma regression. It has a count side only because every model has one."""
-    return ParameterLayout(glm_specification(), _CONSTANT, formula)
+    return ParameterLayout(glm_specification(), CONSTANT, formula)
 
 
 def _rating_blocks(reader: RowReader) -> Iterator[tuple[Formula, Block]]:
@@ -84,7 +82,7 @@ def _rating_formula(reader: RowReader, rows: Rows) -> tuple[Formula, Design]:
     """Those terms as one formula, less any number that earlier ones already account for."""
     factors: dict[str, Factor] = {}
     values: dict[str, Array] = {}
-    blocks = [_INTERCEPT]
+    blocks = list(CONSTANT.blocks)
     numbers = np.ones((len(rows), 1))
     for formula, block in _rating_blocks(reader):
         own = {code: formula.factors[code] for code in block.factors}
@@ -196,7 +194,7 @@ def _regress_sizes(
     options = Options({"theta01": 0.0})
     by_policy = fit(regression_layout(formula), book, options, clustering)
     without_terms = replace(book, severity_design=Design.from_array(np.ones((len(sizes), 1))))
-    constant = fit(regression_layout(_CONSTANT), without_terms, options, clustering)
+    constant = fit(regression_layout(CONSTANT), without_terms, options, clustering)
 
     # Rating variables that the BIC does not support would only add noise to every premium.
     gain = 2 * (by_policy.objectives[1] - constant.objectives[1])

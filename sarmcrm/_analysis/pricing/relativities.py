@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sarmcrm._analysis.annotated import annotated
+from sarmcrm._analysis.annotated import annotated, index_of_pairs
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.pricing.errors import Errors, errors_of
 from sarmcrm._analysis.pricing.prediction import checked_params
@@ -284,7 +284,7 @@ def relativities(
     names = ["exposure", "claims", "count", "severity", "premium", "ci_lower", "ci_upper"]
     table = pd.concat(parts.values()) if parts else pd.DataFrame(columns=names)
     keys = [(v.name, level) for v in tariff.variables for level in v.labels]
-    table.index = _index(keys)
+    table.index = index_of_pairs(keys)
 
     with silenced():
         largest, of_claims = tariff.largest_errors(base_premium)
@@ -305,17 +305,6 @@ def relativities(
         largest_error=largest,
         curves=[variable.name for variable in tariff.variables if variable.is_curve],
     )
-
-
-def _index(keys: list[tuple[Any, Any]]) -> pd.MultiIndex:
-    """Built from codes in order of appearance, as levels of mixed types cannot be sorted."""
-    uniques, codes = [], []
-    for side in (0, 1):
-        labels = pd.Index([key[side] for key in keys], dtype=object, tupleize_cols=False)
-        own_codes, own_uniques = pd.factorize(labels)
-        codes.append(own_codes)
-        uniques.append(own_uniques)
-    return pd.MultiIndex(uniques, codes, names=["variable", "level"])
 
 
 def _shown(value: object) -> str:

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.judging.balance import balance
 from sarmcrm._analysis.pricing.prediction import checked_params
 from sarmcrm._analysis.pricing.priced_rows import PricedRows, Question
 from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._analysis.pricing.relativities import BaseProfile, Variable
 from sarmcrm._analysis.rating.axes import Axis, axis_of_bands, axis_of_levels
 from sarmcrm._analysis.rating.table import Grid, RatingTable, policy_multipliers
+from sarmcrm._analysis.segment_balance import imbalance
 from sarmcrm._data.inputs import COUNT_INPUTS, given_column
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._data.reader import RowReader
@@ -91,8 +93,24 @@ def rating_table(
     mean_error = np.nansum(errors * exposure) / exposure.sum()
     largest_error = float(np.nanmax(errors))
     return RatingTable(
-        reader, profile.base, base_values, grids, largest_error, float(mean_error), multipliers
+        reader,
+        profile.base,
+        base_values,
+        grids,
+        largest_error,
+        float(mean_error),
+        multipliers,
+        _balance_in_words(fitted),
     )
+
+
+def _balance_in_words(fitted: FittedModel) -> str:
+    ratio, error, _ = balance(fitted)
+    text = (
+        f"The premiums of the fitted policies are {ratio:.1%} of their claims, with a sampling "
+        f"error of {error:.1%}."
+    )
+    return f"{text} {imbalance(fitted)}".strip()
 
 
 def _multipliers(fitted: FittedModel) -> tuple[str, ...]:

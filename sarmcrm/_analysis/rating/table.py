@@ -105,6 +105,8 @@ class RatingTable:
     (['age', 'region'], 3)
     """
 
+    _balance = ""  # a table from an older pickle does not know it
+
     def __init__(
         self,
         reader: RowReader,
@@ -114,6 +116,7 @@ class RatingTable:
         largest_error: float,
         mean_error: float,
         multipliers: tuple[str, ...] = COUNT_INPUTS,
+        balance: str = "",
     ) -> None:
         self._reader = reader
         self._base = base
@@ -121,6 +124,7 @@ class RatingTable:
         self._axes = [axis for grid in grids for axis in grid.axes]
         self._multipliers = multipliers
         self._mean_error = mean_error
+        self._balance = balance
         self._base_frequency, self.base_premium = map(float, base_values)
         self.tables = {grid.key: grid.to_frame() for grid in grids}
         self._indexes = {key: table.index for key, table in self.tables.items()}
@@ -202,6 +206,7 @@ class RatingTable:
             "Frequency formula": reader.count.text,
             "Severity formula": reader.severity.text,
             "Accuracy": self._accuracy(),
+            "Balance": self._balance,
         }
         if reader.peril_columns:
             names = ", ".join(map(str, reader.peril_columns))
@@ -241,12 +246,13 @@ class RatingTable:
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{key} ({len(table):,} rows)" for key, table in self.tables.items())
-        return (
-            f"Base premium: {self.base_premium:,.2f}\nTables: {sizes or 'none'}\n{self._accuracy()}"
-        )
+        lines = [f"Base premium: {self.base_premium:,.2f}", f"Tables: {sizes or 'none'}"]
+        return "\n".join([*lines, self._accuracy(), self._balance]).rstrip()
 
     def _repr_html_(self) -> str:
-        page = paragraphs([f"Base premium: {self.base_premium:,.2f}", self._accuracy()])
+        page = paragraphs(
+            [f"Base premium: {self.base_premium:,.2f}", self._accuracy(), self._balance]
+        )
         for table in self.tables.values():
             page += table.to_html(max_rows=_SHOWN_ROWS, float_format="{:,.3f}".format)
         return page

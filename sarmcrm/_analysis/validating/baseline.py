@@ -21,7 +21,7 @@ from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
 from sarmcrm._estimation.support import Feature
 from sarmcrm._probability.laws.policies import Perils, limited_mean
 from sarmcrm._progress import slow_progress
-from sarmcrm._typing import Array
+from sarmcrm._typing import Array, Numeric
 
 _ROUND_LIMITS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8)  # times a power of ten
 _WIDE = 1000  # a formula with more columns gets powers of ten alone, to save time and space
@@ -53,17 +53,22 @@ def baseline(fitted: FittedModel) -> Baseline:
     return fitted.remembered(Known.BASELINE, compute)
 
 
+def _offset(fitted: FittedModel, limit: float) -> Numeric:
+    data = fitted.tables.portfolio
+    if not fitted.has_terms:
+        return data.severity_offset
+    laws = laws_by_claim(glm_layout(fitted.layout), baseline(fitted).params, data.on_policy_terms())
+    return np.log(limited_mean(laws, limit) / laws.count.mean())
+
+
 def _fit_capped(fitted: FittedModel, limit: float) -> Array:
     glms = glm_layout(fitted.layout)
     params = baseline(fitted).params
     data = fitted.tables.portfolio
     if not fitted.has_terms and np.isinf(limit):
         return params[glms.slices[SEVERITY]]
-    offset = data.severity_offset
+    offset = _offset(fitted, limit)
     amounts = ultimate_amounts(glms, params, data, limit)
-    if fitted.has_terms:
-        laws = laws_by_claim(glms, params, data.on_policy_terms())
-        offset = np.log(limited_mean(laws, limit) / laws.count.mean())
     plain = glms.with_spec(fixed_amounts=())
     data = replace(data, amounts=amounts, severity_offset=offset, deductible=0.0, limit=np.inf)
     with slow_progress("the GLM of capped claims") as progress:
@@ -127,3 +132,12 @@ def glm_premiums(fitted: FittedModel, priced: PricedRows, limit: float) -> tuple
             price = price / mean_claim * np.exp(claim.predictor.offset)
         premiums += share * price * np.exp(claim.predictor.design.times(coefficients))
     return premiums, note
+
+
+def glm_claim_means(fitted: FittedModel, limit: float) -> Array:
+    """What the gamma GLM expects of each fitted claim, up to a limit."""
+    coefficients, _ = _coefficients(fitted, limit)
+    assert coefficients is not None  # the claims are at hand
+    return np.exp(
+        fitted.tables.portfolio.severity_design.times(coefficients) + _offset(fitted, limit)
+    )

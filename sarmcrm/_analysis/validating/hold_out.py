@@ -26,6 +26,7 @@ from sarmcrm._estimation.equations import Equations
 from sarmcrm._estimation.estimators import FullLikelihood
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
+from sarmcrm._estimation.severity_fit import SeverityFit
 from sarmcrm._estimation.support import Feature
 from sarmcrm._exceptions import NoDataError, silenced
 from sarmcrm._probability.laws.policies import limited_mean
@@ -89,7 +90,12 @@ class HoldOut:
         exposure = self.reader.inputs.read("exposure", self.tables.policies)
         ones = np.ones(len(self.data.counts))
         self.outcomes = Outcomes(
-            self._actual(), exposure * ones, self.data.weights * ones, self._clustering(groups)
+            actual=self._actual(),
+            exposure=exposure * ones,
+            weights=self.data.weights * ones,
+            clustering=self._clustering(groups),
+            counts=self.data.counts,
+            expected_counts=laws.mean_count() * ones,
         )
 
     def _new_rows(self) -> NewRows:
@@ -222,8 +228,9 @@ class HoldOut:
 def _full_likelihood(layout: ParameterLayout, params: Array, data: Portfolio) -> Array:
     copula = layout.spec.copula
     at = layout.indices(layout.dependence)
-    full = layout.with_spec(estimator=FullLikelihood(), order=2)
+    full = layout.with_spec(estimator=FullLikelihood(), order=2, sev_fit=SeverityFit())
     # The fit may have fewer dependence parameters than the full likelihood, or more.
     values = copula.completed(params[at])[: len(full.dependence)]
-    full_params = np.append(params[: at[0]], copula.nearest_coherent(values))
+    full_params = full.carried_over(layout, params)
+    full_params[full.indices(full.dependence)] = copula.nearest_coherent(values)
     return Equations(full, data).objective_by_policy(full_params)

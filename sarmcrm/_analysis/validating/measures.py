@@ -18,17 +18,20 @@ from sarmcrm._typing import Array
 Measured = tuple[float, Array]
 # Two tariffs that are nearly the same can differ beyond chance, by an amount that nobody cares for.
 _NEGLIGIBLE = 1e-3
+_SAME_BALANCE = 0.01
 _TIED = 1e-10  # two premiums that are this close differ only by rounding
 _RIVALS = {"glm": "the two GLMs", "tariff": "the tariff alone", "count_only": "rating on counts"}
 
 
 class Outcomes(NamedTuple):
-    """Each policy's total, exposure, frequency weight and cluster."""
+    """Each policy's total, exposure, frequency weight and cluster; its count, and the fit's."""
 
     actual: Array
     exposure: Array
     weights: Array
     clustering: Clustering
+    counts: Array
+    expected_counts: Array
 
     def error(self, influence: Array) -> float:
         return float(np.sqrt(self.clustering.variance(influence, self.weights)))
@@ -75,7 +78,7 @@ def balance(outcomes: Outcomes, premium: Array) -> Measured:
 
 def gini(outcomes: Outcomes, premium: Array) -> Measured:
     """2 (sum of y F) / (sum of y) - 1, where F is the share of exposure at lower rates."""
-    actual, exposure, weights, _ = outcomes
+    actual, exposure, weights = outcomes.actual, outcomes.exposure, outcomes.weights
     if np.isnan(premium).any():
         return np.nan, premium
     rank = outcomes.share_below(premium / exposure, exposure)
@@ -121,17 +124,35 @@ def _error_column(rival: str) -> str:
     return "std_err" if rival == "glm" else f"{rival}_std_err"
 
 
-def verdicts(table: pd.DataFrame, outcomes: Outcomes, premium: Array) -> Iterator[str]:
-    ratio, influence = balance(outcomes, premium)
+def verdicts(
+    table: pd.DataFrame, outcomes: Outcomes, premiums: Mapping[str, Array]
+) -> Iterator[str]:
+    ratio, influence = balance(outcomes, premiums["fitted"])
     error = outcomes.error(influence)
     yield f"The premiums are {ratio:.1%} of the claims, with a sampling error of {error:.1%}."
     for rival in _RIVALS:
         if rival in table:
-            yield from _verdicts_against(table, rival)
+            yield from _verdicts_against(table, rival, error / ratio)
 
 
-def _verdicts_against(table: pd.DataFrame, rival: str) -> Iterator[str]:
+def _verdict_on_the_balance(ours: float, theirs: float, error: float) -> str:
+    """Both ratios share the claims' relative `error`, so the claims could lie nearer to either.
+
+    One of the two is better only if it stays the nearer with the claims moved by two errors.
+    """
+    if abs(np.log(ours / theirs)) < _SAME_BALANCE:
+        return "All but equal to"
+    if abs(np.log(ours * theirs)) / 2 <= 2 * error:
+        return "Within chance of"
+    return "Better than" if abs(np.log(ours)) < abs(np.log(theirs)) else "Worse than"
+
+
+def _verdicts_against(table: pd.DataFrame, rival: str, error_of_claims: float) -> Iterator[str]:
     measures_by_verdict: dict[str, list[str]] = {}
+    balances = table.loc["balance", ["fitted", rival]]
+    if balances.notna().all():
+        ours, theirs = balances
+        measures_by_verdict[_verdict_on_the_balance(ours, theirs, error_of_claims)] = ["balance"]
     for name, higher_is_better in (("gini", True), ("deviance", False), ("log_score", True)):
         ours, theirs, error = table.loc[name, ["fitted", rival, _error_column(rival)]]
         difference = ours - theirs

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,9 +11,11 @@ import pandas as pd
 from scipy import sparse
 
 from sarmcrm._analysis.plotting import tariff_plots as plots
+from sarmcrm._analysis.segments import Noise, Segments
 from sarmcrm._analysis.validating import measures
 from sarmcrm._analysis.validating.measures import Outcomes
-from sarmcrm._data.columns import column, plain
+from sarmcrm._data import columns
+from sarmcrm._data.columns import plain
 from sarmcrm._data.report import DataReport
 from sarmcrm._data.rows import Rows
 from sarmcrm._display import Report, paragraphs
@@ -21,8 +24,6 @@ from sarmcrm._typing import Array, ColumnName
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-_MOST_NUMERIC_LEVELS = 30  # a number with more values is shown by tenths of the exposure
 
 
 class Validation:
@@ -70,17 +71,20 @@ class Validation:
         -------
         DataFrame
             Columns exposure, actual, expected, glm (what the GLMs expect), std_err (the sampling
-            error of actual) and actual_over_expected, which also has the name ratio.
+            error of actual, from the expected cost) and actual_over_expected, which also has the
+            name ratio.
         """
         outcomes = self._outcomes
         if column is None:
             return self._by_tenths(self._premiums["fitted"] / outcomes.exposure)
-        values = _column_of(self._policies, column)
-        if values.dtype.kind in "ifmM" and values.nunique() > _MOST_NUMERIC_LEVELS:
-            values = _bands(values, outcomes.weights * outcomes.exposure)
-        codes, labels = _groups(values)
-        members = sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+        values = plain(columns.column(self._policies, column))
+        members, labels = Segments.of_values(values, outcomes.weights * outcomes.exposure)
         return self._grouped(members, labels.rename(column))
+
+    @cached_property
+    def _noise(self) -> Noise:
+        actual, _, weights, clustering, _, claims = self._outcomes
+        return Noise(actual, self._premiums["fitted"], claims, weights, clustering)
 
     def _by_tenths(self, order_by: Array) -> pd.DataFrame:
         deciles = pd.RangeIndex(1, 11, name="decile")
@@ -89,25 +93,16 @@ class Validation:
     def _grouped(self, members: sparse.csr_array, labels: pd.Index) -> pd.DataFrame:
         """`members` holds each policy's share in each group."""
         outcomes, expected = self._outcomes, self._premiums["fitted"]
-        columns = {
+        by_policy = {
             "exposure": outcomes.exposure,
             "actual": outcomes.actual,
             "expected": expected,
             **{name: premium for name, premium in self._premiums.items() if name != "fitted"},
         }
-        totals = {name: (outcomes.weights * values) @ members for name, values in columns.items()}
+        totals = {name: (outcomes.weights * values) @ members for name, values in by_policy.items()}
         table = pd.DataFrame(totals, labels)
         table["ratio"] = table["actual"] / table["expected"]
-        # A row of this matrix holds an independent unit's residual in each group.
-        policies = np.arange(len(expected))
-        if outcomes.clustering.codes is None:
-            # A policy's copies are independent, so its weight multiplies its squared residual.
-            units, weights = policies, np.sqrt(outcomes.weights)
-        else:
-            units, weights = outcomes.clustering.codes, outcomes.weights
-        by_unit = sparse.csr_array((weights * (outcomes.actual - expected), (units, policies)))
-        residuals = by_unit @ members
-        table["std_err"] = np.sqrt(np.ravel(residuals.power(2).sum(axis=0)))
+        table["std_err"] = self._noise.errors(members)
         table["actual_over_expected"] = table["ratio"]
         return table
 
@@ -127,7 +122,7 @@ class Validation:
         )
 
     def _in_words(self) -> list[str]:
-        verdicts = measures.verdicts(self.table, self._outcomes, self._premiums["fitted"])
+        verdicts = measures.verdicts(self.table, self._outcomes, self._premiums)
         return [*verdicts, *self._notes]
 
     def plot_lift(self, ax: Axes | None = None) -> Figure:
@@ -152,24 +147,3 @@ class Validation:
         table = self.table.to_html(float_format="{:.4f}".format)
         report = [repr(self.data_report)] if self.data_report else []
         return paragraphs([self._title()]) + table + paragraphs(self._in_words() + report)
-
-
-def _column_of(policies: Rows, name: ColumnName) -> pd.Series:
-    return plain(column(policies, name))
-
-
-def _bands(values: pd.Series, exposure: Array) -> pd.Series:
-    """Up to ten intervals with about the same exposure."""
-    totals = pd.Series(exposure).groupby(values).sum()
-    ends = np.searchsorted(totals.cumsum() / totals.sum(), np.arange(1, 10) / 10 - 1e-12)
-    edges = totals.index[np.unique([0, *ends, len(totals) - 1])]
-    return pd.cut(values, edges, include_lowest=True)
-
-
-def _groups(values: pd.Series) -> tuple[Array, pd.Index]:
-    """Each row's group, and the groups in order. Missing values are a group too."""
-    try:
-        codes, labels = pd.factorize(values, sort=True, use_na_sentinel=False)
-    except TypeError:  # values that cannot be ordered or hashed are known by their text
-        codes, labels = pd.factorize(values.map(str), sort=True)
-    return codes, pd.Index(labels)

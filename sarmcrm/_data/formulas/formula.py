@@ -137,6 +137,9 @@ class Formula:
         return self.rotation.apply(design) if self.rotation else design
 
 
+CONSTANT = Formula("", {}, (Block("Intercept", (), (), 1),), ("Intercept",))
+
+
 def columns_of(factors: Collection[Factor]) -> list[ColumnName]:
     """The table columns that the factors read, each once, in order of appearance."""
     names = [name for factor in factors for name in factor.columns.values()]

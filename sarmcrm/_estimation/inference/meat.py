@@ -14,6 +14,7 @@ import numpy as np
 
 from sarmcrm._arrays import at_rows, slices
 from sarmcrm._data.design.conditioning import memory_budget
+from sarmcrm._data.design.matrix import Design
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.bordered import Bordered
 from sarmcrm._estimation.likelihood.scores import ScorePart, add_outer_product, by_unit
@@ -119,25 +120,31 @@ def _add_by_policy(
 
     A policy then has one row in each design, so its score in a block is one number times that row.
     """
-    summed: dict[str, ScorePart] = {}
-    for part in parts:
-        values = np.bincount(part.term.policy, part.values, len(data.counts))
-        if part.block in summed:
-            values += summed[part.block].values
-        summed[part.block] = part._replace(values=values)
     count_side = layout.side(COUNT)
+    # The parts of one block add up, unless one of them has only some of the block's columns.
+    summed: dict[tuple[str, Design | None], ScorePart] = {}
+    for part in parts:
+        key = part.block, part.design if part.term.has_some_columns else None
+        values = np.bincount(part.term.policy, part.values, len(data.counts))
+        if key in summed:
+            values += summed[key].values
+        summed[key] = part._replace(values=values)
+
     of_all, of_claimants = {}, {}
-    for name, part in summed.items():
+    for key, part in summed.items():
         if part.design is None:
             design = by_claimant = None
-        elif name in count_side:
+        elif part.block in count_side:
             design, by_claimant = data.count_design, data.count_design_by_claimant
+        elif part.term.has_some_columns:
+            design, by_claimant = part.design, part.design.take(data.first_claims)
         else:
             design, by_claimant = data.severity_design, data.severity_design_by_claimant
-        of_all[name] = part._replace(design=design)
-        of_claimants[name] = part._replace(values=part.values[data.claimants], design=by_claimant)
+        of_all[key] = part._replace(design=design)
+        of_claimants[key] = part._replace(values=part.values[data.claimants], design=by_claimant)
+
     for a, b in combinations_with_replacement(summed, 2):
-        if a in count_side and b in count_side:
+        if summed[a].block in count_side and summed[b].block in count_side:
             add_outer_product(total, of_all[a], of_all[b], data.weights)
         else:  # the other scores are zero for a policy without claims
             weights = at_rows(data.weights, data.claimants)

@@ -102,10 +102,11 @@ class Margins:
     def severity_predictor(self, point: Point) -> Jet:
         data = self.portfolio
         linear = data.severity_design.times(point.coefficients(SEVERITY))
-        return point.seed(SEVERITY, linear + data.severity_offset)
+        eta = point.seed(SEVERITY, linear + data.severity_offset)
+        return sum(point.scalars(self.spec.sev_fit.shifts), start=eta)
 
     @cached_property
-    def _fixed_place(self) -> Array:
+    def fixed_place(self) -> Array:
         """Which fixed amount each claim is on, or -1."""
         data = self.portfolio
         fixed = np.array(self.spec.fixed_amounts)
@@ -115,7 +116,7 @@ class Margins:
     @cached_property
     def holds_interval(self) -> Array:
         """The claims that hold an interval of ranks: the censored, and those on fixed amounts."""
-        return self.portfolio.censored | (self._fixed_place >= 0)
+        return self.portfolio.censored | (self.fixed_place >= 0)
 
     def claim_ranks(self, point: Point, eta: Jet, rows: Selection, tail: bool = True) -> ClaimRanks:
         """The densities and ranks of the claims in `rows`, whose predictor is `eta`.
@@ -145,7 +146,7 @@ class Margins:
             if log_odds and self.capped is not None:  # these are known to be on no fixed amount
                 log_density = jet.where(self.capped[rows], log_survival, log_density)
         if log_odds:
-            place = self._fixed_place[rows]
+            place = self.fixed_place[rows]
             chosen = Jet(0.0)  # the log odds of the fixed amount that each claim is on
             for k, odds in enumerate(log_odds):
                 chosen += odds * (1.0 * (place == k))

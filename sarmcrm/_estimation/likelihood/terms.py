@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,8 @@ class Chunk(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Term(ABC):
     margins: Margins
+
+    has_some_columns: ClassVar[bool] = False  # whether its design leaves columns out
 
     @property
     @abstractmethod

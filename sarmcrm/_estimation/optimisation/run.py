@@ -102,7 +102,7 @@ def solve(search: Search, step: Step, tolerance: float = TOLERANCE) -> Solution:
     """Run the step's own solver, and leave a mixture's parts in order."""
     search.enter(step)
     solution = step.solver(search, step, tolerance)
-    if SEVERITY in step.estimated:
+    if set(search.layout.location) <= set(step.estimated):
         ordered = _parts_in_order(search, solution.x)
         if ordered is not None:
             return search.climb(step, ordered, tolerance)

@@ -71,11 +71,12 @@ def regression_on_logs(layout: ParameterLayout, data: Portfolio) -> LogRegressio
 
 
 def severity_start(layout: ParameterLayout, data: Portfolio) -> Array:
-    """The severity's coefficients, then its shapes, and then the log odds of fixed amounts."""
+    """The severity's coefficients, its shapes, the log odds of fixed amounts, and any shift."""
     form = layout.spec.severity_form
     slopes, constant, residuals, weights = regression_on_logs(layout, data)
     residuals = residuals[weights > 0]
-    if isinstance(form, MixtureForm):
+    # A law that has a shift is started again, once the scales are known.
+    if isinstance(form, MixtureForm) and not layout.spec.sev_fit.shifts:
         shift, shapes = _mixture_start(form, residuals, weights[weights > 0])
     else:
         shift, shapes = _family_start(form, residuals)
@@ -85,7 +86,7 @@ def severity_start(layout: ParameterLayout, data: Portfolio) -> Array:
         claims = max(data.claim_weights @ (data.amounts == amount), 0.5)
         log_odds.append(np.log(claims / weights.sum()))
     coefficients = slopes + shift * constant
-    return np.array([*coefficients, *shapes, *log_odds])
+    return np.array([*coefficients, *shapes, *log_odds, *np.zeros(len(layout.spec.sev_fit.shifts))])
 
 
 def start_values(layout: ParameterLayout, data: Portfolio) -> Array:

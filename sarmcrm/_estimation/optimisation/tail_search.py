@@ -79,6 +79,8 @@ def solve_tail(search: Search, step: Step, tolerance: float, size: int) -> Solut
     layout = search.layout
     params = search.params.copy()
     start, exact_in_tail = _start(search.equations, params, size)
+    if search.is_warm:  # an earlier turn has left better values
+        start = {THRESHOLD: start[THRESHOLD]}
     for name, value in start.items():
         params[layout.position(name)] = search.options.fixed.get(name, value)
 

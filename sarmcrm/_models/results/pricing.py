@@ -19,6 +19,7 @@ from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._analysis.pricing.relativities import checked_base, relativities
 from sarmcrm._analysis.rating.building import rating_table
 from sarmcrm._analysis.rating.table import RatingTable
+from sarmcrm._analysis.segment_balance import segment_balance
 from sarmcrm._data.columns import as_dict
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._flags import checks_flags
@@ -41,6 +42,34 @@ class PricingResults(EstimateResults):
     def balance(self) -> float:
         """The expected total over the claimed total, on the fitted policies."""
         return balance(self._fitted).ratio
+
+    def segment_balance(
+        self, variables: Sequence[ColumnName] | None = None, limit: float | None = None
+    ) -> pd.DataFrame:
+        """Actual against expected cost on the fitted policies, by variable and level.
+
+        Parameters
+        ----------
+        variables : list of str, optional
+            Any columns of the policies. The default is the variables that the model reads. A
+            number with over 30 values is cut into ten bands of equal exposure.
+        limit : float, optional
+            Cap each loss at this, so that one huge claim does not decide a segment.
+
+        Returns
+        -------
+        DataFrame
+            One row for the total, and one per variable and level. The columns are exposure, claims,
+            actual, expected, std_err (the sampling error of actual) and actual_over_expected.
+
+        Examples
+        --------
+        >>> import sarmcrm
+        >>> results = sarmcrm.datasets.motor_fit()
+        >>> results.segment_balance().xs("region")["actual_over_expected"].round(2).to_dict()
+        {'city': 1.0, 'rural': 1.0, 'town': 1.0}
+        """
+        return segment_balance(self._fitted, variables, limit)
 
     def _divisor(self, which: str, balanced: bool) -> float:
         if not balanced:

@@ -14,6 +14,7 @@ from sarmcrm._analysis.judging.findings import findings, notes_on_the_claims
 from sarmcrm._analysis.judging.readings import aliased_terms, meaning_of_the_dependence
 from sarmcrm._analysis.judging.tail_checks import what_xi_implies
 from sarmcrm._analysis.natural import natural_params
+from sarmcrm._analysis.segment_balance import imbalance
 from sarmcrm._analysis.terms import tested_terms
 from sarmcrm._estimation.parameters import ParameterLayout
 from sarmcrm._estimation.priors import LARGEST_PRECISION, Penalty
@@ -49,6 +50,8 @@ def _facts(results: WaldResults, fitted: FittedModel, yname: str | None) -> Tabl
     }
     left |= {**spec.tail.facts, **spec.copula.facts}
     left["Ranked among"] = spec.among
+    if spec.among == "claims":
+        left["Severity fit"] = spec.sev_fit.name
     terms = [keyword for keyword in ("deductible", "limit") if keyword in reader.inputs.columns]
     if terms:
         left["Policy terms"] = ", ".join(terms)
@@ -177,6 +180,8 @@ def _hidden(layout: ParameterLayout, smooths: list[Penalty], too_long: list[Pena
 
 
 def _notes(results: WaldResults, fitted: FittedModel, too_long: list[Penalty]) -> list[str]:
+    with suppress(ValueError, ImportError):
+        imbalance(fitted)  # results from an older file have not been checked yet
     notes = [finding.text for finding in findings(fitted)]
     if results.converged:
         with suppress(ImportError):

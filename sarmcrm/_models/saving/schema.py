@@ -1,8 +1,8 @@
 """The saved form of results: a versioned dict of plain values.
 
 Every key of the format is spelt out here, so renaming an attribute cannot change a file. To change
-a key, raise FORMAT, and add a module that turns the older state into the newer. Format 3 only
-adds keys, so it reads format 2 by giving them defaults.
+a key, raise FORMAT, and add a module that turns the older state into the newer. Formats 3 and 4
+only add keys, so they read format 2 by giving them defaults.
 """
 
 from __future__ import annotations
@@ -25,6 +25,7 @@ from sarmcrm._estimation.fit import Estimates, Shrinkage
 from sarmcrm._estimation.independent import IndependentFit
 from sarmcrm._estimation.inference.covariance import Covariance, LevelErrors
 from sarmcrm._estimation.inference.meat import Clustering
+from sarmcrm._estimation.mean_fit import SEVERITY_FITS
 from sarmcrm._estimation.optimisation.boundaries import Boundary, Cause
 from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import ParameterLayout, Specification
@@ -47,7 +48,7 @@ from sarmcrm._references import Reference
 from sarmcrm._typing import Array
 from sarmcrm._version import __version__
 
-FORMAT = 3
+FORMAT = 4
 State = dict[str, Any]
 # By name, because that module sits above this layer.
 _OPENER = Reference("sarmcrm._saved", "open_results")
@@ -180,6 +181,7 @@ def _model_state(spec: Specification) -> State:
         "pairs": spec.pairs,
         "coherent": spec.coherent,
         "tail": spec.tail.state,
+        "sev_fit": spec.sev_fit.name,
     }
 
 
@@ -195,6 +197,7 @@ def _model_from(state: State) -> Specification:
         pairs=state["pairs"],
         coherent=state["coherent"],
         tail=tail_from(ParetoTail(**state["tail"]) if state.get("tail") else None),
+        sev_fit=SEVERITY_FITS[state.get("sev_fit", "joint")],
     )
 
 

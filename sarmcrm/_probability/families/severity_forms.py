@@ -28,6 +28,7 @@ class SeverityForm(Form, ABC):
     # deviation of t near or above 0.1.
     limits_as_part: tuple[tuple[str, float, float], ...] = ()
     has_power_tail = False
+    has_unit_mean = False  # whatever its shapes, so that the scale is the mean
 
     @abstractmethod
     def log_density(self, t: Jet, shapes: Sequence[Jet]) -> Jet:
@@ -85,6 +86,8 @@ def _log_spread(z: Array) -> float:
 class ExponentialForm(SeverityForm):
     """S(z) = exp(-z)"""
 
+    has_unit_mean = True
+
     def log_density(self, t: Jet, shapes: Sequence[Jet]) -> Jet:
         return t - jet.exp(t)
 
@@ -99,6 +102,7 @@ class GammaForm(SeverityForm):
         ShapeParameter("shape", lower=1e-4, at_lower="a law with no mass above the deductible"),
     )
     limits_as_part = (("shape", 1e-2, 100),)
+    has_unit_mean = True
 
     def start(self, z: Array) -> Sequence[float]:
         """Minka's closed approximation to the maximum likelihood estimate."""

@@ -1,0 +1,69 @@
+"""Buehlmann and Straub's credibility, as the prior of a shrunk factor of the severity.
+
+Let r be each claim over its mean without the factor. A level with n claims gets the factor
+
+    exp(b) = 1 + n / (n + k) (mean of r - 1),
+
+where k is the variance within levels over the variance between them. That is the maximum of the
+gamma quasi-likelihood less k (exp(-b) + b). A normal prior would take skewed noise for signal.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sarmcrm._estimation.likelihood.mean import RatioTerm
+from sarmcrm._estimation.optimisation.shrinkage import Round
+from sarmcrm._estimation.parameters import Point
+from sarmcrm._estimation.priors import LARGEST_PRECISION, LEAST_PRECISION, Penalty, Prior
+from sarmcrm._typing import Array
+
+
+class Credibility(Prior):
+    def log_density(self, levels: Array, precision: float) -> tuple[Array, Array, Array]:
+        falling = np.expm1(-levels)
+        return -precision * (falling + levels), precision * falling, precision * (falling + 1)
+
+    def retuned(self, term: Penalty, climbed: Round) -> tuple[float, float]:
+        search, of_ratios = climbed.search, climbed.step.terms[0]
+        assert isinstance(of_ratios, RatioTerm) and of_ratios.anchor
+        data, anchor = search.equations.portfolio, of_ratios.anchor
+        level = of_ratios.shared.levels[term.block.term]
+        # A mean moves with the scale by its elasticity, which is below 1 under a deductible.
+        elasticity = np.average(anchor.of_means, weights=data.claim_weights)
+        effects = anchor.of_means * search.params[term.columns][level]
+        ratios = of_ratios.ratios_at(Point(search.layout, search.params)) * np.exp(effects)
+        within, between = variance_components(ratios, level, data.policy, data.claim_weights)
+        between /= elasticity**2  # from the levels' means to their scales
+        dispersion = anchor.weight * within / elasticity
+        if not between * LARGEST_PRECISION > dispersion:
+            return LARGEST_PRECISION, dispersion
+        return max(dispersion / between, LEAST_PRECISION), dispersion
+
+    def log_mean_factor(self, spread: float) -> float:
+        """The factors themselves have the mean 1."""
+        return 0.0
+
+
+def variance_components(
+    ratios: Array, level: Array, policy: Array, weights: Array
+) -> tuple[float, float]:
+    """The unbiased moment estimates of the variance within levels, per claim, and between them.
+
+    A policy's claims may be alike, so the units are the policies' averages in each level. A weight
+    is a number of such units.
+    """
+    _, first, unit = np.unique(policy * (level.max() + 1) + level, True, True)
+    claims = np.bincount(unit)
+    averages = np.bincount(unit, ratios) / claims
+    copies = weights[first]
+    _, level = np.unique(level[first], return_inverse=True)
+    sizes = np.bincount(level, copies * claims)
+    means = np.bincount(level, copies * claims * averages) / sizes
+    overall = np.average(means, weights=sizes)
+    spare = copies.sum() - len(sizes)
+    if not spare or len(sizes) == 1:  # the two variances cannot be told apart
+        return float(np.average((ratios - overall) ** 2, weights=weights)), 0.0
+    within = np.sum(copies * claims * (averages - means[level]) ** 2) / spare
+    squares = sizes @ (means - overall) ** 2 - (len(sizes) - 1) * within
+    return float(within), float(squares / (sizes.sum() - sizes @ sizes / sizes.sum()))
