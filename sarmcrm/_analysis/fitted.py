@@ -34,6 +34,7 @@ class Known(Enum):
     IMBALANCE = "imbalance"
     INDEPENDENT_FIT = "independent"
     LARGEST_CLAIM = "largest"
+    MEAN_FAILED = "mean failed"
     PERIL_MIX = "perils"
     SECOND_CLAIM_EFFECT = "second claim"
     SPARE_PART = "spare part"

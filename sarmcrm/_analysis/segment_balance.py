@@ -27,7 +27,7 @@ from sarmcrm._typing import Array, ColumnName
 
 TOTAL: tuple[ColumnName, object] = ("(total)", "")
 _LEAST_MISS = 0.05
-_FALSE_ALARMS = 0.02  # of sound fits, shared among all the segments
+_FALSE_ALARMS = 0.03  # of sound fits: half for the total, and half shared among the segments
 _FEWEST_CLAIMS = 30  # expected in a segment; the cost of fewer is too skewed to judge
 # Premiums this close to the GLMs' are theirs, and so is any miss.
 _SAME_PREMIUM = 0.02
@@ -147,10 +147,12 @@ def segment_balance(
 def _misses(table: pd.DataFrame, least: float, share_of_z: float = 1.0) -> pd.DataFrame:
     """The segments that miss by over `least` and beyond chance, with the clearest first."""
     table = table[table["expected_claims"] >= _FEWEST_CLAIMS]
-    critical = stats.norm.isf(_FALSE_ALARMS / 2 / max(len(table), 1))
-    # A cost is skewed, and its square root much less so.
+    is_total = np.array([key == TOTAL for key in table.index], bool)
+    critical = stats.norm.isf(_FALSE_ALARMS / 4 / np.where(is_total, 1, len(table)))
+    # A cost is skewed: it is often far above its mean, and seldom far below.
     ratio = table["actual"] / table["expected"]
-    z = 2 * (np.sqrt(ratio) - 1) * table["expected"] / table["std_err"]
+    gap = np.where(ratio > 1, np.log(ratio), 2 * (np.sqrt(ratio) - 1))
+    z = gap * table["expected"] / table["std_err"]
     is_missed = (z.abs() > share_of_z * critical) & ((1 / ratio - 1).abs() > least)
     return table[is_missed].iloc[np.argsort(-z[is_missed].abs().to_numpy())]
 
@@ -208,7 +210,8 @@ def _cap(fitted: FittedModel) -> float:
 
 def _in_words(fitted: FittedModel, misses: pd.DataFrame, cap: float) -> Iterator[str]:
     (name, level), worst = next(iter(misses.iterrows()))
-    where = "in total" if (name, level) == TOTAL else f"where {name} is {level}"
+    shown = f"{level:g}" if isinstance(level, float) else level
+    where = "in total" if (name, level) == TOTAL else f"where {name} is {shown}"
     start = f"With each loss limited to {cap:,.0f}, the" if np.isfinite(cap) else "The"
     yield (
         f"{start} premiums are {worst['expected'] / worst['actual']:.2f} times the claims {where} "
@@ -218,7 +221,10 @@ def _in_words(fitted: FittedModel, misses: pd.DataFrame, cap: float) -> Iterator
     if len(misses) > 1:
         yield f"In all, {len(misses)} rows of segment_balance() are off by over {_LEAST_MISS:.0%}."
     spec = fitted.layout.spec
-    yield f"{spec.sev_fit.balance_advice(spec)}."
+    if Known.MEAN_FAILED in fitted.known:
+        yield "Fit each cover by itself, or try a simpler severity family."
+    else:
+        yield f"{spec.sev_fit.balance_advice(spec)}."
 
 
 def imbalance(fitted: FittedModel) -> str:

@@ -67,7 +67,7 @@ class Noise:
         expected = np.where(usable, expected, 0.0)
         # The values are balanced first, or an imbalance would inflate its own error.
         balance = (weights @ (actual * usable)) / max(weights @ expected, 1e-300)
-        self.residuals = (actual - balance * expected) * usable
+        self.residuals = (actual / (balance or 1.0) - expected) * usable
         # In units of the mean claim, a squared residual has the mean a m + b m^2.
         m, units = claims[usable], expected[usable] / claims[usable]
         root = np.sqrt(weights[usable] / (m * (1 + m) ** 3))  # about one over that square's error

@@ -48,10 +48,12 @@ class Credibility(Prior):
 def variance_components(
     ratios: Array, level: Array, policy: Array, weights: Array
 ) -> tuple[float, float]:
-    """The unbiased moment estimates of the variance within levels, per claim, and between them.
+    """The moment estimates of the variance within levels, per claim, and between them.
 
     A policy's claims may be alike, so the units are the policies' averages in each level. A weight
-    is a number of such units.
+    is a number of such units. Their variances need not fall as one over their claims, so the
+    variance between levels is taken from the products of different units in a level. For levels of
+    equal size that is the classical estimate.
     """
     _, first, unit = np.unique(policy * (level.max() + 1) + level, True, True)
     claims = np.bincount(unit)
@@ -65,5 +67,13 @@ def variance_components(
     if not spare or len(sizes) == 1:  # the two variances cannot be told apart
         return float(np.average((ratios - overall) ** 2, weights=weights)), 0.0
     within = np.sum(copies * claims * (averages - means[level]) ** 2) / spare
-    squares = sizes @ (means - overall) ** 2 - (len(sizes) - 1) * within
-    return float(within), float(squares / (sizes.sum() - sizes @ sizes / sizes.sum()))
+
+    def of_pairs(values: Array) -> float:
+        """The sum of the products of different units, with each level's divided by its size."""
+        totals = np.bincount(level, copies * values)
+        return float(np.sum((totals**2 - np.bincount(level, copies * values**2)) / sizes))
+
+    covariance = of_pairs(claims * (averages - overall)) / of_pairs(claims)
+    # The overall mean is estimated, which takes its own variance off each product.
+    total = sizes.sum()
+    return float(within), float((covariance + within / total) / (1 - sizes @ sizes / total**2))

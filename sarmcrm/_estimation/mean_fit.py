@@ -42,6 +42,11 @@ _LONGEST_MOVE = 2.0  # of a log scale, from one anchor to the next
 _SETTLED = 1e-7
 _NEARLY_SETTLED = 1e-2  # a seventh of a standard error, which is still no failure
 _ROUGH = 0.1
+_FURTHEST = 15.0  # a log scale that has moved so far is running off
+_NO_SOLUTION = (
+    "the mean claim does not determine the scale of some segment, as above a high deductible; try "
+    "sev_fit='joint', or fewer terms in sev_formula"
+)
 _NO_MEAN = (
     "the severity family has no finite mean to fit the coefficients to; add tail='pareto' or a "
     "limit=, or choose another family"
@@ -144,11 +149,14 @@ def _settle(
         moves, length = moves_from(anchor.coefficients)
         if length < tolerance:
             break
+        if np.abs(moves_from(first)[0]).max() > _FURTHEST and not is_pilot:
+            search.params[at] = first
+            return replace(solution, x=search.params, failure=_NO_SOLUTION), 0.0
         share = min(1.0, _LONGEST_MOVE / np.abs(moves).max())
         search.params[at] = anchor.coefficients + share * (solution.x[at] - anchor.coefficients)
     else:
         if length > _NEARLY_SETTLED:
-            solution = replace(solution, failure="the equations of the mean have no solution")
+            solution = replace(solution, failure=_NO_SOLUTION)
     moves, length = moves_from(first)
     if SHIFT not in search.options.fixed:
         search.params[layout.position(SHIFT)] -= np.average(moves, weights=data.claim_weights)
@@ -167,6 +175,17 @@ def _start_the_law(search: Search) -> None:
             search.params[layout.position(name)] = np.clip(value, lower, upper)
 
 
+def _start_from_the_likelihood(search: Search) -> None:
+    """Above a deductible, the mean says little of the scale until the law is nearly right."""
+    layout = search.layout
+    _start_the_law(search)
+    joint = Step(search.equations.pooled_claims.terms, layout.side(SEVERITY))
+    constraints = search.constraints
+    search.constraints = constraints.holding(layout.rows_of([SHIFT]))
+    search.params = search.climb(joint, search.params, _ROUGH).x
+    search.constraints = constraints
+
+
 def _take_turns(search: Search, step: Step, tolerance: float, partners: list[Step]) -> Solution:
     """Fit the mean and the law in turn. The `partners` are solved in full after this."""
     settled = max(tolerance, _SETTLED)
@@ -177,7 +196,9 @@ def _take_turns(search: Search, step: Step, tolerance: float, partners: list[Ste
         return solution
     equations, constraints = search.equations, search.constraints
     is_far = search.options.start is None
-    if is_far:
+    if is_far and np.any(equations.portfolio.deductible):
+        _start_from_the_likelihood(search)
+    elif is_far:
         _settle(search, step, _ROUGH, is_pilot=True)
         _start_the_law(search)
     left = _ROUGH  # the gain that a turn may leave: each is only as exact as the next needs

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -42,6 +43,7 @@ from sarmcrm._estimation.likelihood.scores import by_unit
 from sarmcrm._estimation.optimisation.search import Options
 from sarmcrm._estimation.parameters import ParameterLayout, Specification
 from sarmcrm._estimation.recipe import Recipe
+from sarmcrm._estimation.severity_fit import SeverityFit
 from sarmcrm._estimation.spliced_tail import tail_from
 from sarmcrm._exceptions import warn
 from sarmcrm._flags import checks_flags
@@ -376,10 +378,14 @@ class CRMModel(GenericLikelihoodModel):
             options = replace(options, fixed={**options.fixed, first: 0.0})
             known[Known.COUNTS_ARE_EQUAL] = True
         start = None if start_params is None else self._working(start_params)
+        model = self
         with slow_progress("fitting", at_once=bool(disp)) as progress, _blas_for(layout):
-            estimates = fit(
-                layout, tables.portfolio, replace(options, start=start), clustering, progress
-            )
+            data = tables.portfolio
+            estimates = fit(layout, data, replace(options, start=start), clustering, progress)
+            if estimates.failures and (joint := self._joint_fallback(options)):
+                second = fit(joint._layout, data, options, clustering, progress)
+                if not second.failures:
+                    model, estimates, known[Known.MEAN_FAILED] = joint, second, True
         fitted = FittedModel(
             estimates, self._reader, self._summary, tables, clustering, options, known
         )
@@ -388,7 +394,19 @@ class CRMModel(GenericLikelihoodModel):
         for text, category in findings(fitted):
             if category is not None:
                 warn(text, category)
-        return CRMResults(self, fitted, bool(use_t))
+        return CRMResults(model, fitted, bool(use_t))
+
+    def _joint_fallback(self: Model, options: Options) -> Model | None:
+        """The same model fitted jointly, if the mean was only the default."""
+        shifts = self._layout.spec.sev_fit.shifts
+        is_default = self._recipe is not None and self._recipe.chooses_sev_fit
+        if not (shifts and is_default) or options.fixed.keys() & shifts:
+            return None
+        joint = copy.copy(self)
+        vars(joint).pop("_equations", None)
+        layout = self._layout.with_spec(sev_fit=SeverityFit())
+        joint._attach(layout, self._reader, self._summary, self._tables)
+        return joint
 
     @cached_property
     def exog(self) -> Array | None:

@@ -59,6 +59,12 @@ def findings(fitted: FittedModel) -> Iterator[Finding]:
         )
     if note := spec.estimator.note(spec):
         yield Finding(note)
+    if Known.MEAN_FAILED in fitted.known:
+        yield Finding(
+            "The severity's coefficients could not be fitted to the mean, as can happen above high "
+            "deductibles, so this fit has sev_fit='joint'. Check segment_balance().",
+            IdentificationWarning,
+        )
     if text := fitted.known.get(Known.IMBALANCE):
         yield Finding(text, BalanceWarning)
     yield from _covariance(fitted)

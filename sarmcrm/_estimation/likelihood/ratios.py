@@ -1,7 +1,8 @@
 """Each claim over its expectation under the fitted law, with both capped alike.
 
-With s a claim's scale and d its deductible, the cap is d + u s, or its limit if that is lower. u is
-the 99.5th percentile of (y - d) / s. A claim on a fixed amount is no large loss, and is not capped.
+With s a claim's scale, the cap is u s, or its limit if that is lower. u is the 99.5th percentile of
+y / s. Above a deductible d, losses grow with d too, so d + k s takes the place of s, where k s is
+the median excess. A claim on a fixed amount is no large loss, and is not capped.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sarmcrm._arrays import log_threshold
+from sarmcrm._arrays import log_threshold, weighted_median
 from sarmcrm._estimation.likelihood.margins import Margins
 from sarmcrm._estimation.parameters import SEVERITY, Point
 from sarmcrm._probability.calculus import jet
@@ -21,7 +22,8 @@ from sarmcrm._typing import Array, Numeric
 CAPPED_SHARE = 0.005
 LOG_SCALE = Variable("log scale", estimated=False)
 # Fixed amounts put a floor under every mean, and the claims of a segment can lie below it. So that
-# its scale still has a solution, they count here for at most this multiple of the other losses.
+# its scale still has a solution, they count here for at most this multiple of the other losses, or
+# of their own multiple of those in the whole book if that is more.
 _MOST_OF_FIXED = 9.0
 _NO_AMOUNT = 1e-250  # stands in for 0, to keep logs finite
 
@@ -69,8 +71,7 @@ def log_ratios(margins: Margins, point: Point) -> Ratios:
     eta = Jet(log_scales(margins, point), {LOG_SCALE: 1.0})
     limit = data.on_policy_terms().limit
     is_fixed = margins.fixed_place >= 0
-    excess = np.log(np.maximum(data.amounts - data.deductible, _NO_AMOUNT)) - eta.value
-    log_u = _log_cap(margins, excess, data.claim_weights * ~is_fixed)
+    weights = data.claim_weights * ~is_fixed
 
     def in_scales(amount: Numeric) -> Jet:
         """The log of an amount over the scale. Where that is one number, it stays one."""
@@ -79,14 +80,21 @@ def log_ratios(margins: Margins, point: Point) -> Ratios:
         return np.log(np.clip(amount, _NO_AMOUNT, 1 / _NO_AMOUNT)) - eta
 
     log_cap = in_scales(limit)
-    if np.isfinite(log_u):
-        moving = jet.log(jet.exp(in_scales(data.deductible)) + np.exp(log_u))
-        log_cap = _lesser(log_cap, moving)
-    is_open_ended = np.isinf(log_u) and np.isinf(limit).any()
+    if margins.spec.has_large_losses:
+        typical = Jet(np.zeros(1))  # the log of (d + k s) / s
+        if np.any(data.deductible):
+            k = weighted_median((data.amounts - data.deductible) / np.exp(eta.value), weights)
+            typical = jet.log(jet.exp(in_scales(data.deductible)) + max(k, _NO_AMOUNT))
+        log_u = _log_cap(margins, data.log_amounts - eta.value - typical.value, weights)
+        log_cap = _lesser(log_cap, typical + log_u)
+    is_open_ended = not margins.spec.has_large_losses and np.isinf(limit).any()
     highest = np.inf if is_open_ended else log_cap.value.max()
     shapes = point.scalars(layout.severity_shapes + layout.spec.tail.names)
     table = CappedMean(layout.spec.loss_form, shapes, min(log_cap.value.min(), 0.0), highest)
     odds = [jet.exp(log_odds) for log_odds in point.scalars(layout.fixed_odds)]
+
+    costs = np.bincount(is_fixed, data.claim_weights * data.amounts, 2)
+    most_of_fixed = _MOST_OF_FIXED * max(costs[1] / costs[0], 1.0)
 
     def log_mean_above(amount: Numeric) -> Jet:
         """The log of E[capped loss | it reaches the amount], over the scale."""
@@ -97,7 +105,7 @@ def log_ratios(margins: Margins, point: Point) -> Ratios:
                 reaching = own * (1.0 * (fixed >= amount))
                 of_fixed += reaching * np.minimum(fixed, limit)
                 chance += reaching
-            expected += _lesser(of_fixed * jet.exp(-eta), expected * _MOST_OF_FIXED)
+            expected += _lesser(of_fixed * jet.exp(-eta), expected * most_of_fixed)
         return jet.log(expected) - jet.log(chance)
 
     own = data.log_amounts - eta

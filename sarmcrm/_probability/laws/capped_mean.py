@@ -57,7 +57,7 @@ class CappedMean:
 
         rest = areas.linear(from_above)
         log_survival = self._log_survival(Jet(knots[:-1])).value
-        sound = (log_survival > -_DEEPEST) & (rest.value > 0)
+        sound = (log_survival > -_DEEPEST) & (rest.value > 0) & np.isfinite(rest.value)
         self.knots = knots[:-1][sound]
         self._log_rest = jet.log(rest.take(sound))
         slopes = -np.exp(self.knots + log_survival[sound] - self._log_rest.value)
