@@ -36,6 +36,13 @@ def after_the_fit(policies, claims, call, **options):
     return getattr(ours(policies, claims, **options)(), call)
 
 
+def balance_check(policies, claims, **options):
+    from sarmcrm._analysis.segment_balance import imbalance
+
+    fitted = ours(policies, claims, **options)()._fitted
+    return lambda: imbalance(fitted.with_params(fitted.estimates.params))  # which forgets the first
+
+
 def from_totals(policies, claims, terms):
     import sarmcrm
 

@@ -48,9 +48,12 @@ def fits():
     def factors(size=1_000_000, **options):
         return job(["factor_book", size, 100], terms=FACTORS, among="claims", **options)
 
-    def shrunk(levels):
+    def shrunk(levels, **options):
         return job(
-            ["factor_book", 500_000, levels], terms=f"{SMALL} + shrink(make)", among="claims"
+            ["factor_book", 500_000, levels],
+            terms=f"{SMALL} + shrink(make)",
+            among="claims",
+            **options,
         )
 
     def fleet(size, **options):
@@ -66,6 +69,7 @@ def fits():
     yield "500,000 policies, 100 shrunk levels", "", shrunk(100)
     yield "the same with 5,000 levels", "100 levels", shrunk(5000), shrunk(100)
     yield "the same with 50,000 levels", "100 levels", shrunk(50_000), shrunk(100)
+    yield "the same, fitted to the mean", "jointly", shrunk(50_000), shrunk(50_000, sev_fit="joint")
     yield "10M policies, 100 levels", "1M policies", factors(10_000_000), factors()
     yield "1M policies, full likelihood", "stepwise", factors(**full), factors()
     yield (
@@ -77,6 +81,13 @@ def fits():
     totals = job(["factor_book", 1_000_000, 100], "from_totals", terms=FACTORS)
     yield "1M policies, from totals", "stepwise", totals, factors()
     yield "1M policies, a Pareto tail", "no tail", factors(tail="pareto"), factors()
+    yield (
+        "the same, fitted to the mean",
+        "jointly",
+        factors(tail="pareto"),
+        factors(tail="pareto", sev_fit="joint"),
+    )
+    yield "1M policies, gamma, fitted to the mean", "jointly", factors(sev_fit="mean"), factors()
     yield "1M policies, negbin and GB2", "Poisson and gamma", heavy, stepwise
     yield "50,000 claims on one policy", "5,000 claims", fleet(50_000), fleet(5000)
     large, small = fleet(50_000, **full), fleet(5000, **full)
@@ -90,6 +101,15 @@ def fits():
 
 
 def after_the_fit():
+    for among in ("policies", "claims"):
+        book, options = ["factor_book", 1_000_000, 100], {"terms": FACTORS, "among": among}
+        check = job(book, "balance_check", **options)
+        yield (
+            f"the check of the balance, 1M policies, among {among}",
+            "the fit",
+            check,
+            job(book, **options),
+        )
     for call in ("get_prediction", "risk_measures"):
         book, options = ["property_book", 100_000], {"call": call, "terms": SMALL}
         terms = job(book, "after_the_fit", deductible="deductible", limit="limit", **options)
@@ -115,6 +135,12 @@ def on_fremtpl2(folder):
         risk = job(book, "after_the_fit", call="risk_measures", **options, **severity)
         yield f"freMTPL2, {label}", "", fit
         yield "the same with a tail", "no tail", with_tail, fit
+        yield (
+            "the same, fitted to the mean",
+            "jointly",
+            with_tail,
+            job(book, **options, **severity, tail="pareto", sev_fit="joint"),
+        )
         yield "its risk_measures, without the tail", "the fit", risk, fit
 
 

@@ -221,7 +221,14 @@ def _in_words(fitted: FittedModel, misses: pd.DataFrame, cap: float) -> Iterator
     if len(misses) > 1:
         yield f"In all, {len(misses)} rows of segment_balance() are off by over {_LEAST_MISS:.0%}."
     spec = fitted.layout.spec
-    if Known.MEAN_FAILED in fitted.known:
+    of_count = worst["expected_claims"] / max(worst["claims"], 1)
+    if np.log(of_count) / np.log(worst["expected"] / worst["actual"]) > 0.5:
+        yield (
+            f"The frequency is the cause, as it expects {of_count:.2f} times the number of claims. "
+            "Add a term or a smooth() to its formula. With freq_family='poisson' it balances on "
+            "each level of a factor."
+        )
+    elif Known.MEAN_FAILED in fitted.known:
         yield "Fit each cover by itself, or try a simpler severity family."
     else:
         yield f"{spec.sev_fit.balance_advice(spec)}."

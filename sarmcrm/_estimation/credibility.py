@@ -53,7 +53,7 @@ def variance_components(
     A policy's claims may be alike, so the units are the policies' averages in each level. A weight
     is a number of such units. Their variances need not fall as one over their claims, so the
     variance between levels is taken from the products of different units in a level. For levels of
-    equal size that is the classical estimate.
+    equal size that is the classical estimate. Within one standard error of 0, it counts as 0.
     """
     _, first, unit = np.unique(policy * (level.max() + 1) + level, True, True)
     claims = np.bincount(unit)
@@ -73,7 +73,11 @@ def variance_components(
         totals = np.bincount(level, copies * values)
         return float(np.sum((totals**2 - np.bincount(level, copies * values**2)) / sizes))
 
-    covariance = of_pairs(claims * (averages - overall)) / of_pairs(claims)
+    pairs, total = of_pairs(claims), sizes.sum()
     # The overall mean is estimated, which takes its own variance off each product.
-    total = sizes.sum()
-    return float(within), float((covariance + within / total) / (1 - sizes @ sizes / total**2))
+    between = of_pairs(claims * (averages - overall)) / pairs + within / total
+    # Without an effect it would be positive half the time, by about this standard error.
+    by_chance = within * np.sqrt(2 * of_pairs(claims / np.sqrt(sizes[level]))) / pairs
+    if between < by_chance:
+        return float(within), 0.0
+    return float(within), float(between / (1 - sizes @ sizes / total**2))

@@ -403,7 +403,7 @@ class CRMModel(GenericLikelihoodModel):
         if not (shifts and is_default) or options.fixed.keys() & shifts:
             return None
         joint = copy.copy(self)
-        vars(joint).pop("_equations", None)
+        joint.__dict__.pop("_equations", None)
         layout = self._layout.with_spec(sev_fit=SeverityFit())
         joint._attach(layout, self._reader, self._summary, self._tables)
         return joint
