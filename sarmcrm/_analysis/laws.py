@@ -100,10 +100,11 @@ def boundary_caveat(estimates: Estimates) -> str:
 
 def laws_by_claim(layout: ParameterLayout, params: Array, data: Portfolio) -> PolicyLaws:
     """The law of each fitted claim's policy, with one row per claim."""
-    count = count_law(layout, params, Predictor(data.count_design, data.count_offset))
+    of_claims = Predictor(data.count_design_by_claim, at_rows(data.count_offset, data.policy))
+    count = count_law(layout, params, of_claims)
     predictor = Predictor(data.severity_design, data.severity_offset)
     severity = severity_law(layout, params, predictor, data.deductible, data.limit)
-    return PolicyLaws(count.take(data.policy), Perils.single(severity), dependence(layout, params))
+    return PolicyLaws(count, Perils.single(severity), dependence(layout, params))
 
 
 def sampled_laws(

@@ -40,6 +40,7 @@ _MOST_TURNS = 40
 _LONGEST_MOVE = 2.0  # of a log scale, from one anchor to the next
 # Moves are measured as gains are: half their squared length in standard errors.
 _SETTLED = 1e-7
+_LAST_TURN = 1e-4  # the turn after so short a one would be far shorter still
 _NEARLY_SETTLED = 1e-2  # a seventh of a standard error, which is still no failure
 _ROUGH = 0.1
 _FURTHEST = 15.0  # a log scale that has moved so far is running off
@@ -207,8 +208,8 @@ def _take_turns(search: Search, step: Step, tolerance: float, partners: list[Ste
         for partner in (equations.pooled_claims, *equations.tail_steps) if is_far else partners:
             search.params = solve(search, partner, left).x
         search.constraints, search.is_warm = constraints, True
-        solution, length = _settle(search, step, max(left / 1000, settled))
-        if solution.failure or max(length, left) <= settled:
+        solution, length = _settle(search, step, max(left / 1000, settled) if is_far else settled)
+        if solution.failure or (not is_far and max(length, left) <= _LAST_TURN):
             return solution
         is_far = is_far and length > 1
         if not is_far:
