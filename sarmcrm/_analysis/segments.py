@@ -88,7 +88,12 @@ class Noise:
 
         most = between_rows(self.spreads)
         has_pairs = most > 1e-9 * (self.weights @ self.spreads**2)
-        return float(np.clip(between_rows(self.residuals) / most, 0, 1)) if has_pairs else 0.0
+        squares = self.weights @ self.residuals**2
+        if not has_pairs or not squares:
+            return 0.0
+        # Both sums are taken relative to their own squares, so that exact copies give exactly 1.
+        most *= float(squares / (self.weights @ self.spreads**2))
+        return float(np.clip(between_rows(self.residuals) / most, 0, 1))
 
     def errors(self, members: sparse.csr_array) -> Array:
         """The standard error of the actual total of each segment."""
