@@ -96,9 +96,9 @@ def thin_book(levels, size, spread, rng=0):
     return policies, pd.DataFrame({"policy_id": owner, "amount": amounts}), effects
 
 
-def shrunk_fit(policies, claims):
+def shrunk_fit(policies, claims, **options):
     formulas = {"formula": "n ~ x + shrink(make)", "sev_formula": "amount ~ shrink(make)"}
-    return plain_model(policies, claims, among="claims", order=1, **formulas).fit()
+    return plain_model(policies, claims, among="claims", order=1, **formulas | options).fit()
 
 
 TWO_PARTS = Mixture("lognormal", "lognormal")

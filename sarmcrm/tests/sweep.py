@@ -35,6 +35,7 @@ OPTIONS = {
     "smooth": SWITCH,
     "peril": SWITCH,
     "sev_offset": SWITCH,
+    "sev_fit": (None, "mean", "joint"),
 }
 # What is left to TotalsCRM of the options that need single claims.
 FOR_TOTALS = {"among": "claims", "copula": "sarmanov", "sev_family": "gamma"}
@@ -47,8 +48,9 @@ def draw_options(rng, **chosen):
     options |= chosen
     if options["estimator"] == "TotalsCRM":
         return options | FOR_TOTALS
-    can_have_a_tail = options["among"] == "claims" and options["estimator"] != "FullLikelihoodCRM"
-    return options | {"tail": options["tail"] and can_have_a_tail}
+    if options["among"] == "claims" and options["estimator"] != "FullLikelihoodCRM":
+        return options
+    return options | {"tail": False, "sev_fit": None}
 
 
 def draw_book(rng, options, size=1200):
@@ -122,6 +124,7 @@ def fit(options, policies, claims):
         sev_formula=f"amount ~ {terms}" + " + cause" * options["peril"],
         exposure="years",
         freq_family=options["freq_family"],
+        sev_fit=options["sev_fit"],
         freq_weights="copies" if options["weights"] else None,
         **keywords,
     )
@@ -165,6 +168,8 @@ def figures(results, quotes, hold_out, money=1.0, with_data=True):
         rating = results.experience("broker", "year", fixed={"prior_claims": 3, "decay": 0.8})
         found["renewals"] = rating.predict(quotes) / money
         found["rating table"] = results.rating_table().predict(quotes) / money
+        segments = results.segment_balance(["zone", "age"])
+        found["segments"] = segments[["actual", "expected", "std_err"]] / money
         found["relativities"] = results.relativities()[["premium", "ci_upper"]]
     return found
 

@@ -69,7 +69,7 @@ def test_a_simulated_truth_is_recovered(motor, estimator):
 
 def test_naive_fit_is_biased_as_the_paper_says():
     book = paper_book(thetas=(0.8, 0.8, 0), size=40_000)
-    with ignoring(sarmcrm.BoundaryWarning):
+    with ignoring(sarmcrm.BoundaryWarning, sarmcrm.BalanceWarning):
         fits = [plain_model(*book, estimator).fit() for estimator in (MarginFirstCRM, StepwiseCRM)]
     naive, right = (fit.natural_params().loc["alpha"] for fit in fits)
     assert abs(naive.estimate - 2.209) < 4 * naive.std_err  # table 2 of the paper

@@ -17,6 +17,7 @@ def test_the_table_of_support_is_true(key, feature):
         Feature.AMONG_CLAIMS: {"among": "claims"},
         Feature.GAUSSIAN: {"copula": "gaussian"},
         Feature.TAIL: {"tail": "pareto", "among": "claims"},
+        Feature.MEAN_FIT: {"sev_fit": "mean", "among": "claims"},
         Feature.SINGLE_CLAIM: {"limit": 30.0, "deductible": 1e-3, "sev_family": "mixture"},
         Feature.OTHER_LAWS: {"sev_family": "lognormal"},
         Feature.LATER_STEPS: {"pairs": "first"},

@@ -83,6 +83,25 @@ def richest_fit():
             sev_family="mixture",
             tail=sarmcrm.families.ParetoTail(0.1, (2, 6)),
             among="claims",
+            sev_fit="joint",
+        ).fit()
+
+
+def mean_fit():
+    """Adds what came with format 4, whose files in saved/ come from this."""
+    policies, claims = sarmcrm.datasets.simulated_motor(600, rng=1)
+    by_region = claims.merge(policies).region.map({"city": 1.5, "town": 1.0, "rural": 0.7})
+    claims["amount"] *= by_region.to_numpy(float) * np.resize([1, 1, 0.02], len(claims))
+    with ignoring():
+        return motor_model(
+            policies.assign(cap=9000.0),
+            claims.assign(amount=claims.amount.clip(upper=9000)),
+            formula="n ~ bs(age, df=4)",
+            sev_formula="amount ~ age + shrink(region)",
+            limit="cap",
+            sev_family="mixture",
+            tail=sarmcrm.families.ParetoTail(0.1, (2, 6)),
+            among="claims",
         ).fit()
 
 
@@ -186,6 +205,7 @@ def test_every_past_format_gives_the_figures_of_the_version_that_wrote_it(file_f
     assert list(loaded.params.index) == stored["names"]
     assert_allclose([loaded.params, loaded.bse], [stored["params"], stored["bse"]], rtol=1e-10)
     assert_allclose(figures(loaded), stored["figures"], rtol=1e-5)
+    assert loaded.model.sev_fit == stored.get("sev_fit", "joint")
     assert stored["covariance"] in str(loaded.summary())
     if kind == "whole":
         assert loaded.model.loglike(loaded.params) == pytest.approx(stored["llf"], rel=1e-9)
@@ -198,7 +218,10 @@ def newest_rating():
     policies = policies.assign(total=totals, postcode=policies.policy_id % 211)
     with ignoring():
         model = sarmcrm.TotalsCRM.from_formula(
-            "n ~ smooth(age) + shrink(postcode)", policies, sev_formula="total ~ age"
+            "n ~ smooth(age) + shrink(postcode)",
+            policies,
+            sev_formula="total ~ age",
+            sev_fit="joint",
         )
         return model.fit().experience("client", "year")
 

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sarmcrm
+from sarmcrm._analysis.validating import measures
+from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm.tests.books import glm_book, glm_book_model
 
 
@@ -67,3 +69,26 @@ def test_copies_within_a_cluster_add_no_precision():
         in_money = [*results.layer_costs([1000]).std_err, *validation.by("x").std_err]
         errors.append([*np.divide(in_money, copies), validation.table.std_err["deviance"]])
     assert_allclose(*errors, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "verdict"),
+    [
+        (1.23, 1.0, "Worse than"),
+        (0.8, 1.0, "Worse than"),
+        (1.0, 1.23, "Better than"),
+        (1.23, 1.225, "All but equal to"),
+        (1.03, 1.0, "Within chance of"),
+        (1.2, 1 / 1.2, "Within chance of"),
+    ],
+)
+def test_the_verdict_covers_the_balance(spline_validation, ours, theirs, verdict):
+    """The claims are made to have a sampling error of 2%."""
+    actual, ones = 1 + np.resize([-0.2, 0.2], 100), np.ones(100)
+    outcomes = measures.Outcomes(actual, ones, ones, Clustering(), ones, ones)
+    table = spline_validation.table.copy()
+    table.loc["balance", ["fitted", "glm"]] = ours, theirs
+    first, *others = measures.verdicts(table, outcomes, {"fitted": ours * ones})
+    assert f"{ours:.1%} of the claims, with a sampling error of {0.02 * ours:.1%}" in first
+    (line,) = (line for line in others if "balance" in line)
+    assert line.startswith(f"{verdict} the two GLMs")

@@ -44,7 +44,7 @@ def test_the_objectives_and_errors_are_those_of_scipys_densities(rate, has_many_
     n = rng.poisson(rate * years * np.exp(0.2 * x))
     total = rng.gamma(2 * n, np.exp(0.3 * x - 0.03 * n))
     results = totals_model(
-        pd.DataFrame({"n": n, "total": total, "x": x, "years": years}), "x"
+        pd.DataFrame({"n": n, "total": total, "x": x, "years": years}), "x", sev_fit="joint"
     ).fit()
     assert (np.sum(n == 1) >= 50) == has_many_singles
     k = n.clip(1)

@@ -38,7 +38,7 @@ def test_confounded_pair_thetas_leave_the_other_errors_intact():
 )
 def test_a_fit_stops_at_its_familys_limit_and_says_so(family, severity, limit, parameter):
     model = plain_model(*paper_book(thetas=[0], severity=severity), sev_family=family, order=1)
-    with pytest.warns(sarmcrm.BoundaryWarning) as caught:
+    with pytest.warns(sarmcrm.BoundaryWarning) as caught, ignoring(sarmcrm.BalanceWarning):
         results = model.fit(fixed={"theta01": 0})
     assert results.converged
     assert any(limit in str(warning.message) for warning in caught)

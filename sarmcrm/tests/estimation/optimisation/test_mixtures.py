@@ -8,9 +8,8 @@ from sarmcrm.tests.helpers import plain_model
 
 def test_the_fit_ignores_row_order(two_part_book, mixture_fit):
     shuffled = (table.sample(frac=1, random_state=0) for table in two_part_book)
-    again = plain_model(
-        *shuffled, sev_family=TWO_PARTS, fixed_amounts=[1000], among="claims", coherent=True
-    ).fit()
+    options = {"fixed_amounts": [1000], "among": "claims", "coherent": True, "sev_fit": "mean"}
+    again = plain_model(*shuffled, sev_family=TWO_PARTS, **options).fit()
     assert_allclose(again.params, mixture_fit.params, atol=1e-5)
 
 

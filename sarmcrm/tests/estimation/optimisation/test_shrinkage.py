@@ -7,10 +7,20 @@ import sarmcrm
 from sarmcrm.tests.books import INDEPENDENT, poisson_gamma_book, quiet_fit, shrunk_fit, thin_book
 from sarmcrm.tests.helpers import reopened
 
+TOO_NARROW = pytest.mark.xfail(
+    reason="Capped claims understate the spread between thin levels.",
+    raises=AssertionError,
+    strict=True,
+)
 
-def test_shrunk_intervals_cover_the_true_levels(thin_fit):
-    results, _, effects = thin_fit
-    for side, truth in zip(("freq", "sev"), effects):
+
+@pytest.mark.parametrize("sev_fit", ["joint", pytest.param("mean", marks=TOO_NARROW)])
+def test_shrunk_intervals_cover_the_true_levels(sev_fit):
+    policies, claims, effects = thin_book(500, 5000, 0.3)
+    results = shrunk_fit(policies, claims, sev_fit=sev_fit)
+    # Under a normal prior the log factors average 0. Under credibility the factors average 1.
+    centred = effects[0], effects[1] - (sev_fit == "mean") * 0.3**2 / 2
+    for side, truth in zip(("freq", "sev"), centred):
         intervals = results.conf_int().filter(like=f"{side}_shrink(make)[", axis=0)
         covered = (intervals[0] < truth) & (truth < intervals[1])
         assert 0.92 < covered.mean() < 0.98
@@ -26,7 +36,7 @@ def test_thin_and_unseen_levels_are_priced_near_the_average(thin_fit):
     prediction = reopened(results, remove_data=True).get_prediction(
         {"x": 0, "make": [claimless, -1]}
     )
-    variance = sum(term.spread**2 for term in results._estimates.shrinkage.values())
+    variance = results._estimates.shrinkage["freq_shrink(make)"].spread ** 2
     average = np.exp(results.params[["freq_Intercept", "sev_Intercept"]].sum() + variance / 2)
     assert prediction.predicted[1] == pytest.approx(average)
     assert 0.5 * average < prediction.predicted[0] < average

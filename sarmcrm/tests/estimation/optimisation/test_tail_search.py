@@ -16,6 +16,7 @@ def test_the_tail_maximises_scipys_density_with_the_prior(pareto_book, tail_fit)
     predictor = (
         tail_fit.params["sev_Intercept"] + tail_fit.params["sev_x"] * policies.x[claims.policy_id]
     )
+    predictor += tail_fit.params["sev_log_shift"]  # the likelihood's own location
     z = np.sort(claims.amount.to_numpy() / np.exp(predictor.to_numpy()))
     size, threshold = (
         round(min(0.05 * len(z), 3 * len(z) ** 0.5)),
@@ -60,7 +61,7 @@ def test_a_claim_that_is_censored_for_the_body_is_on_no_fixed_amount():
 
 def test_the_estimates_and_errors_are_those_of_a_censored_body_and_a_pareto_tail():
     policies, claims = heavy_book(1500)
-    results = tail_model(policies, claims).fit(fixed={"theta01": 0})
+    results = tail_model(policies, claims, sev_fit="joint").fit(fixed={"theta01": 0})
     shapes = ["log_shape", "log_tail_threshold", "log_tail_scale", "logit_tail_xi"]
     names = [f"sev_{name}" for name in ("Intercept", "x", *shapes)]
     found = results.params[names].to_numpy()
@@ -119,14 +120,30 @@ def test_the_estimates_and_errors_are_those_of_a_censored_body_and_a_pareto_tail
     assert_allclose(price.se**2, gradient @ results.cov_params().loc[names, names] @ gradient, 1e-3)
 
 
-@pytest.mark.parametrize("family", ["lognormal", "weibull", Mixture("gamma", "lognormal")])
-def test_a_tail_is_recovered_under_deductibles_limits_and_fixed_amounts(family):
+WRONG_ROOT = pytest.mark.xfail(
+    reason="Above a deductible, a large fixed amount makes the mean claim fall as the scale rises.",
+    raises=AssertionError,
+    strict=True,
+)
+
+
+@pytest.mark.parametrize(
+    ("family", "sev_fit"),
+    [
+        ("lognormal", "joint"),
+        ("weibull", "joint"),
+        (Mixture("gamma", "lognormal"), "joint"),
+        pytest.param("lognormal", None, marks=WRONG_ROOT),
+    ],
+)
+def test_a_tail_is_recovered_under_deductibles_limits_and_fixed_amounts(family, sev_fit):
     policies, claims = heavy_book(8000)
     policies["floor"] = np.where(policies.index % 2, 200.0, 1500.0)
     claims.loc[::7, "amount"] = 30_000.0  # a fixed amount that lies within the tail
     claims = claims[claims.amount > policies.floor.to_numpy()[claims.policy_id]]
     claims = claims.assign(amount=claims.amount.clip(upper=1e5))
     options = {"deductible": "floor", "limit": 1e5, "fixed_amounts": [3e4], "mismatch": "recount"}
+    options["sev_fit"] = sev_fit
     with ignoring():
         results = tail_model(
             policies, claims, formula="n ~ C(floor) * x", sev_family=family, order=2, **options

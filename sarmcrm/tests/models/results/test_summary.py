@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+import sarmcrm
 from sarmcrm.families import Mixture
 from sarmcrm.tests.books import heavy_book
 from sarmcrm.tests.helpers import ignoring, motor_model, notes_of, paper_book, plain_model, reopened
@@ -37,13 +38,23 @@ def test_summary_names_what_was_fitted_within_80_columns(motor):
 
 def test_the_summary_shows_the_setting_the_balance_and_the_test():
     policies, claims = paper_book(severity=stats.lomax(2.5))
-    results = plain_model(policies, claims, among="claims", sev_family="lognormal", order=1).fit()
+    model = plain_model(policies, claims, among="claims", sev_family="lognormal", order=1)
+    with pytest.warns(sarmcrm.BalanceWarning):
+        results = model.fit()
     assert results.balance == pytest.approx(results.predict().sum() / claims.amount.sum())
     words = " ".join(str(results.summary()).split())
     assert "Ranked among: claims" in words
     assert f"Balance: {results.balance:.3f}" in words
     assert f"Independence p: {results.test_independence().pvalue:.3f}" in words
-    assert "off by more than chance" in words
+    assert "Severity fit: joint" in words
+    assert "times the claims in total" in words
+
+
+def test_the_summary_notes_a_miss_that_is_too_small_for_a_warning():
+    book = paper_book(thetas=[0], size=15_000, severity=stats.gamma(3))
+    results = plain_model(*book, among="claims", sev_family="lognormal", order=1).fit()
+    assert 1.01 < results.balance < 1.05
+    assert "off by more than chance" in notes_of(results)
 
 
 def test_the_summary_gives_the_shrinkage_and_not_every_level(thin_fit):

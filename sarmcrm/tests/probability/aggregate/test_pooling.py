@@ -56,7 +56,8 @@ def known_lognormal():
     policies = policies.assign(years=1.0, size=0.0, own=0.0, cap=np.inf)
     columns = {"exposure": "years", "sev_offset": "size", "deductible": "own", "limit": "cap"}
     model = plain_model(policies, claims, sev_family="lognormal", **columns)
-    return model.fit(fixed=dict(zip(model.exog_names, [0, 0, np.log(1.5), 0, 0, 0])))
+    with ignoring(sarmcrm.BalanceWarning):  # the parameters are not those of this book
+        return model.fit(fixed=dict(zip(model.exog_names, [0, 0, np.log(1.5), 0, 0, 0])))
 
 
 def exact_cdf(book, step, size=2**17):
@@ -121,7 +122,8 @@ def total_of_fleets(size_ratio):
     policies, claims = paper_book(size=100)
     options = {"exposure": "years", "sev_offset": "size", "freq_family": "negbin", "order": 1}
     model = plain_model(policies.assign(years=1.0, size=0.0), claims, **options)
-    known = model.fit(fixed=dict.fromkeys(model.exog_names, 0.0) | {"freq_log_alpha": 1.0})
+    with ignoring(sarmcrm.BalanceWarning):
+        known = model.fit(fixed=dict.fromkeys(model.exog_names, 0.0) | {"freq_log_alpha": 1.0})
     sizes = np.linspace(-np.log(size_ratio), 0, 200)
     return known.aggregate(pd.DataFrame({"years": 10.0, "size": sizes}))
 

@@ -25,7 +25,8 @@ def test_a_mixture_is_the_weighted_sum_of_its_parts():
 
 def test_parts_fixed_amounts_and_dependence_are_recovered(mixture_fit):
     assert mixture_fit.model.sev_family.name == "mixture(2 lognormal)"
-    assert np.abs((mixture_fit.params[:8] - TRUTH) / mixture_fit.bse[:8]).max() < 3.5
+    truth = np.insert(TRUTH, 7, 0.0)  # the family is right, so it needs no shift
+    assert np.abs((mixture_fit.params[:9] - truth) / mixture_fit.bse[:9]).max() < 3.5
     assert list(mixture_fit.fixed_amounts.index) == [1000]
     natural = mixture_fit.natural_params()
     truth = {"sev_part_2_weight": 0.3, "sev_part_2_median": 3000, "sev_part_1_spread": 0.4}
