@@ -22,6 +22,7 @@ from sarmcrm._estimation.credibility import Credibility
 from sarmcrm._estimation.equations import Equations, Step
 from sarmcrm._estimation.likelihood import ratios
 from sarmcrm._estimation.likelihood.mean import MeanRatios, RatioTerm, SurplusTerm
+from sarmcrm._estimation.likelihood.ratios import LOG_SCALE
 from sarmcrm._estimation.optimisation.newton import Solution
 from sarmcrm._estimation.optimisation.run import severity_alone, solve
 from sarmcrm._estimation.optimisation.search import Options, Search
@@ -44,6 +45,7 @@ _LAST_TURN = 1e-4  # the turn after so short a one would be far shorter still
 _NEARLY_SETTLED = 1e-2  # a seventh of a standard error, which is still no failure
 _ROUGH = 0.1
 _FURTHEST = 15.0  # a log scale that has moved so far is running off
+_MOST_FALLING = 0.05  # the share of claims
 _NO_SOLUTION = (
     "the mean claim does not determine the scale of some segment, as above a high deductible; try "
     "sev_fit='joint', or fewer terms in sev_formula"
@@ -158,6 +160,11 @@ def _settle(
     else:
         if length > _NEARLY_SETTLED:
             solution = replace(solution, failure=_NO_SOLUTION)
+    # Above a deductible a smaller scale leaves the fixed amounts a larger share, so the mean claim
+    # can fall as the scale rises. The equations then have several roots.
+    is_falling = np.broadcast_to(anchor.log_ratios.first[LOG_SCALE], anchor.ratios.shape) > 0
+    if layout.fixed_odds and np.average(is_falling, weights=data.claim_weights) > _MOST_FALLING:
+        solution = replace(solution, failure=_NO_SOLUTION)
     moves, length = moves_from(first)
     if SHIFT not in search.options.fixed:
         search.params[layout.position(SHIFT)] -= np.average(moves, weights=data.claim_weights)

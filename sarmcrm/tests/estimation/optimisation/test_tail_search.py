@@ -120,20 +120,13 @@ def test_the_estimates_and_errors_are_those_of_a_censored_body_and_a_pareto_tail
     assert_allclose(price.se**2, gradient @ results.cov_params().loc[names, names] @ gradient, 1e-3)
 
 
-WRONG_ROOT = pytest.mark.xfail(
-    reason="Above a deductible, a large fixed amount makes the mean claim fall as the scale rises.",
-    raises=AssertionError,
-    strict=True,
-)
-
-
 @pytest.mark.parametrize(
     ("family", "sev_fit"),
     [
         ("lognormal", "joint"),
         ("weibull", "joint"),
         (Mixture("gamma", "lognormal"), "joint"),
-        pytest.param("lognormal", None, marks=WRONG_ROOT),
+        ("lognormal", None),  # here the mean does not determine the scale
     ],
 )
 def test_a_tail_is_recovered_under_deductibles_limits_and_fixed_amounts(family, sev_fit):
