@@ -222,7 +222,7 @@ if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--data", type=Path, help="the folder that holds the real sets")
     arguments.add_argument("--books", type=int, default=100, help="for each row of the coverage")
-    arguments.add_argument("--sweep", type=int, default=4, help="the most for a row of the sweep")
+    arguments.add_argument("--sweep", type=int, default=8, help="the most for a row of the sweep")
     arguments.add_argument("--jobs", type=int, default=-1)
     options = arguments.parse_args()
     if options.books:
