@@ -35,6 +35,7 @@ class Known(Enum):
     INDEPENDENT_FIT = "independent"
     LARGEST_CLAIM = "largest"
     MEAN_FAILED = "mean failed"
+    PERIL_MISFIT = "peril misfit"
     PERIL_MIX = "perils"
     SECOND_CLAIM_EFFECT = "second claim"
     SPARE_PART = "spare part"

@@ -18,6 +18,7 @@ from sarmcrm._estimation.inference.bread import Bread, Sandwich
 from sarmcrm._estimation.inference.covariance import Covariance
 from sarmcrm._estimation.inference.meat import Clustering, sum_of_squares
 from sarmcrm._estimation.inference.moment_tests import MomentTest, contrast_information
+from sarmcrm._estimation.inference.variance_test import variance_test
 from sarmcrm._estimation.optimisation.boundaries import Boundary, Ending, judge
 from sarmcrm._estimation.optimisation.run import run
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
@@ -29,11 +30,16 @@ from sarmcrm._typing import Array, Numeric
 
 
 class Shrinkage(NamedTuple):
-    """A shrunk term's penalty, its levels' prior standard deviation, and their effective number."""
+    """A shrunk term's penalty, its levels' prior standard deviation, and their effective number.
+
+    A factor also has a chi-squared `statistic` on `df` degrees of freedom, that it has no effect.
+    """
 
     precision: float
     spread: float
     effective_levels: float
+    statistic: float = np.nan
+    df: float = np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +143,7 @@ def fit(
     # On an edge the objective need not be concave across it, so the released bread can be wild.
     bread = released.holding(ending.dependence_edges)
     bread_diagonal = bread.diagonal()
-    shrinkage = _shrinkage(search, bread_diagonal)
+    shrinkage = _shrinkage(search, bread_diagonal, clustering)
 
     # Its meat J is the variance of the scores: those of the clusters, and those of the priors.
     scores = equations.score_parts(params)
@@ -217,14 +223,17 @@ def _may_rest_on_shape(search: Search, ending: Ending) -> bool:
     return spec.estimator.rests_on_shape and spec.among == "policies" and not tied
 
 
-def _shrinkage(search: Search, bread_diagonal: Array) -> dict[str, Shrinkage]:
+def _shrinkage(
+    search: Search, bread_diagonal: Array, clustering: Clustering
+) -> dict[str, Shrinkage]:
     found = {}
     for term in search.layout.penalised_terms:
         precision = search.precisions[term.name]
         # A level counts for the share of its precision that comes from the data, not the prior.
         effective = max(float(np.sum(1 - precision * bread_diagonal[term.columns])), 0.0)
         spread = float(np.sqrt(search.dispersions[term.name] / precision))
-        found[term.name] = Shrinkage(precision, spread, effective)
+        test = () if term.block.is_curve else variance_test(search, term, clustering.codes)
+        found[term.name] = Shrinkage(precision, spread, effective, *test)
     return found
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 from sarmcrm._analysis.laws import Predictor, severity_law
 from sarmcrm._analysis.pricing.kinds import Kinds, find_kinds, with_values
@@ -24,13 +24,13 @@ from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.formula import CONSTANT, Formula
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader
-from sarmcrm._data.rows import Rows
+from sarmcrm._data.rows import Rows, listed
 from sarmcrm._data.tables.fitted_tables import FittedTables
 from sarmcrm._estimation.fit import Estimates, fit
 from sarmcrm._estimation.independent import glm_specification
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.optimisation.search import Options
-from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
+from sarmcrm._estimation.parameters import SEVERITY, TAIL, ParameterLayout
 from sarmcrm._exceptions import silenced
 from sarmcrm._typing import Array
 
@@ -200,7 +200,59 @@ def _regress_sizes(
     gain = 2 * (by_policy.objectives[1] - constant.objectives[1])
     extra = by_policy.effective_parameters - constant.effective_parameters
     is_supported = extra > 0 and gain > np.log(data.claim_total) * extra
-    return by_policy if is_supported or by_policy.failures else constant
+    if is_supported or by_policy.failures:
+        return by_policy
+    return _without_effects(by_policy, constant)
+
+
+def _without_effects(by_policy: Estimates, constant: Estimates) -> Estimates:
+    """The constant mix, with errors that allow for the effects being real after all.
+
+    Its mean squared error is the full regression's covariance, plus the square of their gap.
+    """
+    at = by_policy.layout.slices[SEVERITY]
+    params = by_policy.params.copy()
+    params[at] = 0
+    params[at.start] = constant.params[at.start]
+    gap = (by_policy.params - params)[by_policy.cov.partition.rest]
+    cov = replace(by_policy.cov, rest=by_policy.cov.rest + np.outer(gap, gap))
+    return replace(by_policy, params=params, cov=cov, released_cov=cov)
+
+
+def misfit_of_perils(
+    layout: ParameterLayout, params: Array, reader: RowReader, tables: FittedTables
+) -> str:
+    """The text of a warning, where one fit cannot price all the perils."""
+    names = [name for name in reader.peril_columns if reader.severity.takes_as_labels(name)]
+    if not names:
+        return ""
+    kind = tables.claims.frame.groupby(names, observed=True, dropna=False).ngroup().to_numpy()
+    advice = "Fit each peril by itself, and add up the premiums."
+    for block in reader.severity.blocks:
+        columns = set(reader.severity.columns_read_by(block))
+        if kind.max() > 1 and columns & set(names) and columns - set(reader.claim_columns):
+            return (
+                f"With {block.term!r} the perils' order of size can differ between policies, and "
+                f"one mix of three or more perils cannot follow that. Some premiums may be 20% "
+                f"off. {advice}"
+            )
+    data = tables.portfolio
+    # A gamma without a tail gets each peril's mean right, whatever their shapes.
+    is_plain_gamma = layout.spec.severity_family.name == "gamma" and not layout.side(TAIL)
+    if is_plain_gamma or np.any(data.deductible):
+        return ""
+    # If the perils share one shape, each has its due share of the claims that are far above scale.
+    log_scales = data.severity_design.times(params[layout.slices[SEVERITY]]) + data.severity_offset
+    residuals = np.log(data.amounts) - log_scales
+    is_extreme = residuals > np.quantile(residuals, 0.99)
+    shares, found = np.bincount(kind) / len(kind), np.bincount(kind, is_extreme)
+    chances = stats.binom.sf(found - 1, is_extreme.sum(), shares)
+    if np.any((chances < 1e-5 / len(shares)) & (found > 1.5 * shares * is_extreme.sum())):
+        return (
+            f"Some kinds of {listed(names)} have a much heavier tail than others, but one fit "
+            f"gives them one shape, which can leave the premiums 10 to 50% short. {advice}"
+        )
+    return ""
 
 
 def tilted_shares(mix: PerilMix, seen: Array, predictor: Array) -> Shares:

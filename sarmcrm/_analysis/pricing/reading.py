@@ -11,7 +11,7 @@ import numpy as np
 from sarmcrm._analysis.fitted import FittedModel, Known
 from sarmcrm._analysis.laws import Predictor, severity_law
 from sarmcrm._analysis.pricing.kinds import with_values
-from sarmcrm._analysis.pricing.perils import PerilMix, fit_mix, tilted_shares
+from sarmcrm._analysis.pricing.perils import PerilMix, fit_mix, misfit_of_perils, tilted_shares
 from sarmcrm._analysis.pricing.priced_rows import (
     QUANTITIES,
     ClaimKind,
@@ -27,7 +27,14 @@ from sarmcrm._data.rows import Rows, listed
 from sarmcrm._estimation.fit import Shrinkage
 from sarmcrm._estimation.parameters import COUNT, PREFIXES, SEVERITY, ParameterLayout
 from sarmcrm._estimation.support import Feature
-from sarmcrm._exceptions import DataError, DataWarning, ExtrapolationWarning, silenced, warn
+from sarmcrm._exceptions import (
+    BalanceWarning,
+    DataError,
+    DataWarning,
+    ExtrapolationWarning,
+    silenced,
+    warn,
+)
 from sarmcrm._typing import Array, Numeric
 
 
@@ -42,6 +49,15 @@ def fitted_mix(fitted: FittedModel) -> PerilMix:
             follows_the_policy=Known.ONE_MIX not in fitted.known,
         )
 
+    def misfit() -> str:
+        if fitted.kept_tables is None:  # from a version that did not check
+            return ""
+        return misfit_of_perils(
+            fitted.layout, fitted.estimates.params, fitted.reader, fitted.tables
+        )
+
+    if text := fitted.remembered(Known.PERIL_MISFIT, misfit):
+        warn(text, BalanceWarning)
     if Known.ONE_MIX in fitted.known:
         warn(
             f"These results were saved by a version that gave every policy the same mix of "

@@ -92,6 +92,19 @@ def _default_base(variable: Variable) -> object:
     return variable.levels.iloc[int(variable.exposure.argmax())]
 
 
+def _as_date(value: Any, variable: Variable) -> pd.Timestamp:
+    """Text must be in ISO form, as 03/04/2025 could be either of two days."""
+    try:
+        if isinstance(value, int | float):
+            raise ValueError
+        date = pd.to_datetime(value, format="ISO8601")
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{variable.name!r} holds dates, so base needs one such as '2025-07-01', not {value!r}."
+        ) from None
+    return date if date.tz else date.tz_localize(variable.values.dt.tz)
+
+
 def checked_base(base: Any) -> dict[ColumnName, object]:
     base = as_dict(base, "base", "{'age': 40}")
     for name, value in base.items():
@@ -128,6 +141,9 @@ class BaseProfile:
         self.constants = [variable for variable in variables if len(variable.levels) == 1]
         defaults = {v.name: _default_base(v) for v in variables if not v.of_claims}
         self.base = defaults | dict(base)
+        for variable in variables:
+            if variable.name in base and variable.values.dtype.kind == "M":
+                self.base[variable.name] = _as_date(base[variable.name], variable)
 
         self.keywords = {}
         for keyword in multipliers:

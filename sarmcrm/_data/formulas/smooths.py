@@ -33,13 +33,17 @@ _FIRST_BEND = 3.0
 
 
 class Spline(NamedTuple):
-    """The line is (x - `centre`) / `spread`. A column of `bends` holds B-spline coefficients."""
+    """The line is (x - `centre`) / `spread`. A column of `bends` holds B-spline coefficients.
+
+    `gaps` are the ends of the long stretches without a fitted value.
+    """
 
     knots: Array
     bends: Array
     centre: float
     spread: float
     is_stepped: bool
+    gaps: tuple[tuple[float, float], ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,12 +68,13 @@ class SmoothBlock(Block):
         shares = shares / shares.sum()
         centre = float(shares @ distinct)
         spread = float(np.sqrt(shares @ (distinct - centre) ** 2))
+        gaps = _gaps(np.sort(distinct))
         is_stepped = len(distinct) > _MOST_VALUES
         if is_stepped:
             steps, distinct = _on_steps(distinct, knots)
             shares = np.bincount(steps, shares, len(distinct))
         bends = _bends((knots - centre) / spread, (distinct - centre) / spread, shares)
-        spline = Spline(knots, bends, centre, spread, is_stepped)
+        spline = Spline(knots, bends, centre, spread, is_stepped, gaps)
         width = 1 + bends.shape[1]  # the line, and then the bends
         return cls(code, (code,), (None,), width, is_penalised=True, spline=spline)
 
@@ -85,13 +90,20 @@ class SmoothBlock(Block):
         return np.zeros(len(units))
 
     def parts(self, values: Mapping[str, Array], columns: Array, size: int) -> Iterator[Coded]:
-        knots, bends, centre, spread, is_stepped = self.spline
+        knots, bends, centre, spread, is_stepped, _ = self.spline
         x = np.clip(values[self.factors[0]][:, 0], knots[0], knots[-1])  # flat beyond the data
         unit = sparse.csr_array([[1.0]])
         yield Coded(columns[:1], np.zeros(size, np.intp), unit, (x - centre) / spread)
         codes, distinct = _on_steps(x, knots) if is_stepped else pd.factorize(x)
         coding = BSpline(_padded(knots), bends, _DEGREE)(distinct)
         yield Coded(columns[1:], codes, sparse.csr_array(coding))
+
+
+def _gaps(values: Array) -> tuple[tuple[float, float], ...]:
+    """Stretches of over a seventh of the range, and of over five usual steps."""
+    steps = np.diff(values)
+    is_long = steps > max(np.ptp(values) / 7, 5 * np.median(steps))
+    return tuple(zip(values[:-1][is_long].tolist(), values[1:][is_long].tolist()))
 
 
 def _padded(knots: Array) -> Array:

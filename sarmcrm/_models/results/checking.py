@@ -114,6 +114,11 @@ class CheckingResults(WaldResults):
             Under the fitted column names. Claim-level columns follow each policy's mix of claims.
             A row gets one draw, whatever its `freq_weights`.
         """
+        if isinstance(rng, pd.DataFrame | pd.Series | dict):
+            raise TypeError(
+                "simulate() draws for the fitted policies, and its one argument is a seed. For "
+                "other rows, use get_distribution(row).rvs(), or aggregate(rows) for their total."
+            )
         fitted = self._fitted
         params = coherent_params(fitted.layout, fitted.usable_params())
         return Simulator.of(fitted, params).tables(np.random.default_rng(rng))

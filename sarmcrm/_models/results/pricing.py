@@ -13,8 +13,9 @@ from sarmcrm._analysis.contrasts import critical_value
 from sarmcrm._analysis.judging.balance import balance, edges_with_claims, layer_costs
 from sarmcrm._analysis.plotting import fit_plots, tariff_plots
 from sarmcrm._analysis.pricing import capital
+from sarmcrm._analysis.pricing.doubts import warn_of_doubtful_rows
 from sarmcrm._analysis.pricing.prediction import Prediction, checked_params, predict_with_errors
-from sarmcrm._analysis.pricing.priced_rows import Question
+from sarmcrm._analysis.pricing.priced_rows import PricedRows, Question
 from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._analysis.pricing.relativities import checked_base, relativities
 from sarmcrm._analysis.rating.building import rating_table
@@ -70,6 +71,12 @@ class PricingResults(EstimateResults):
         {'city': 1.0, 'rural': 1.0, 'town': 1.0}
         """
         return segment_balance(self._fitted, variables, limit)
+
+    def _priced(self, exog: Any, inputs: Mapping[str, Any], question: Question) -> PricedRows:
+        new = read_new_rows(self._fitted.reader, self._fitted.kept_tables, exog, inputs)
+        priced = price(self._fitted, new, question)
+        warn_of_doubtful_rows(new, priced)
+        return priced
 
     def _divisor(self, which: str, balanced: bool) -> float:
         if not balanced:
@@ -142,8 +149,7 @@ class PricingResults(EstimateResults):
         >>> results.predict(quote, which="count").round(2).tolist()
         [0.49]
         """
-        new = read_new_rows(self._fitted.reader, self._fitted.kept_tables, exog, inputs)
-        priced = price(self._fitted, new, Question(which, payment, unseen, strict=False))
+        priced = self._priced(exog, inputs, Question(which, payment, unseen, strict=False))
         values = priced.values(checked_params(self._fitted, priced))
         return priced.labelled(values / self._divisor(which, balanced))
 
@@ -198,8 +204,7 @@ class PricingResults(EstimateResults):
            predicted    se  ci_lower  ci_upper
         0     1070.0  50.0     970.0    1170.0
         """
-        new = read_new_rows(self._fitted.reader, self._fitted.kept_tables, exog, inputs)
-        priced = price(self._fitted, new, Question(which, payment, unseen, strict=average))
+        priced = self._priced(exog, inputs, Question(which, payment, unseen, strict=average))
         divisor = self._divisor(which, balanced)
         predicted, errors = predict_with_errors(self._fitted, priced, average)
         return Prediction(predicted / divisor, errors / divisor, self._reference)
@@ -372,8 +377,7 @@ class PricingResults(EstimateResults):
         ExtrapolationWarning
             On the fitted policies, if their own claims are implausible under this law.
         """
-        new = read_new_rows(self._fitted.reader, self._fitted.kept_tables, exog, inputs)
-        priced = price(self._fitted, new, Question("mean", payment, unseen))
+        priced = self._priced(exog, inputs, Question("mean", payment, unseen))
         return capital.total_law(self._fitted, priced, parameter_risk, _as_fitted(exog, inputs))
 
     def risk_measures(
@@ -414,8 +418,7 @@ class PricingResults(EstimateResults):
         >>> (capital["fitted"].drop("var") / 1e6).round(1).to_dict()
         {'mean': 6.8, 'std': 0.1, 'VaR 99.5%': 7.2, 'TVaR 99.5%': 7.2}
         """
-        new = read_new_rows(self._fitted.reader, self._fitted.kept_tables, exog, inputs)
-        priced = price(self._fitted, new, Question("mean", payment, unseen))
+        priced = self._priced(exog, inputs, Question("mean", payment, unseen))
         as_fitted = _as_fitted(exog, inputs)
         return capital.risk_table(self._fitted, priced, levels, parameter_risk, as_fitted)
 

@@ -141,6 +141,13 @@ class WaldResults(EstimateResults):
             return ContrastResults(F=statistic / df, df_denom=self.df_resid_inference, df_num=df)
         return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
 
+    def _test_of_term(self, name: str, positions: list[int]) -> ContrastResults:
+        shrunk = self._estimates.shrinkage.get(name)
+        if shrunk is None or np.isnan(shrunk.statistic):
+            return self._test_that_all_are_zero(positions)
+        self._fitted.usable_params()
+        return self._referred(shrunk.statistic, int(shrunk.df))
+
     def _test_that_all_are_zero(self, positions: list[int]) -> ContrastResults:
         is_regular = not self._fitted.layout.marks(self._estimates.boundary)[positions].any()
         if len(positions) > _MOST_DENSE_TEST and is_regular:
@@ -163,8 +170,9 @@ class WaldResults(EstimateResults):
     ) -> WaldTestResults:
         """A joint Wald test of each term of both formulas, and of each other free parameter.
 
-        A smooth, and a shrunk factor of over 300 levels, are tested on their effective degrees of
-        freedom. Those tests are approximate, and err towards keeping the null.
+        A shrunk factor gets a score test that the variance of its levels is 0. A smooth is tested
+        on its effective degrees of freedom. That test, and one that combines shrunk terms, are
+        approximate and err towards keeping the null.
 
         Parameters
         ----------
@@ -181,7 +189,10 @@ class WaldResults(EstimateResults):
         statsmodels.stats.contrast.WaldTestResults
         """
         terms = tested_terms(self._estimates)
-        groups = [(name, at) for name, at in terms.items() if len(at) > 1 or not skip_single]
+        outcomes = []
+        for name, at in terms.items():
+            if len(at) > 1 or not skip_single:
+                outcomes.append((name, self._test_of_term(name, at)))
         for part in combine_terms or ():
             combined = []
             for name, at in terms.items():
@@ -189,8 +200,7 @@ class WaldResults(EstimateResults):
                     combined += at
             if not combined:
                 raise ValueError(f"No term holds {part!r}. The terms are {list(terms)}.")
-            groups.append((part, combined))
-        outcomes = [(name, self._test_that_all_are_zero(at)) for name, at in groups]
+            outcomes.append((part, self._test_that_all_are_zero(combined)))
         for name, hypothesis in extra_constraints or ():
             outcomes.append((name, self.wald_test(hypothesis)))
 

@@ -264,7 +264,8 @@ def _estimates_state(estimates: Estimates) -> State:
         "contrast_share": estimates.contrast_share,
         "tail_claims": estimates.tail_claims,
         "shrinkage": {
-            n: [s.precision, s.spread, s.effective_levels] for n, s in estimates.shrinkage.items()
+            name: [s.precision, s.spread, s.effective_levels, s.statistic, s.df]
+            for name, s in estimates.shrinkage.items()
         },
     }
 

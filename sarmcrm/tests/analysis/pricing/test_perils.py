@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sarmcrm
+from sarmcrm import DataWarning
 from sarmcrm._analysis.fitted import Known
 from sarmcrm.tests.books import NEW_POLICIES, PERIL_GROUPS, fit_with_terms, peril_book
 from sarmcrm.tests.helpers import (
@@ -82,7 +83,8 @@ def test_a_claim_level_column_is_averaged_over_the_fitted_mix():
     claims["cause"] = np.where(np.arange(len(claims)) % 4, "glass", "fire")
     claims["amount"] *= np.where(claims.cause == "fire", 10, 1)
     results = plain_model(policies, claims, sev_formula="amount ~ cause", coherent=True).fit()
-    fire, glass = results.predict({"cause": ["fire", "glass"]})
+    with pytest.warns(DataWarning, match="all kinds together"):
+        fire, glass = results.predict({"cause": ["fire", "glass"]})
     share = np.mean(claims.cause == "fire")
     assert_allclose(results.predict(), share * fire + (1 - share) * glass)
     assert_allclose(
@@ -103,8 +105,7 @@ def test_a_claim_level_column_can_be_given(motor):
     claims = motor[1].assign(cause=np.resize(["fire", "theft"], len(motor[1])))
     results = motor_model(motor[0], claims, sev_formula="amount ~ age + C(region) + cause").fit()
     assert len(results.predict(which="count")) == len(motor[0])
-    ratio = results.predict(NEW_POLICIES.assign(cause="theft")) / results.predict(
-        NEW_POLICIES.assign(cause="fire")
-    )
+    theft, fire = (NEW_POLICIES.assign(cause=cause) for cause in ("theft", "fire"))
+    ratio = results.predict(theft, "observed") / results.predict(fire, "observed")
     assert_allclose(ratio, np.exp(results.params["sev_cause[T.theft]"]))
     assert set(results.simulate(rng=0)[1].cause) == {"fire", "theft"}
