@@ -10,7 +10,13 @@ from scipy import optimize, special
 
 from sarmcrm._analysis.experience.counts import LOWER, UPPER, Maximum, Panel, maximise
 from sarmcrm._analysis.experience.credibility import Credibility, mean_log_effect
-from sarmcrm._analysis.experience.history import History, read_holders, read_periods
+from sarmcrm._analysis.experience.history import History, read_holders
+from sarmcrm._analysis.experience.periods import (
+    doubt_merged_dates,
+    read_periods,
+    refuse_codes,
+    unit_of,
+)
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.laws import (
     Predictor,
@@ -18,10 +24,15 @@ from sarmcrm._analysis.laws import (
     laws_by_claim,
     ultimate_amounts,
 )
+from sarmcrm._analysis.pricing.kinds import find_kinds
+from sarmcrm._analysis.pricing.priced_rows import Question
+from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._data.columns import has_column, no_such_column
+from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._data.rows import listed
+from sarmcrm._estimation.parameters import SEVERITY
 from sarmcrm._estimation.support import Feature
-from sarmcrm._exceptions import DataError
+from sarmcrm._exceptions import DataError, silenced
 from sarmcrm._typing import Array, ColumnName
 
 _LEAST_EVIDENCE = 2.33  # standard errors: chance passes for persistence once in 100 books
@@ -37,7 +48,8 @@ _RANGES = {
 class Rating(NamedTuple):
     """An error is 0 if its parameter was fixed, and NaN where the `notes` say why there is none.
 
-    `frequency` is the tariff's expected count for the average holder in one period.
+    `frequency` is the tariff's expected count for the average holder in one period. `unit` says
+    how periods are read.
     """
 
     credibility: Credibility
@@ -45,6 +57,7 @@ class Rating(NamedTuple):
     notes: list[str]
     holders: int
     frequency: float
+    unit: str | None = None
 
 
 def read_panel(fitted: FittedModel, holder: ColumnName, period: ColumnName) -> Panel:
@@ -57,11 +70,14 @@ def read_panel(fitted: FittedModel, holder: ColumnName, period: ColumnName) -> P
                 "model's own columns: estimate the rating before you save."
             )
     codes, holders = read_holders(rows, holder)
-    periods = read_periods(rows, period)
+    unit = unit_of(rows, period)
+    periods = read_periods(rows, period, unit)
+    refuse_codes(periods, period, unit)
     if periods.min() == periods.max():
         raise DataError(
-            f"The period {period!r} is {periods[0]} on every row, so no holder has a past. Fit the "
-            "model to two periods or more. A date stands for its calendar year."
+            f"The period {period!r} is the same on every row, so no holder has a past. Fit the "
+            "model to two periods or more. A date stands for its calendar year, so give "
+            "shorter periods as pandas Periods."
         )
     predictor = Predictor(data.count_design, data.count_offset)
     expected = count_law(fitted.layout, fitted.usable_params(), predictor).mean()
@@ -73,6 +89,7 @@ def read_panel(fitted: FittedModel, holder: ColumnName, period: ColumnName) -> P
             f"No holder in {holder!r} has two periods. Name the column that stays the same when a "
             "policy is renewed, such as the client's number."
         )
+    doubt_merged_dates(rows, period, cell)
     return Panel(history, cell, data.counts.astype(float), expected, data.weights)
 
 
@@ -151,6 +168,19 @@ def _log_residuals(fitted: FittedModel) -> Array:
     return np.log(np.where(np.isfinite(amounts), amounts, data.amounts) / means)
 
 
+def _peril_ratios(fitted: FittedModel) -> Array:
+    """The expected size of each claim's kind, over that of any claim on its policy."""
+    layout, params, tables = fitted.layout, fitted.estimates.params, fitted.tables
+    data = tables.portfolio
+    with silenced():  # these are the fitted rows, whose prices have their own warnings
+        new = read_new_rows(fitted.reader, tables, None, fitted.reader.policy_terms)
+        overall = price(fitted, new, Question("observed")).values(params)[data.policy]
+    if np.isfinite(overall).all():
+        return laws_by_claim(layout, params, data.on_policy_terms()).observed_mean() / overall
+    kinds = find_kinds(fitted.reader, tables, params[layout.slices[SEVERITY]])
+    return kinds.members @ np.exp(kinds.log_sizes - kinds.log_sizes.max())
+
+
 def _working_residuals(ratios: Array, effect: Array, weights: Array) -> Array:
     """Residuals whose least squares line is that of a gamma GLM of the ratios on the effect.
 
@@ -177,9 +207,12 @@ def _elasticity(
     weights = data.claim_weights
     claims, expected, claims_slope, expected_slope = (sums[cell] for sums in counts.at.past)
     residuals = _log_residuals(fitted)
+    effect = mean_log_effect(1 / v, claims, expected)
     if not fitted.support.has(Feature.CLAIM_CHECKS):
-        effect = mean_log_effect(1 / v, claims, expected)
         residuals = _working_residuals(np.exp(residuals), effect, weights)
+    if fitted.reader.peril_columns:
+        # A renewal's perils are unknown, so a holder's mix of them is part of the elasticity.
+        residuals += _working_residuals(_peril_ratios(fitted), effect, weights)
     residuals -= np.average(residuals, weights=weights)
 
     def regress(v: float, change_of_decay: float) -> tuple[float, Array]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sarmcrm._analysis.experience.periods import YEARS, read_periods, refuse_distant
 from sarmcrm._data.columns import column, is_missing, plain
 from sarmcrm._data.formulas.levels import labelled, near_misses
 from sarmcrm._data.rows import Rows, listed
@@ -31,30 +32,6 @@ def read_holders(rows: Rows, name: ColumnName) -> tuple[Array, pd.Index]:
         is_blank = np.array([isinstance(key, str) and not key.strip() for key in holders], bool)
         rows.refuse(is_blank[codes], f"The holder {name!r} is blank", remedy)
     return codes, holders
-
-
-def read_periods(rows: Rows, name: ColumnName) -> Array:
-    """Whole numbers. A date stands for its year, as rows that start within a year overlap."""
-    values = column(rows, name)
-    rows.refuse(is_missing(values), f"The period {name!r} is missing", "Give every row its period.")
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        values = values.astype(values.cat.categories.dtype)
-    if isinstance(values.dtype, pd.PeriodDtype | pd.DatetimeTZDtype):
-        return values.dt.year.to_numpy(np.int64)
-    values = plain(values)
-    if values.dtype.kind == "M":
-        return values.dt.year.to_numpy(np.int64)
-    if len(values) and values.dtype.kind not in "if":
-        raise DataError(
-            f"The period {name!r} holds {listed(values.unique())}, but must hold years or dates. "
-            "Convert it with pd.to_numeric or pd.to_datetime."
-        )
-    numbers = values.to_numpy(float)
-    is_whole = np.isfinite(numbers) & (numbers == np.floor(numbers))
-    rows.refuse(~is_whole, f"The period {name!r} is not a whole number", "Number the periods.")
-    remedy = "Periods must be one apart: give years, dates, or a running number."
-    rows.refuse(np.abs(numbers) > 99_999, f"The period {name!r} looks like a coded date", remedy)
-    return numbers.astype(np.int64)
 
 
 class Past(NamedTuple):
@@ -122,17 +99,24 @@ class History:
         return past
 
     def past_of(
-        self, rows: Rows, holder: ColumnName, period: ColumnName, decay: float
+        self,
+        rows: Rows,
+        holder: ColumnName,
+        period: ColumnName,
+        decay: float,
+        unit: str | None = YEARS,
     ) -> tuple[Array, Array]:
         """The weighted claims and expected claims before each of some other rows."""
         codes, holders = read_holders(rows, holder)
-        periods = read_periods(rows, period)
+        periods = read_periods(rows, period, unit)
         places = self.holders.get_indexer(holders)
         self._refuse_near_misses(rows, holder, codes, holders, places < 0)
         own_holder = places[codes]
 
         # Keys in the cells' own order find each row's last earlier cell.
         known = np.sort(pd.unique(self.period))
+        if unit == YEARS:
+            refuse_distant(rows, period, periods, known)
         cell_keys = self.holder * (len(known) + 1) + np.searchsorted(known, self.period)
         row_keys = own_holder * (len(known) + 1) + np.searchsorted(known, periods)
         last = np.searchsorted(cell_keys, row_keys) - 1

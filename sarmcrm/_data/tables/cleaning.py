@@ -158,6 +158,15 @@ class Cleaning:
         self.record("kept", self.policies, differs, f"{reason}; absent amounts count as missing")
         return stated.astype(np.int64)
 
+    def counts_before_dropping(self, stated: Array | None, amounts: Array) -> Array:
+        """Each policy's count as the fit would take it, or NaN if neither table gives one."""
+        owned = self.policy >= 0
+        unpaid = self._claims_per_policy(owned & (amounts <= 0))
+        rows = self._claims_per_policy(owned).astype(float)
+        if stated is not None and self.treatments.mismatch != "recount":
+            rows = np.where(np.isnan(stated) & (rows == 0), np.nan, np.fmax(stated, rows))
+        return rows - unpaid
+
     def nonpositive(self, amounts: Array, counts: Array, name: str) -> Array:
         """Drop or refuse amounts of zero or less, and return the counts without those claims."""
         empty = (amounts <= 0) & self.keep_claim

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,13 @@ from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows
 from sarmcrm._exceptions import DataError
 from sarmcrm._typing import Array, ColumnName
+
+
+class Dropped(NamedTuple):
+    """The policies that were dropped for a missing value. A count is NaN if it is unknown."""
+
+    frame: pd.DataFrame
+    counts: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +37,7 @@ class FittedTables:
     claims: Rows
     kept: Array
     claim_positions: Array
+    dropped: Dropped | None = None
 
     def slim(self, reader: RowReader) -> FittedTables:
         """The same tables with only the columns that the model reads, to save or to send."""
@@ -41,7 +49,10 @@ class FittedTables:
             return replace(rows, frame=rows.frame[present])
 
         claims = only(self.claims, reader.claim_columns)
-        return replace(self, policies=only(self.policies, used), claims=claims)
+        policies, dropped = only(self.policies, used), self.dropped
+        if dropped is not None:
+            dropped = dropped._replace(frame=dropped.frame[policies.frame.columns])
+        return replace(self, policies=policies, claims=claims, dropped=dropped)
 
     def cluster_codes(self, groups: Any) -> Array:
         """Each policy's cluster, from a column name, a list of names, or one value per policy."""

@@ -20,7 +20,7 @@ from sarmcrm._data.report import Entry
 from sarmcrm._data.rows import Rows
 from sarmcrm._data.tables import checks, mistakes
 from sarmcrm._data.tables.cleaning import Cleaning, Treatments
-from sarmcrm._data.tables.fitted_tables import FittedTables, join_columns
+from sarmcrm._data.tables.fitted_tables import Dropped, FittedTables, join_columns
 from sarmcrm._data.tables.keys import match_claims
 from sarmcrm._data.tables.raw import RawTables, attach_inputs, keyed_rows
 from sarmcrm._exceptions import DataError, DataWarning, warn
@@ -42,6 +42,7 @@ class _CleanTables:
     kept: Array
     claim_positions: Array
     entries: list[Entry]
+    dropped: Dropped | None
 
     def with_designs(self, count: Design, severity: Design, amount_name: str) -> FittedTables:
         offset, deductible, limit = self.inputs.severity_terms(self.joined)
@@ -64,7 +65,9 @@ class _CleanTables:
             limit_is_amount_so_far=self.inputs.columns.get("limit") in self.claim_columns,
         )
         checks.refuse_amounts_outside_terms(portfolio, self.claims, amount_name)
-        return FittedTables(portfolio, self.policies, self.claims, self.kept, self.claim_positions)
+        return FittedTables(
+            portfolio, self.policies, self.claims, self.kept, self.claim_positions, self.dropped
+        )
 
 
 def _clean(
@@ -108,6 +111,10 @@ def _clean(
     # A term on columns of both tables is judged by claim, but needs its policy's values in full.
     names += [name for name in columns_of(by_claim) if name not in claim_columns]
     cleaning.missing(policies, gaps, names, by_policy.values(), policies)
+    dropped = None
+    if (is_dropped := ~cleaning.keep_policy).any():  # their claims stay in their holders' records
+        own_counts = cleaning.counts_before_dropping(stated, amounts)
+        dropped = Dropped(policies.frame[is_dropped], own_counts[is_dropped])
     counts = cleaning.counts(stated, count_name)
     counts = cleaning.nonpositive(amounts, counts, amount_name)
     cleaning.weightless(inputs.read("freq_weights", policies), inputs.label("freq_weights"))
@@ -140,6 +147,7 @@ def _clean(
         kept=kept,
         claim_positions=positions,
         entries=cleaning.entries,
+        dropped=dropped,
     )
 
 

@@ -15,6 +15,8 @@ from statsmodels.iolib.summary import Summary
 
 from sarmcrm._analysis.contrasts import critical_value
 from sarmcrm._analysis.experience.estimation import estimate, read_panel
+from sarmcrm._analysis.experience.periods import unit_of
+from sarmcrm._analysis.experience.record import with_dropped_rows
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.judging import parts
 from sarmcrm._analysis.judging.balance import balance
@@ -182,7 +184,8 @@ class CRMResults(PricingResults, CheckingResults):
         holder : str
             The column of the policy table that stays the same when a policy is renewed.
         period : str
-            Its column of years, or of dates, which stand for their calendar years.
+            Its column of years, running numbers or pandas Periods, such as quarters. A date stands
+            for its calendar year.
         fixed : dict, optional
             Parameters to hold. ``{"elasticity": 0}`` gives classical credibility.
 
@@ -197,7 +200,9 @@ class CRMResults(PricingResults, CheckingResults):
         with slow_progress("the experience rating"):
             panel = read_panel(self._fitted, holder, period)
             rating = estimate(self._fitted, panel, as_dict(fixed, "fixed", "{'decay': 1}"))
-        return ExperienceRating(self, holder, period, rating, panel.history)
+            unit = unit_of(self._fitted.tables.policies, period)
+            history = with_dropped_rows(self._fitted, panel.history, holder, period, unit)
+        return ExperienceRating(self, holder, period, rating._replace(unit=unit), history)
 
     def remove_data(self) -> None:
         """Forget every fitted row. The summary, tests, validation and new prices still work."""

@@ -14,11 +14,11 @@ from statsmodels.iolib.summary import Summary
 from sarmcrm._analysis.annotated import annotated
 from sarmcrm._analysis.experience.credibility import Credibility
 from sarmcrm._analysis.experience.estimation import Rating
-from sarmcrm._analysis.experience.history import History, read_holders, read_periods
+from sarmcrm._analysis.experience.history import History
+from sarmcrm._analysis.experience.periods import YEARS
+from sarmcrm._analysis.experience.record import record_of, refuse_repeats
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.plotting import tariff_plots as plots
-from sarmcrm._analysis.pricing.priced_rows import Question
-from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._analysis.validating.hold_out import HoldOut
 from sarmcrm._analysis.validating.validation import Validation
 from sarmcrm._data.columns import numbers
@@ -147,10 +147,16 @@ class ExperienceRating:
                 "This rating was saved without data, so it knows no holder. Pass history= with "
                 "the policy table and its counts."
             )
-        return known.past_of(rows, self._holder, self._period, self._rating.credibility.decay)
+        decay, unit = self._rating.credibility.decay, self._rating.unit
+        return known.past_of(rows, self._holder, self._period, decay, unit)
 
     def _read_history(self, table: Any, unseen: str) -> History:
         reader = self._fitted.reader
+        if isinstance(table, tuple | list) and any(np.ndim(part) == 2 for part in table):
+            raise TypeError(
+                "history= takes one table: the policies, with their counts. It needs no claims, "
+                "so pass history=policies. Join several years with pd.concat."
+            )
         if reader.count_response is None:
             raise DataError(
                 "history= needs a column of counts, but the count formula names none. Refit with "
@@ -182,12 +188,19 @@ class ExperienceRating:
             f"{label} is missing, negative or fractional",
             "Correct it, and leave out periods that have not ended.",
         )
-        priced = price(self._fitted, new, Question("count", unseen=unseen))
-        expected = priced.values(self._fitted.usable_params())
-        copies = new.copies(rows)
-        codes, holders = read_holders(rows, self._holder)
-        periods = read_periods(rows, self._period)
-        return History.from_rows(holders, codes, periods, copies * counts, copies * expected)[0]
+        names = self._holder, self._period
+        refuse_repeats(rows, reader.keys, *names)
+        history, is_unpriced = record_of(
+            self._fitted, new, counts, names, self._rating.unit, unseen
+        )
+        if is_unpriced.any():
+            warn(
+                f"The tariff cannot price {rows.describe(is_unpriced)} of history=, for a missing "
+                "value or a new level. Their claims count, against the expected frequency of the "
+                "holder's other rows, or else of the book.",
+                DataWarning,
+            )
+        return history
 
     def predict(
         self, rows: Any, history: Any = None, which: str = "mean", **options: Any
@@ -241,6 +254,8 @@ class ExperienceRating:
         weighted_claims = np.outer(weighted_years / insured.to_numpy(), counts)
         factors = credibility.factors(weighted_claims, frequency * weighted_years[:, None])
         note = f"For a holder who expects {frequency:.3g} claims per year under the tariff."
+        if self._rating.unit not in (None, YEARS):
+            note = f"{note} A year here is one period of frequency {self._rating.unit!r}."
         return annotated(pd.DataFrame(factors["premium"], insured, counts), [note])
 
     def plot_table(

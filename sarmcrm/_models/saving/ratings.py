@@ -38,6 +38,8 @@ def reduce(
         "frequency": rating.frequency,
         "history": saved_history,
     }
+    if rating.unit is not None:
+        state["unit"] = rating.unit
     encode = Encoder(durable=True)
     return _OPENER.resolve(), (results, encode(state))
 
@@ -54,6 +56,7 @@ def read(encoded: Any) -> tuple[ColumnName, ColumnName, Rating, History | None]:
         state["notes"],
         state["holders"],
         state["frequency"],
+        state.get("unit"),
     )
     holder, period = state["columns"]
     return holder, period, rating, history

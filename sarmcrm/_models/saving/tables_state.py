@@ -20,7 +20,7 @@ from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows
 from sarmcrm._data.tables.cleaning import Treatments
-from sarmcrm._data.tables.fitted_tables import FittedTables
+from sarmcrm._data.tables.fitted_tables import Dropped, FittedTables
 
 State = dict[str, Any]
 
@@ -187,7 +187,10 @@ def _design_from(state: list[Any]) -> Design:
 
 def tables_state(tables: FittedTables) -> State:
     data = tables.portfolio
-    return {
+    optional: State = {}
+    if tables.dropped is not None:
+        optional["dropped"] = list(tables.dropped)
+    return optional | {
         "counts": data.counts,
         "designs": [_design_state(data.count_design), _design_state(data.severity_design)],
         "offsets": [data.count_offset, data.severity_offset],
@@ -219,4 +222,7 @@ def tables_from(state: State, reader: RowReader) -> FittedTables:
     )
     policies = Rows(state["policies"], "policy", reader.keys)
     claims = Rows(state["claims"], "claim")
-    return FittedTables(portfolio, policies, claims, state["kept"], state["claim_positions"])
+    dropped = Dropped(*state["dropped"]) if "dropped" in state else None
+    return FittedTables(
+        portfolio, policies, claims, state["kept"], state["claim_positions"], dropped
+    )
