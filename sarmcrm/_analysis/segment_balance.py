@@ -168,7 +168,7 @@ def _is_suspect(fitted: FittedModel, laws: PolicyLaws, cap: float) -> bool:
         # One step of a gamma GLM from this fit shows how far the GLM's mean claims are from it.
         ratios = ultimate_amounts(layout, params, data, np.inf) / means
         design, free = data.severity_design, layout.severity.free_columns
-        weights = data.claim_weights if np.ndim(data.weights) else None
+        weights = data.claim_weights if np.ndim(data.weights) or np.ndim(data.repeats) else None
         (step,) = least_squares(design, free, ratios - 1, weights=weights)
         total = np.average(ratios, weights=data.claim_weights * means)
         if max(np.abs(design.times(step)).max(), abs(total - 1)) < _SUSPECT_MISS:

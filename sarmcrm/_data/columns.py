@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from sarmcrm._data.rows import Rows, counted, listed
+from sarmcrm._data.rows import REPEATS, ROW_KEY, Rows, counted, listed
 from sarmcrm._exceptions import DataError
 from sarmcrm._typing import Array
 
@@ -42,6 +42,7 @@ TEXT_REMEDY = (
 
 
 def no_such_column(name: Any, where: str, available: Any) -> DataError:
+    available = [column for column in available if column not in (ROW_KEY, REPEATS)]
     close = difflib.get_close_matches(str(name), [str(column) for column in available], 1)
     hint = f"Add it, or correct the name. The columns are [{listed(available)}]."
     if close:

@@ -20,7 +20,8 @@ class Portfolio:
     `policy` is each claim's row among the policies. Claims are sorted by it, and within a policy
     keep the user's order. A policy stands for `weights` identical ones. Offsets, weights and
     policy terms are scalars where they are not in use. Where `limit_is_amount_so_far`, a claim at
-    its limit is still open, and that limit is no term of its policy.
+    its limit is still open, and that limit is no term of its policy. A claim row stands for
+    `repeats` claims of its policy, which is more than 1 where it holds their average.
     """
 
     counts: Array
@@ -34,6 +35,7 @@ class Portfolio:
     limit: Numeric = np.inf
     weights: Numeric = 1.0
     limit_is_amount_so_far: bool = False
+    repeats: Numeric = 1
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -45,6 +47,17 @@ class Portfolio:
     def claim_rows(self) -> Array:
         """The number of claim rows of each policy, which can fall short of its count."""
         return np.bincount(self.policy, minlength=len(self.counts))
+
+    @cached_property
+    def known_claims(self) -> Array:
+        """The number of claims that each policy's rows stand for."""
+        if not np.ndim(self.repeats):
+            return self.claim_rows
+        return self.sum_by_policy(np.ones(len(self.policy))).astype(np.intp)
+
+    def sum_by_policy(self, values: Array) -> Array:
+        """The sum over each policy's claims, from one value per claim row."""
+        return np.bincount(self.policy, values * self.repeats, len(self.counts))
 
     @cached_property
     def claimants(self) -> Array:
@@ -63,7 +76,7 @@ class Portfolio:
 
     @cached_property
     def claim_weights(self) -> Array:
-        return np.broadcast_to(at_rows(self.weights, self.policy), self.policy.shape)
+        return np.broadcast_to(at_rows(self.weights, self.policy) * self.repeats, self.policy.shape)
 
     @cached_property
     def policy_total(self) -> int:
@@ -71,7 +84,7 @@ class Portfolio:
 
     @cached_property
     def claim_total(self) -> int:
-        return int(np.sum(self.weights * self.claim_rows))
+        return int(np.sum(self.weights * self.known_claims))
 
     @cached_property
     def count_design_by_claim(self) -> Design:
@@ -122,7 +135,7 @@ class Portfolio:
 
     def with_claims(self, claims: Array) -> Portfolio:
         """The same policies with only the given claims, whose positions must be increasing."""
-        by_claim = ("policy", "amounts", "severity_offset", "deductible", "limit")
+        by_claim = ("policy", "amounts", "severity_offset", "deductible", "limit", "repeats")
         chosen = {name: at_rows(getattr(self, name), claims) for name in by_claim}
         return replace(self, severity_design=self.severity_design.take(claims), **chosen)
 

@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 from sarmcrm._exceptions import DataError
-from sarmcrm._typing import Array, ColumnName, Selection
+from sarmcrm._typing import Array, ColumnName, Numeric, Selection
 
 _SHOWN = 4  # values that a message lists before it trails off
 _SEARCHED = 1000  # rows that are searched for distinct keys, since several claims can share one
+# Our own columns in a book of totals: each row's label, and the claims that a row stands for.
+ROW_KEY = "<row>"
+REPEATS = "<claims>"
 
 
 def counted(number: int, noun: str) -> str:
@@ -48,6 +51,14 @@ class Rows:
     def __len__(self) -> int:
         return len(self.frame)
 
+    @property
+    def repeats(self) -> Numeric:
+        return self.frame[REPEATS].to_numpy() if REPEATS in self.frame else 1
+
+    def number(self, mask: Array) -> int:
+        """The policies or claims that the marked rows stand for."""
+        return int(np.sum(mask * self.repeats))
+
     def where(self, keep: Array) -> Rows:
         return self if keep.all() else replace(self, frame=self.frame[keep])
 
@@ -62,16 +73,17 @@ class Rows:
         """The first few marked rows, by their keys if the table has them, or else by index."""
         positions = np.flatnonzero(mask)
         some = self.frame.iloc[positions[:_SEARCHED]]
-        if not self.keys or not set(self.keys) <= set(self.frame):
+        has_own_labels = self.noun == "policy" and ROW_KEY in self.keys
+        if not self.keys or has_own_labels or not set(self.keys) <= set(self.frame):
             return f"index {listed(some.index, len(positions))}"
         distinct = dict.fromkeys(zip(*(some[name] for name in self.keys)))
         keys = [key if len(key) > 1 else key[0] for key in distinct]
         unsearched = len(positions) - len(some)
-        key_names = "/".join(map(str, self.keys))
+        key_names = "row" if ROW_KEY in self.keys else "/".join(map(str, self.keys))
         return f"{key_names} {listed(keys, len(keys) + unsearched)}"
 
     def describe(self, mask: Array) -> str:
-        return f"{counted(int(mask.sum()), self.noun)} ({self.examples(mask)})"
+        return f"{counted(self.number(mask), self.noun)} ({self.examples(mask)})"
 
     def refuse(self, mask: Array, problem: str, remedy: str) -> None:
         """Raise a DataError that points at the marked rows, if there are any."""

@@ -16,7 +16,7 @@ from sarmcrm._estimation.likelihood.mean import RatioTerm
 from sarmcrm._estimation.optimisation.shrinkage import Round
 from sarmcrm._estimation.parameters import Point
 from sarmcrm._estimation.priors import LARGEST_PRECISION, LEAST_PRECISION, Penalty, Prior
-from sarmcrm._typing import Array
+from sarmcrm._typing import Array, Numeric
 
 
 class Credibility(Prior):
@@ -33,7 +33,9 @@ class Credibility(Prior):
         elasticity = np.average(anchor.of_means, weights=data.claim_weights)
         effects = anchor.of_means * search.params[term.columns][level]
         ratios = of_ratios.ratios_at(Point(search.layout, search.params)) * np.exp(effects)
-        within, between = variance_components(ratios, level, data.policy, data.claim_weights)
+        within, between = variance_components(
+            ratios, level, data.policy, data.claim_weights, data.repeats
+        )
         between /= elasticity**2  # from the levels' means to their scales
         dispersion = anchor.weight * within / elasticity
         if not between * LARGEST_PRECISION > dispersion:
@@ -46,19 +48,20 @@ class Credibility(Prior):
 
 
 def variance_components(
-    ratios: Array, level: Array, policy: Array, weights: Array
+    ratios: Array, level: Array, policy: Array, weights: Array, repeats: Numeric = 1
 ) -> tuple[float, float]:
     """The moment estimates of the variance within levels, per claim, and between them.
 
     A policy's claims may be alike, so the units are the policies' averages in each level. A weight
-    is a number of such units. Their variances need not fall as one over their claims, so the
+    is a number of such units, times the `repeats` of a row that holds an average.
+    Their variances need not fall as one over their claims, so the
     variance between levels is taken from the products of different units in a level. For levels of
     equal size that is the classical estimate. Within one standard error of 0, it counts as 0.
     """
     _, first, unit = np.unique(policy * (level.max() + 1) + level, True, True)
-    claims = np.bincount(unit)
-    averages = np.bincount(unit, ratios) / claims
-    copies = weights[first]
+    claims = np.bincount(unit, np.broadcast_to(repeats, unit.shape))
+    averages = np.bincount(unit, ratios * repeats) / claims
+    copies = (weights / repeats)[first]
     _, level = np.unique(level[first], return_inverse=True)
     sizes = np.bincount(level, copies * claims)
     means = np.bincount(level, copies * claims * averages) / sizes

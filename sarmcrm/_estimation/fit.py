@@ -271,7 +271,7 @@ def _prior_variances(
         return variances
     clusters = clustering.codes
     clusters_of_claims = None if clusters is None else clusters[data.policy]
-    shares_of_policy = data.claim_weights / data.claim_rows[data.policy]
+    shares_of_policy = data.claim_weights / data.known_claims[data.policy]
     members = np.zeros(len(curvatures))
     members[layout.slices[COUNT]] = _independent_units(data.count_design, data.weights, clusters)
     members[layout.slices[SEVERITY]] = _independent_units(

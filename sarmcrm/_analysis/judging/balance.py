@@ -69,7 +69,7 @@ class FittedCosts:
         return self._by_policy(ultimate_amounts(layout, params, self.data, limit))
 
     def _by_policy(self, values: Array) -> Array:
-        return self.gross_up * np.bincount(self.data.policy, values, len(self.data.counts))
+        return self.gross_up * self.data.sum_by_policy(values)
 
     def compare(self, expected: Array, actual: Array) -> tuple[float, float, float]:
         """The two totals, and the sampling error of the actual."""

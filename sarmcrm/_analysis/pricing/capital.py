@@ -169,12 +169,12 @@ def _barely_determined(estimates: Estimates) -> list[str]:
 def _compare_with_the_claims(fitted: FittedModel, policies: PolicyLaws, total: Aggregate) -> None:
     data = fitted.tables.portfolio
     law = policies.perils.laws[0].take(data.policy)
-    if np.any(data.claim_rows != data.counts) or np.any(data.censored & (law.limit > data.limit)):
+    if np.any(data.known_claims != data.counts) or np.any(data.censored & (law.limit > data.limit)):
         return  # some amounts are unknown
     if fitted.reader.is_per_claim("deductible") or np.any(law.attachment < data.deductible):
         return  # the priced cover includes losses that were never seen
     paid = np.where(data.amounts >= law.attachment, law.payment(data.amounts), 0.0)
-    by_policy = np.bincount(data.policy, paid, len(data.counts))
+    by_policy = data.sum_by_policy(paid)
     actual = np.sum(by_policy * data.weights)
     advice = f"Do not use its tail for capital: {fitted.layout.spec.estimator.tail_advice}."
     with silenced():

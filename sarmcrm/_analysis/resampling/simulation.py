@@ -134,6 +134,7 @@ class Simulator:
             severity_offset=offset,
             deductible=deductible,
             limit=limit,
+            repeats=1,
         )
         return portfolio, rows
 

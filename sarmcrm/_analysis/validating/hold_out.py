@@ -144,17 +144,17 @@ class HoldOut:
 
     def _actual(self) -> Array:
         """What is not known of a claim is filled in by both models alike, so it favours neither."""
-        data, size = self.data, len(self.data.counts)
+        data = self.data
         filled = [
             ultimate_amounts(layout, params, data, self.cap)
             for layout, params in self.models.values()
         ]
-        actual = np.bincount(data.policy, np.mean(filled, axis=0), size)
+        actual = data.sum_by_policy(np.mean(filled, axis=0))
         if data.is_open.any():
             number = int(np.sum(data.is_open * data.claim_weights))
             self.notes.append(f"{number:,} open claims count at their expected ultimate size.")
 
-        absent = data.counts - data.claim_rows
+        absent = data.counts - data.known_claims
         if absent.any():
             means = []
             for name, (layout, params) in self.models.items():
@@ -163,7 +163,7 @@ class HoldOut:
             mean_claim = np.nanmean(means, axis=0)
             # The models give only relative sizes. The claims that are known set their overall size.
             known_total = np.sum(data.weights * actual)
-            expected_total = np.sum(data.weights * data.claim_rows * mean_claim)
+            expected_total = np.sum(data.weights * data.known_claims * mean_claim)
             actual += absent * (known_total / expected_total) * mean_claim
             number = int(np.sum(absent * data.weights))
             self.notes.append(f"{number:,} absent amounts count as average claims of their policy.")

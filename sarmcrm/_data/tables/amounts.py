@@ -57,7 +57,7 @@ class Amounts:
 
 
 class Averages(Amounts):
-    """Only each policy's total is known, and is spread evenly over its claims."""
+    """Only each policy's total is known, so one row holds the average of its claims."""
 
     def doubts(
         self, reader: RowReader, tables: FittedTables, fixed: Sequence[float]
@@ -79,8 +79,11 @@ class Averages(Amounts):
         return rows.frame, spread.frame
 
     def as_recorded(self, drawn: Portfolio) -> Portfolio:
-        totals = np.bincount(drawn.policy, drawn.amounts)
-        return replace(drawn, amounts=totals[drawn.policy] / drawn.counts[drawn.policy])
+        totals = drawn.sum_by_policy(drawn.amounts)[drawn.claimants]
+        counts = drawn.counts[drawn.claimants]
+        return replace(
+            drawn.with_claims(drawn.first_claims), amounts=totals / counts, repeats=counts
+        )
 
     def simulated_tables(
         self, reader: RowReader, policies: pd.DataFrame, drawn: Portfolio, rows: Rows

@@ -106,6 +106,6 @@ def refuse_equal_amounts(portfolio: Portfolio, name: str) -> None:
     if not len(exact) or np.ptp(exact) <= 1e-9 * exact[0]:  # equal but for rounding
         raise DataError(
             f"The amounts {name!r} are all equal, or at their limit "
-            f"({counted(len(amounts), 'claim')}), so there is no severity law to fit. Check the "
-            "column, or fit the counts alone."
+            f"({counted(portfolio.known_claims.sum(), 'claim')}), so there is no severity law to "
+            "fit. Check the column, or fit the counts alone."
         )

@@ -57,7 +57,7 @@ class Cleaning:
 
     def record(self, action: str, rows: Rows, mask: Array, reason: str) -> None:
         if mask.any():
-            entry = Entry(action, rows.noun, int(mask.sum()), reason, rows.examples(mask))
+            entry = Entry(action, rows.noun, rows.number(mask), reason, rows.examples(mask))
             self.entries.append(entry)
 
     def _drop_claims(self, mask: Array, reason: str) -> None:
@@ -70,7 +70,8 @@ class Cleaning:
         self._drop_claims(mask[self.policy], "their policy was dropped")
 
     def _claims_per_policy(self, mask: Array) -> Array:
-        return np.bincount(self.policy[mask], minlength=len(self.policies))
+        repeats = np.broadcast_to(self.claims.repeats, mask.shape)[mask]
+        return np.bincount(self.policy[mask], repeats, len(self.policies)).astype(np.intp)
 
     def orphans(self) -> None:
         orphan = self.policy < 0
@@ -176,6 +177,7 @@ class Cleaning:
                 f"The amount {name!r} is zero or negative",
                 "Pass nonpositive='drop' to treat those as no claims, and lower their counts.",
             )
+        amounts = amounts * self.claims.repeats
         dropped = amounts[empty].sum()
         kept = np.nansum(amounts[self.keep_claim & ~empty])
         reason = (

@@ -88,14 +88,14 @@ def _misused_responses(reader: RowReader, data: Portfolio) -> Iterator[Entry]:
             "was observed, and new policies have none. Leave it out: the copula ties sizes to "
             "counts"
         )
-        yield Entry("found", "claim", len(data.amounts), reason)
+        yield Entry("found", "claim", int(data.known_claims.sum()), reason)
     if _LOGGED_NAME.search(reader.amount_name) and data.amounts.max() < _LARGEST_LOG:
         reason = (
             f"the amount {reader.amount_name!r} looks logged, so premiums would be sums of "
             "logs. Give the amount itself: every family has a log link, and 'lognormal' is the "
             "regression on logs"
         )
-        yield Entry("found", "claim", len(data.amounts), reason)
+        yield Entry("found", "claim", int(data.known_claims.sum()), reason)
 
 
 def repeated_averages(reader: RowReader, tables: FittedTables) -> Iterator[Entry]:

@@ -63,6 +63,7 @@ class _CleanTables:
             limit=limit,
             weights=self.inputs.read("freq_weights", self.policies),
             limit_is_amount_so_far=self.inputs.columns.get("limit") in self.claim_columns,
+            repeats=self.claims.repeats,
         )
         checks.refuse_amounts_outside_terms(portfolio, self.claims, amount_name)
         return FittedTables(
@@ -166,15 +167,18 @@ def prepare(
     policies = clean.policies
     weights = inputs.read("freq_weights", policies) if "freq_weights" in inputs.columns else None
     count, count_design, count_values = raw.count.learn(policies, "count", weights, policies)
+    claim_weights = at_rows(weights, clean.policy)
+    if np.ndim(repeats := clean.claims.repeats):
+        claim_weights = repeats * (1.0 if weights is None else claim_weights)
     severity, severity_design, severity_values = raw.severity.learn(
-        clean.joined, "severity", at_rows(weights, clean.policy), policies, len(count.free_columns)
+        clean.joined, "severity", claim_weights, policies, len(count.free_columns)
     )
     by_policy = checks.severity_levels_by_policy(severity, policies, count, count_values)
     exposure = inputs.read("exposure", policies) * inputs.read("freq_weights", policies)
     # A base level is the one with the most exposure. Where the policy table does not determine a
     # severity factor's level, it is the one with the most claim rows.
     count = _with_bases(count, count_values, exposure)
-    severity = _with_bases(severity, severity_values, 1.0)
+    severity = _with_bases(severity, severity_values, repeats)
     severity = _with_bases(severity, by_policy, exposure)
     reader = RowReader(
         count=count,

@@ -13,7 +13,7 @@ from sarmcrm._data.columns import column, no_such_column, one_value_per_row, pri
 from sarmcrm._data.formulas.formula import ParsedFormula
 from sarmcrm._data.formulas.parsing import parse_formula
 from sarmcrm._data.inputs import SEVERITY_INPUTS, Inputs, given_column
-from sarmcrm._data.rows import Rows, table_names
+from sarmcrm._data.rows import REPEATS, Rows, table_names
 from sarmcrm._data.tables.keys import match_claims
 from sarmcrm._data.tables.subset import Subset, chosen_rows
 from sarmcrm._exceptions import DataError
@@ -99,7 +99,9 @@ def attach_inputs(given: Mapping[str, Any], policies: Rows, claims: Rows) -> Inp
 
 
 def _attach(keyword: str, value: Any, policies: Rows, claims: Rows) -> ColumnName:
-    tables = [policies, claims] if keyword in SEVERITY_INPUTS else [policies]
+    # The claim rows of a book of totals are ours, so no keyword can refer to them.
+    may_be_by_claim = keyword in SEVERITY_INPUTS and REPEATS not in claims.frame
+    tables = [policies, claims] if may_be_by_claim else [policies]
     if isinstance(value, str):
         if not any(value in rows.frame for rows in tables):
             available = [name for rows in tables for name in rows.frame]

@@ -1,7 +1,8 @@
 """Taking in one table with a count and a total per policy.
 
-Each total is spread over its claims as equal averages, so that the checks, the sums and the GLMs
-for two tables serve here too. Only what reads a claim's own size must be refused.
+Each total becomes one claim row, which holds the average and stands for all the policy's claims.
+So the checks, the sums and the GLMs for two tables serve here too. Only what reads a claim's own
+size must be refused.
 """
 
 from __future__ import annotations
@@ -16,13 +17,11 @@ import pandas as pd
 from sarmcrm._data.columns import numbers
 from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.parsing import parse_formula
-from sarmcrm._data.rows import Rows
+from sarmcrm._data.rows import REPEATS, ROW_KEY, Rows
 from sarmcrm._data.tables.cleaning import MAX_COUNT
 from sarmcrm._data.tables.raw import RawTables, keyed_rows
 from sarmcrm._data.tables.subset import Subset, chosen_rows
 from sarmcrm._exceptions import DataError
-
-KEY = "<row>"
 
 
 def from_totals(
@@ -55,10 +54,12 @@ def from_totals(
 
 
 def spread_totals(rows: Rows, count: Factor, total: Factor, nonpositive: str) -> tuple[Rows, Rows]:
-    """The policies with a key, and a row for each claim that holds its policy's average."""
+    """The policies with a key, and a row for each claimant that holds its average claim."""
     name = total.bare_column
     counts = numbers(count.response(rows), rows, f"The count {count.code!r}")
-    totals = numbers(total.response(rows), rows, f"The total {name!r}")
+    totals = numbers(total.response(rows), rows, f"The total {name!r}", allow_inf=True)
+    remedy = "Correct it, or leave out those rows."
+    rows.refuse(np.isinf(totals), f"The total {name!r} is infinite", remedy)
     rows.refuse(
         np.isnan(totals),
         f"The total {name!r} is missing",
@@ -77,8 +78,7 @@ def spread_totals(rows: Rows, count: Factor, total: Factor, nonpositive: str) ->
 
     # An invalid count gets no rows here. The later checks refuse it with a message of its own.
     is_count = (counts >= 0) & (counts <= MAX_COUNT) & (counts == np.floor(counts))
-    claim_rows = np.where(is_count, counts, 0).astype(np.intp)
-    policy = np.repeat(np.arange(len(rows)), claim_rows)
+    policy = np.flatnonzero(is_count & (counts > 0))
     if not len(policy) and is_count.all():
         raise DataError("No policy has a claim, so there is no severity to fit.")
     # Later messages name rows by this key, so it is the user's own label where that can serve.
@@ -87,6 +87,7 @@ def spread_totals(rows: Rows, count: Factor, total: Factor, nonpositive: str) ->
         index.nlevels == 1 and index.is_unique and index.inferred_type in ("integer", "string")
     )
     keys = index.to_numpy() if can_serve and not index.hasnans else np.arange(len(rows))
-    rows.frame[KEY] = keys
-    claims = pd.DataFrame({KEY: keys[policy], name: totals[policy] / counts[policy]})
-    return replace(rows, keys=(KEY,)), Rows(claims, "claim", (KEY,))
+    rows.frame[ROW_KEY] = keys
+    claims = pd.DataFrame({ROW_KEY: keys[policy], name: totals[policy] / counts[policy]})
+    claims[REPEATS] = counts[policy].astype(np.intp)
+    return replace(rows, keys=(ROW_KEY,)), Rows(claims, "claim", (ROW_KEY,))

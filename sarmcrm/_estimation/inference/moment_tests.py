@@ -28,7 +28,7 @@ class _ClaimRows(Term):
         return self.margins.portfolio.policy
 
     def chunks(self, point: Point) -> Iterator[Chunk]:
-        yield Chunk(self.jet, slice(None))
+        yield Chunk(self.jet, slice(None), self.margins.portfolio.repeats)
 
 
 class MomentTest:
@@ -89,7 +89,7 @@ class MomentTest:
         gradient[self.point.active] = total.gradient
         # A policy moves the total through its own claims, and through the estimates.
         direction = self.bread.after(gradient)
-        influence = np.bincount(data.policy, rows.value, policies)
+        influence = data.sum_by_policy(rows.value)
         influence += projected(self.scores, direction, policies)
         variance = self.clustering.variance(influence, data.weights)
         factor = self.clustering.correction(data.policy_total, len(direction))

@@ -1,4 +1,4 @@
-"""The terms for a book that has only each policy's average claim, repeated on its claim rows.
+"""The terms for a book that has only each policy's average claim.
 
 With gamma claims and FGM kernels, E[X | N = n] = mu (1 - theta01 A(n) G), where G is the gamma's
 Gini coefficient (the paper's section 4.3).
@@ -55,9 +55,11 @@ class MeanTerm(_AverageTerm):
 
     def chunks(self, point: Point) -> Iterator[Chunk]:
         (log_shape,) = point.scalars(point.layout.severity_shapes)
+        repeats = self.margins.portfolio.repeats
         for rows, log_ratio in self._log_ratios(point, log_shape):
             # With r an average over its mean, log(r) - r + 1 is minus half the gamma's deviance.
-            yield Chunk((log_ratio - jet.exp(log_ratio) + 1.0) * jet.exp(log_shape), rows)
+            value = (log_ratio - jet.exp(log_ratio) + 1.0) * jet.exp(log_shape)
+            yield Chunk(value, rows, at_rows(repeats, rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +75,8 @@ class ShapeTerm(_AverageTerm):
         data = self.margins.portfolio
         counts = data.counts[data.policy]
         distinct, place = np.unique(counts, return_inverse=True)
-        # An average is repeated on all its policy's rows, so 1 / n counts it once.
-        weights = 1.0 * (counts == 1) if has_enough_single_claims(data) else 1 / counts
+        # Each average counts once. Older files repeat it on a row for each of its claims.
+        weights = 1.0 * (counts == 1) if has_enough_single_claims(data) else data.repeats / counts
         return distinct, place, weights
 
     def chunks(self, point: Point) -> Iterator[Chunk]:

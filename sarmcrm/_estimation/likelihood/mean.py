@@ -169,7 +169,7 @@ class RatioTerm(Term):
             for shape, slope in anchor.log_ratios.first.items():
                 if shape != LOG_SCALE:
                     row.second[ordered(own, shape)] = ratio * slope
-        yield Chunk(row, slice(None), anchor.weight)
+        yield Chunk(row, slice(None), anchor.weight * self.shared.data.repeats)
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,7 +196,7 @@ class SurplusTerm(RatioTerm):
             value += negative * move
             slope, curvature = positive + negative, -anchor.elasticity * positive
         row = point.seed(SEVERITY, value).apply(value, lambda: (slope, curvature))
-        yield Chunk(row, slice(None), anchor.weight)
+        yield Chunk(row, slice(None), anchor.weight * self.shared.data.repeats)
 
 
 def _falling(start: Array, elasticity: Array, move: Array) -> tuple[Array, Array]:

@@ -132,7 +132,8 @@ class ClaimTerm(Term):
                 own_count = count.take(margins.portfolio.claimant[rows])
                 claims = ClaimGroups([copula.claim_scores(ranks)])
                 value += copula.log_ratio(own_count, claims, [first])
-            yield Chunk(value, rows, at_rows(self.weights, rows))
+            repeats = at_rows(margins.portfolio.repeats, rows)
+            yield Chunk(value, rows, at_rows(self.weights, rows) * repeats)
 
 
 @dataclass(frozen=True, eq=False)

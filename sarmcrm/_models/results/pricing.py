@@ -162,7 +162,7 @@ class PricingResults(EstimateResults):
     def resid(self) -> pd.Series:
         """Each fitted policy's total less its `fittedvalues`. See also `quantile_residuals`."""
         data = self._fitted.tables.portfolio
-        totals = np.bincount(data.policy, data.amounts, len(data.counts))
+        totals = data.sum_by_policy(data.amounts)
         return (totals - self.predict()).rename("resid")
 
     resid_response = resid

@@ -190,6 +190,8 @@ def tables_state(tables: FittedTables) -> State:
     optional: State = {}
     if tables.dropped is not None:
         optional["dropped"] = list(tables.dropped)
+    if np.ndim(data.repeats):
+        optional["repeats"] = data.repeats
     return optional | {
         "counts": data.counts,
         "designs": [_design_state(data.count_design), _design_state(data.severity_design)],
@@ -219,6 +221,7 @@ def tables_from(state: State, reader: RowReader) -> FittedTables:
         limit=state["limit"],
         weights=state["weights"],
         limit_is_amount_so_far=reader.is_per_claim("limit"),
+        repeats=state.get("repeats", 1),
     )
     policies = Rows(state["policies"], "policy", reader.keys)
     claims = Rows(state["claims"], "claim")
