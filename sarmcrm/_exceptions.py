@@ -28,7 +28,7 @@ class IdentificationWarning(SarmCRMWarning):
 
 
 class CoherenceWarning(SarmCRMWarning):
-    """The thetas describe no model for any number of claims, so the nearest one is used."""
+    """The thetas are clearly those of no model for any number of claims, so the nearest is used."""
 
 
 class DataWarning(SarmCRMWarning):

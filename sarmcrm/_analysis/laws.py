@@ -21,6 +21,7 @@ from sarmcrm._probability.laws.severity_law import FixedAmounts, SeverityLaw
 from sarmcrm._probability.laws.unit_severity import family_severity
 from sarmcrm._typing import Array, Numeric, Selection
 
+_CHANCE = 3.0  # standard errors
 _SAMPLED_CLAIMS = 400  # enough for a plot, in which each stands for 0.25% of the claims
 
 
@@ -72,13 +73,28 @@ def dependence(layout: ParameterLayout, params: Array) -> Dependence:
     return Dependence(layout.spec.copula, values, layout.spec.among)
 
 
-def coherent_params(layout: ParameterLayout, params: Array) -> Array:
-    """The parameters with the nearest coherent dependence, and a warning if that differs."""
+def is_within_chance(estimates: Estimates, other: Array) -> bool:
+    """Whether the estimated dependence may differ from the values `other` by chance alone."""
+    at, released = estimates.layout.indices(estimates.layout.dependence), estimates.released_cov
+    places = released.partition.place[at]
+    gaps = np.abs(estimates.params[at] - other)
+    errors = np.sqrt(np.abs(released.rest[places, places]))
+    return bool(np.all((gaps < 1e-7) | (gaps < _CHANCE * errors)))
+
+
+def is_nearly_coherent(estimates: Estimates) -> bool:
+    """Independence is on the edge of the coherent set, so sound fits often fall just outside."""
+    given = dependence(estimates.layout, estimates.params)
+    return given.is_coherent or is_within_chance(estimates, given.nearest_coherent().values)
+
+
+def coherent_params(layout: ParameterLayout, params: Array, quiet: bool = False) -> Array:
+    """The parameters with the nearest coherent dependence. A move warns, unless `quiet`."""
     given = dependence(layout, params)
     nearest = given.nearest_coherent()
     moved = params.copy()
     moved[layout.indices(layout.dependence)] = nearest.values
-    if not given.is_coherent:
+    if not (quiet or given.is_coherent):
         warn(
             f"The estimate {given.describe(4)} is not coherent, so the nearest coherent point is "
             f"used: {nearest.describe(4)}. coherent=True estimates within that set.",
@@ -88,9 +104,12 @@ def coherent_params(layout: ParameterLayout, params: Array) -> Array:
 
 
 def boundary_caveat(estimates: Estimates) -> str:
-    """The text of a warning, if the dependence between claims is on a boundary."""
-    names = [name for name in estimates.layout.later_dependence if name in estimates.boundary]
-    if not names:
+    """The text of a warning, if a clear dependence between claims is on a boundary."""
+    layout = estimates.layout
+    names = [name for name in layout.later_dependence if name in estimates.boundary]
+    # With few pairs of claims an estimate reaches the edge by chance, which the summary notes.
+    without = estimates.params * ~layout.marks(layout.later_dependence)
+    if not names or is_within_chance(estimates, without[layout.indices(layout.dependence)]):
         return ""
     return (
         f"This variance or tail uses {', '.join(names)}, whose estimate is on a boundary. The "

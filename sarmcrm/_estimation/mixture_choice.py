@@ -8,12 +8,15 @@ from scipy import optimize, special
 from sarmcrm._arrays import weighted_median
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._estimation.equations import Equations
+from sarmcrm._estimation.optimisation.mixtures import are_alike, lognormal_parts, outlines
 from sarmcrm._estimation.optimisation.run import severity_alone, solve
-from sarmcrm._estimation.optimisation.search import Options, Progress
+from sarmcrm._estimation.optimisation.search import Options, Progress, Search
+from sarmcrm._estimation.optimisation.start import regression_on_logs, severity_start
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
 from sarmcrm._estimation.severity_fit import SeverityFit
 from sarmcrm._estimation.tail import Tail
 from sarmcrm._probability.copulas.copula import INDEPENDENT
+from sarmcrm._probability.families.mixture import MixtureForm
 from sarmcrm._probability.families.severity import Lognormal, Mixture, bounded_mixture
 from sarmcrm._probability.laws.severity_law import SeverityLaw
 from sarmcrm._probability.laws.unit_severity import FamilySeverity
@@ -21,6 +24,7 @@ from sarmcrm._progress import no_progress
 from sarmcrm._typing import Array
 
 MOST_PARTS = 6
+_MOST_STARTS = 4  # in the search for a second maximum, as each costs a fit of the severity
 # A part may be this much wider than the upper half of the claims, so that the bound leaves a
 # single lognormal law alone, even in a small sample.
 _ROOM = 1.25
@@ -51,6 +55,33 @@ def pooled_bic(equations: Equations, params: Array | None = None) -> float:
         params = _pooled_fit(equations, no_progress)
     penalty = len(equations.layout.severity_shapes) * np.log(equations.portfolio.claim_total)
     return float(penalty - 2 * equations.objective(equations.pooled_claims, params))
+
+
+@np.errstate(all="ignore")
+def pooled_maxima(equations: Equations) -> list[float]:
+    """The heights of the distinct maxima of a mixture's pooled likelihood, the highest first."""
+    layout, data = equations.layout, equations.portfolio
+    form = layout.spec.severity_form
+    assert isinstance(form, MixtureForm)
+    _, _, residuals, weights = regression_on_logs(layout, data)
+    used = weights > 0
+    starts: list[Array] = []
+    # The usual starts lean towards the large claims, so their mirror images are tried too.
+    for sign in (1, -1):
+        ends = lognormal_parts(sign * residuals[used], weights[used], len(form.forms), form.widest)
+        for parts in ends * np.array([[1], [sign], [1]]):
+            if not any(are_alike(parts, other) for other in starts):
+                starts.append(parts)
+    maxima: dict[float, Array] = {}
+    for parts in starts[:_MOST_STARTS] if len(starts) > 1 else []:
+        params = np.zeros(len(layout.names))
+        params[layout.indices(layout.side(SEVERITY))] = severity_start(layout, data, parts)
+        search = Search(equations, Options(maxiter=60), params, no_progress)
+        top = solve(search, equations.pooled_claims, tolerance=1e-3)
+        found = outlines(form, top.x[layout.indices(layout.severity_shapes)]).T
+        if not top.failure and not any(are_alike(found, other) for other in maxima.values()):
+            maxima[float(top.objective.value)] = found
+    return sorted(maxima, reverse=True)
 
 
 def widest_spread(

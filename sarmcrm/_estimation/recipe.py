@@ -55,6 +55,8 @@ class Recipe:
         layout = ParameterLayout(spec, reader.count, reader.severity, reader.claim_columns)
         layout.require_room()
         spec.tail.check_claims(layout, data)
+        if isinstance(self.fixed_amounts, str):
+            spec.tail.check_chosen_amounts(data, fixed)
         if self.chooses_mixture:
             with slow_progress("choosing the mixture's parts") as progress:
                 layout = layout.with_spec(severity_family=choose_mixture(layout, data, progress))

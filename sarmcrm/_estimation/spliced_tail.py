@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from types import MappingProxyType
@@ -82,6 +82,9 @@ class SplicedTail(Tail):
 
     def check_claims(self, layout: ParameterLayout, data: Portfolio) -> None:
         threshold.require_enough_claims(layout, data, self.size(data))
+
+    def check_chosen_amounts(self, data: Portfolio, amounts: Sequence[float]) -> None:
+        threshold.refuse_caps(data, amounts, self.size(data))
 
     def check_fixed(self, names: Collection[str]) -> None:
         if SHARE in names or THRESHOLD in names:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -43,6 +43,9 @@ class Tail:
 
     def check_claims(self, layout: ParameterLayout, data: Portfolio) -> None:
         """Refuse claims that it cannot be fitted to."""
+
+    def check_chosen_amounts(self, data: Portfolio, amounts: Sequence[float]) -> None:
+        """Refuse fixed amounts that were found in the data, and may be something else."""
 
     def check_fixed(self, names: Collection[str]) -> None:
         """Refuse to hold a parameter that cannot be held."""

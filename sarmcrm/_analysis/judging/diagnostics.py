@@ -11,7 +11,7 @@ from scipy import special
 
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.judging.residuals import KINDS, residuals
-from sarmcrm._analysis.laws import coherent_params
+from sarmcrm._analysis.laws import coherent_params, is_nearly_coherent
 from sarmcrm._analysis.resampling.bootstrap import refit, simulated_pvalue
 from sarmcrm._analysis.resampling.parallel import ReplicationPlan, replicate
 from sarmcrm._analysis.resampling.simulation import Simulator, unweighted
@@ -94,7 +94,8 @@ def diagnose(fitted: FittedModel, plan: ReplicationPlan) -> Diagnostics:
     grids = {kind: normal_grid(size) for kind, size in zip(KINDS, sizes) if size}
     rng = np.random.default_rng(plan.rng)
     observed = _summaries(layout, params, data, grids, rng)
-    simulator = Simulator.of(fitted, coherent_params(layout, params)).for_replications()
+    coherent = coherent_params(layout, params, quiet=is_nearly_coherent(fitted.estimates))
+    simulator = Simulator.of(fitted, coherent).for_replications()
     task = partial(_simulated, simulator, fitted.options, grids)
     draws, failed = replicate(task, replace(plan, rng=rng), "diagnostics")
     table, envelopes = {}, {}

@@ -12,10 +12,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sarmcrm._analysis.fitted import FittedModel, Known
 from sarmcrm._analysis.judging.balance import balance
-from sarmcrm._analysis.judging.parts import spare_part, unsupported_part
+from sarmcrm._analysis.judging.parts import rival_maximum, spare_part, unsupported_part
 from sarmcrm._analysis.judging.tail_checks import too_heavy_for_the_prior
+from sarmcrm._analysis.judging.trend import lone_trend
 from sarmcrm._analysis.laws import dependence
 from sarmcrm._data.portfolio import Portfolio
+from sarmcrm._data.rows import listed
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.optimisation.boundaries import Cause
 from sarmcrm._estimation.parameters import ParameterLayout
@@ -90,6 +92,14 @@ def findings(fitted: FittedModel) -> Iterator[Finding]:
     with suppress(NoDataError, ImportError):
         if text := unsupported_part(fitted):
             yield Finding(text, ExtrapolationWarning)
+    with suppress(NoDataError):
+        if text := lone_trend(fitted):
+            yield Finding(text, DataWarning)
+    if weak := _barely_determined(estimates):
+        yield Finding(
+            f"{listed(weak)} is barely determined, so its normal error is a poor guide. Parameter "
+            "risk allows for it in the expected total, but hardly in the shape of the law."
+        )
     if not dependence(fitted.layout, estimates.params).is_coherent:
         yield Finding(
             "The thetas are not coherent: they extend to no model for any number of claims. "
@@ -111,9 +121,20 @@ def notes_on_the_claims(fitted: FittedModel) -> Iterator[Finding]:
             f"The premiums add up to {ratio:.3g} times the claims, which is off by more than "
             f"chance (a sampling error of {error:.1%}). {advice}, or predict with balanced=True."
         )
-    for note in (tail_note, spare):
+    for note in (tail_note, spare, rival_maximum(fitted)):
         if note:
             yield Finding(note)
+
+
+def _barely_determined(estimates: Estimates) -> list[str]:
+    """The parameters whose error can change the law in a way that no straight line shows.
+
+    These are the first dependence parameter, if its interval spans its range from -1 to 1, and a
+    shape of the count that is uncertain by orders of magnitude.
+    """
+    layout, cov = estimates.layout, estimates.cov
+    largest = {layout.first_dependence: 0.5} | dict.fromkeys(layout.count_shapes, 3.0)
+    return [name for name, most in largest.items() if cov.variance(layout.position(name)) > most**2]
 
 
 def _covariance(fitted: FittedModel) -> Iterator[Finding]:

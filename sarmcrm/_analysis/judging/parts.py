@@ -7,9 +7,10 @@ from scipy import special
 
 from sarmcrm._analysis.fitted import FittedModel, Known
 from sarmcrm._estimation.equations import Equations
-from sarmcrm._estimation.mixture_choice import pooled_bic, widest_spread
+from sarmcrm._estimation.mixture_choice import pooled_bic, pooled_maxima, widest_spread
 from sarmcrm._estimation.optimisation.mixtures import outlines
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
+from sarmcrm._exceptions import NoDataError
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._probability.families.mixture import MixtureForm
 from sarmcrm._probability.families.severity import Mixture
@@ -17,6 +18,7 @@ from sarmcrm._typing import Array
 
 # Where a part's second moment is summed, in logs beyond the largest residual.
 _BEYOND = np.linspace(-40, 60, 5001)
+_RIVAL = 3.0  # in log-likelihood: the reach of a 95% region for a part's median and spread
 
 
 def average_claim(fitted: FittedModel) -> Array:
@@ -110,3 +112,28 @@ def spare_part(fitted: FittedModel) -> str:
         return ""
 
     return fitted.remembered(Known.SPARE_PART, compute)
+
+
+def rival_maximum(fitted: FittedModel) -> str:
+    """A note, if another set of parts describes the pooled claims about as well."""
+
+    def compute() -> str:
+        layout = fitted.layout
+        is_mixture = isinstance(layout.spec.severity_form, MixtureForm)
+        if not is_mixture or fitted.estimates.fixed.keys() & layout.severity_shapes:
+            return ""
+        data, apart = fitted.tables.portfolio, fitted.independent().params
+        layout, data = layout.spec.sev_fit.for_choosing_a_family(layout, data, apart)
+        heights = pooled_maxima(Equations(layout, data))
+        if len(heights) < 2 or heights[0] - heights[1] > _RIVAL:
+            return ""
+        return (
+            f"The mixture's likelihood has two maxima, only {heights[0] - heights[1]:.1f} apart on "
+            "the pooled claims. The fit may be at either, and its errors describe that one alone, "
+            "so do not interpret single parts. Check the prices with layer_costs()."
+        )
+
+    try:
+        return fitted.remembered(Known.RIVAL_MAXIMUM, compute)
+    except NoDataError:  # saved without their rows, by a version that did not look
+        return ""

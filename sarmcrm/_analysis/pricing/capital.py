@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from sarmcrm._analysis.annotated import annotated
 from sarmcrm._analysis.contrasts import usable
-from sarmcrm._analysis.fitted import FittedModel
-from sarmcrm._analysis.laws import boundary_caveat, coherent_params
+from sarmcrm._analysis.fitted import FittedModel, Known
+from sarmcrm._analysis.laws import boundary_caveat
 from sarmcrm._analysis.pricing.errors import errors_of
 from sarmcrm._analysis.pricing.prediction import unseen_losses
 from sarmcrm._analysis.pricing.priced_rows import PricedRows
+from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._arrays import at_rows
-from sarmcrm._data.rows import listed
-from sarmcrm._estimation.fit import Estimates
+from sarmcrm._data.new_rows import read_new_rows
+from sarmcrm._estimation.support import Feature
 from sarmcrm._exceptions import (
-    AccuracyWarning,
     BoundaryWarning,
     DataError,
     ExtrapolationWarning,
@@ -47,7 +48,7 @@ _UNLIKELY = 0.005  # a book's own total should not be a one-in-200 event
 def _exposed(priced: PricedRows, params: Array) -> tuple[PolicyLaws, Numeric]:
     """The laws of the rows that can have a claim, and the number of policies behind each."""
     if priced.complete.any():
-        policies = priced.policies(coherent_params(priced.layout, params))
+        policies = priced.policies(priced.coherent(params))
         exposed = (policies.count.mu > 0) & (priced.copies > 0)
         if exposed.all():
             return policies, priced.copies
@@ -69,7 +70,7 @@ def policy_law(fitted: FittedModel, priced: PricedRows) -> CollectiveLaw:
 
 def _unseen(fitted: FittedModel, priced: PricedRows) -> UnseenLosses | None:
     with silenced():
-        return unseen_losses(fitted, priced, coherent_params(fitted.layout, fitted.usable_params()))
+        return unseen_losses(fitted, priced, priced.coherent(fitted.usable_params()))
 
 
 @slow_progress("the aggregate")
@@ -82,8 +83,12 @@ def total_law(
         warn(caveat, BoundaryWarning)
     policies, copies = _exposed(priced, params)
     total = total_of(policies, copies)
-    if as_fitted and len(policies.count.mu) == len(priced.complete):
-        _compare_with_the_claims(fitted, policies, total)
+    if as_fitted:
+        doubts = list(_compare_with_the_claims(fitted, policies, total))
+    else:
+        doubts = _doubts_on_the_fitted_book(fitted, priced)
+    for text in doubts:
+        warn(text, ExtrapolationWarning)
     if parameter_risk:
         total = _with_parameter_risk(fitted, priced, total)
     total._unseen = _unseen(fitted, priced)
@@ -119,18 +124,11 @@ def _with_parameter_risk(fitted: FittedModel, priced: PricedRows, total: Aggrega
     if error > _LARGEST_ERROR:
         raise ValueError(
             f"The expected total is barely determined: its standard error is {error:.3g} times "
-            "its size, so parameter risk has no meaningful figure. Pass a limit=, or refit with "
-            "tail='pareto' or a simpler severity family."
+            f"its size, so parameter risk has no meaningful figure. {_remedy(fitted, priced)}"
         )
     # A new level's effect is normal on the log scale already.
     of_estimates = sum(source.total_variance(weights) for source in errors.sources)
     spread = np.sqrt(np.log1p(of_estimates) + errors.variance_of_new_levels(weights))
-    if weak := _barely_determined(estimates):
-        warn(
-            f"{listed(weak)} is barely determined, so its normal error is a poor guide. Parameter "
-            "risk allows for it in the expected total, but hardly in the shape of the law.",
-            AccuracyWarning,
-        )
     layout = fitted.layout
     scalars = layout.indices([name for name in layout.blocks if name not in layout.formulas])
 
@@ -155,19 +153,53 @@ def _with_parameter_risk(fitted: FittedModel, priced: PricedRows, total: Aggrega
         return mixed_over_normal([at_node(low), middle, at_node(high)])
 
 
-def _barely_determined(estimates: Estimates) -> list[str]:
-    """The parameters whose error can change the law in a way that no straight line shows.
+def _remedy(fitted: FittedModel, priced: PricedRows) -> str:
+    """The ways to a surer expected total that the model allows, and that are still untried."""
+    spec, ways = fitted.layout.spec, []
+    if fitted.support.has(Feature.SINGLE_CLAIM):
+        if any(np.any(np.isinf(claim.limit)) for claim in priced.claims):
+            ways.append("pass a limit=")
+        elif any(np.any(claim.deductible > claim.own_deductible) for claim in priced.claims):
+            ways.append("price a lower layer, which more claims reach")
+        else:
+            ways.append("lower the limit")
+    takes_a_tail = fitted.support.has(Feature.TAIL) and spec.among == "claims"
+    if takes_a_tail and not spec.tail.replaces_large_losses:
+        ways.append("refit with tail='pareto'")
+    ways.append("fit a simpler model or more claims")
+    return f"You can {', or '.join(ways)}."
 
-    These are the first dependence parameter, if its interval spans its range from -1 to 1, and a
-    shape of the count that is uncertain by orders of magnitude.
-    """
-    layout, cov = estimates.layout, estimates.cov
-    largest = {layout.first_dependence: 0.5} | dict.fromkeys(layout.count_shapes, 3.0)
-    return [name for name, most in largest.items() if cov.variance(layout.position(name)) > most**2]
+
+def _doubts_on_the_fitted_book(fitted: FittedModel, priced: PricedRows) -> list[str]:
+    """New rows have no claims, so the fitted ones test the law, within the new rows' cover."""
+    lowest = min(float(np.min(claim.deductible)) for claim in priced.claims)
+    highest = max(float(np.max(claim.limit)) for claim in priced.claims)
+    known = fitted.remembered(Known.CAPITAL_DOUBTS, dict[str, list[str]])
+    cover = f"{lowest} to {highest}, payment={priced.question.payment}"
+    if cover not in known and fitted.kept_tables is not None:
+        with silenced():
+            rows = read_new_rows(fitted.reader, fitted.tables, None, fitted.reader.policy_terms)
+            own = price(fitted, rows, priced.question)
+            claims = tuple(
+                c._replace(
+                    deductible=np.maximum(c.deductible, lowest), limit=np.minimum(c.limit, highest)
+                )
+                for c in own.claims
+            )
+            if all(np.all(claim.deductible < claim.limit) for claim in claims):
+                own = replace(own, claims=claims)
+            policies, copies = _exposed(own, fitted.estimates.params)
+            total = total_of(policies, copies)
+            known[cover] = list(_compare_with_the_claims(fitted, policies, total))
+    return known.get(cover, [])
 
 
-def _compare_with_the_claims(fitted: FittedModel, policies: PolicyLaws, total: Aggregate) -> None:
+def _compare_with_the_claims(
+    fitted: FittedModel, policies: PolicyLaws, total: Aggregate
+) -> Iterator[str]:
     data = fitted.tables.portfolio
+    if len(policies.count.mu) != len(data.counts):
+        return  # some rows were left out of the law
     law = policies.perils.laws[0].take(data.policy)
     if np.any(data.known_claims != data.counts) or np.any(data.censored & (law.limit > data.limit)):
         return  # some amounts are unknown
@@ -183,20 +215,18 @@ def _compare_with_the_claims(fitted: FittedModel, policies: PolicyLaws, total: A
         odds = max(min(above, 1 - above), 1e-6)
         direction = "large" if above < 0.5 else "small"
         chance = f"below {odds:.1g}" if odds == 1e-6 else f"of {odds:.1g}"
-        warn(
+        yield (
             f"The fitted book's own total, {actual:,.0f}, is implausible under this law, whose "
-            f"mean is {total.mean():,.0f}: one so {direction} has a chance {chance}. {advice}",
-            ExtrapolationWarning,
+            f"mean is {total.mean():,.0f}: one so {direction} has a chance {chance}. {advice}"
         )
     if np.isfinite(total.var()):
         means = policies.mean()
         ratio = np.sum(data.weights * (by_policy - means) ** 2) / total.var()
         matters = abs(np.log(ratio)) > np.log(1.5)  # in a large book, any misfit is significant
         if matters and _is_implausible(ratio, policies, means, data.weights, total):
-            warn(
+            yield (
                 f"The spread of the fitted policies' totals is implausible under this law: their "
-                f"variance is {ratio:.3g} times the law's. {advice}",
-                ExtrapolationWarning,
+                f"variance is {ratio:.3g} times the law's. {advice}"
             )
 
 

@@ -96,6 +96,7 @@ class PricedRows:
     claims: tuple[ClaimKind, ...] = ()
     mix: MixOfRows | None = None
     new_levels: tuple[NewLevels, ...] = ()
+    is_nearly_coherent: bool = False
 
     @property
     def quantity(self) -> Quantity:
@@ -143,9 +144,12 @@ class PricedRows:
             perils = Perils(tuple(part / sum(losses) for part in losses), perils.laws)
         return PolicyLaws(count, perils, laws.dependence(self.layout, params))
 
+    def coherent(self, params: Array) -> Array:
+        return laws.coherent_params(self.layout, params, quiet=self.is_nearly_coherent)
+
     def at(self, params: Array) -> Array:
         """The parameters to predict with: a variance needs a law for any number of claims."""
-        return laws.coherent_params(self.layout, params) if self.quantity.order > 1 else params
+        return self.coherent(params) if self.quantity.order > 1 else params
 
     def values(self, params: Array, perils: Perils | None = None) -> Array:
         if not self.complete.any():

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from sarmcrm._analysis.fitted import FittedModel, Known
-from sarmcrm._analysis.laws import Predictor, severity_law
+from sarmcrm._analysis.laws import Predictor, is_nearly_coherent, severity_law
 from sarmcrm._analysis.pricing.kinds import with_values
 from sarmcrm._analysis.pricing.perils import PerilMix, fit_mix, misfit_of_perils, tilted_shares
 from sarmcrm._analysis.pricing.priced_rows import (
@@ -72,7 +72,8 @@ def price(fitted: FittedModel, new: NewRows, question: Question) -> PricedRows:
     """Read rows for a prediction at the fit's own estimates."""
     estimates = fitted.estimates
     mix = partial(fitted_mix, fitted)
-    return Pricer(fitted.layout, estimates.params, estimates.shrinkage, mix).read(new, question)
+    priced = Pricer(fitted.layout, estimates.params, estimates.shrinkage, mix).read(new, question)
+    return replace(priced, is_nearly_coherent=is_nearly_coherent(estimates))
 
 
 @dataclass(frozen=True, eq=False)

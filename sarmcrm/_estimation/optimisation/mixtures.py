@@ -13,6 +13,7 @@ from sarmcrm._typing import Array
 
 _LEAST_SPREAD = 0.1  # as in the fit, where a narrower part could collapse onto a repeated amount
 _BIN = 0.02  # of the log residuals; a fifth of the least spread
+_SAME_PART = 0.3  # a gap in log medians or spreads; a rough climb leaves less
 _EM_STEPS = 250  # a fixed budget is enough, as Newton's method finishes the climb
 # The spreads and the shares that are tried for a small new part.
 _RARE_SPREADS = (0.15, 0.4)
@@ -22,7 +23,10 @@ _HAZARDS = -special.log_ndtr(np.array([0.0, 1.0, -1.0]))
 
 
 def lognormal_parts(residuals: Array, weights: Array, number: int, widest: float) -> Array:
-    """A normal mixture, grown by one part at a time. Its rows are shares, means and spreads."""
+    """Normal mixtures, grown by one part at a time, with the likeliest first.
+
+    The rows of each are shares, means and spreads.
+    """
     # EM runs on bins of the residuals, so its cost does not grow with the number of claims.
     _, bins = np.unique(np.floor(residuals / _BIN), return_inverse=True)
     mass = np.bincount(bins, weights)
@@ -30,11 +34,22 @@ def lognormal_parts(residuals: Array, weights: Array, number: int, widest: float
     mass = mass / mass.sum()
     # A single part owns every claim, so one EM step gives its mean and spread.
     one_part = np.array([[[1.0], [mass @ x], [1.0]]])
-    parts = _em(x, mass, one_part, widest, steps=1)
+    ends = _em(x, mass, one_part, widest, steps=1)
     for _ in range(1, number):
+        parts = ends[0]
         starts = [*_split(parts), _even_slices(parts, x, mass), *_with_rare_part(parts, x, mass)]
-        parts = _em(x, mass, np.array(starts), widest, _EM_STEPS)
-    return parts
+        ends = _em(x, mass, np.array(starts), widest, _EM_STEPS)
+    return ends
+
+
+def are_alike(one: Array, other: Array) -> bool:
+    """Whether two mixtures have the same parts. Their rows are shares, means and spreads."""
+
+    def placed(parts: Array) -> Array:
+        shares, means, spreads = parts[:, np.argsort(parts[1])]
+        return np.array([means - shares @ means, spreads])
+
+    return bool(np.abs(placed(one) - placed(other)).max() < _SAME_PART)
 
 
 def _split(parts: Array) -> Iterator[Array]:
@@ -84,7 +99,7 @@ def _bell(x: Array, mean: Array, spread: Array | float) -> Array:
 
 
 def _em(x: Array, mass: Array, starts: Array, widest: float, steps: int) -> Array:
-    """Run EM from all starts at once, and return the likeliest end."""
+    """Run EM from all starts at once, and return their ends, the likeliest first."""
     # The axes are the start, the part and the bin.
     shares, means, spreads = (starts[:, j, :, None] for j in range(3))
     for _ in range(steps):
@@ -96,8 +111,8 @@ def _em(x: Array, mass: Array, starts: Array, widest: float, steps: int) -> Arra
         means = (owned @ x)[..., None] / shares
         variances = (owned @ x**2)[..., None] / shares - means**2
         spreads = np.sqrt(np.clip(variances, _LEAST_SPREAD**2, widest**2))
-    best = np.argmax(np.log(total[:, 0]) @ mass)
-    return np.array([shares[best, :, 0], means[best, :, 0], spreads[best, :, 0]])
+    order = np.argsort(-(np.log(total[:, 0]) @ mass), kind="stable")
+    return np.stack([shares, means, spreads], axis=1)[order, :, :, 0]
 
 
 def outlines(form: MixtureForm, shapes: Array) -> Array:

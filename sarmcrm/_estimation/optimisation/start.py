@@ -70,14 +70,21 @@ def regression_on_logs(layout: ParameterLayout, data: Portfolio) -> LogRegressio
     return LogRegression(slopes, constant, residuals, weights)
 
 
-def severity_start(layout: ParameterLayout, data: Portfolio) -> Array:
-    """The severity's coefficients, its shapes, the log odds of fixed amounts, and any shift."""
+def severity_start(layout: ParameterLayout, data: Portfolio, parts: Array | None = None) -> Array:
+    """The severity's coefficients, its shapes, the log odds of fixed amounts, and any shift.
+
+    A mixture starts from the lognormal `parts`, or else from the likeliest that can be found.
+    """
     form = layout.spec.severity_form
     slopes, constant, residuals, weights = regression_on_logs(layout, data)
     residuals = residuals[weights > 0]
     # A law that has a shift is started again, once the scales are known.
     if isinstance(form, MixtureForm) and not layout.spec.sev_fit.shifts:
-        shift, shapes = _mixture_start(form, residuals, weights[weights > 0])
+        if parts is None:
+            parts = lognormal_parts(residuals, weights[weights > 0], len(form.forms), form.widest)[
+                0
+            ]
+        shift, shapes = _mixture_start(form, parts)
     else:
         shift, shapes = _family_start(form, residuals)
     log_odds = []
@@ -115,9 +122,9 @@ def _family_start(form: SeverityForm, residuals: Array) -> tuple[float, Array]:
     return min(trials, key=misfit), shapes
 
 
-def _mixture_start(form: MixtureForm, residuals: Array, weights: Array) -> tuple[float, Array]:
-    """Fit a lognormal mixture, and let each of the form's parts imitate one of its parts."""
-    shares, means, spreads = lognormal_parts(residuals, weights, len(form.forms), form.widest)
+def _mixture_start(form: MixtureForm, lognormal: Array) -> tuple[float, Array]:
+    """Let each of the form's parts imitate one part of a lognormal mixture."""
+    shares, means, spreads = lognormal
     # The families with a power tail get the parts that reach furthest. Within each of the two
     # groups, the parts are handed out by rising median.
     power_tails = sum(part.has_power_tail for part in form.forms)

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from sarmcrm._arrays import log_threshold
 from sarmcrm._estimation.equations import Equations, Step
 from sarmcrm._estimation.optimisation.newton import Solution
 from sarmcrm._estimation.optimisation.search import Search
@@ -19,6 +18,7 @@ from sarmcrm._estimation.threshold import (
     THRESHOLD,
     XI,
     exact_weights,
+    tail_threshold,
 )
 from sarmcrm._probability.calculus.jet import Jet
 from sarmcrm._typing import Array
@@ -43,7 +43,7 @@ def _start(equations: Equations, params: Array, size: int) -> tuple[dict[str, fl
     log_scales = _log_scales(equations, params)
     weights = exact_weights(layout, data)
     residuals = data.log_amounts - log_scales
-    threshold = log_threshold(residuals, weights, size)
+    threshold = tail_threshold(residuals, data.amounts, weights, size)
     in_tail = residuals > threshold
 
     # A claim that had the chance S of exceeding its deductible stands for 1 / S losses.

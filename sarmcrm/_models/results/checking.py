@@ -13,7 +13,7 @@ from sarmcrm._analysis.judging import diagnostics
 from sarmcrm._analysis.judging.profile import profile
 from sarmcrm._analysis.judging.residuals import labelled_residuals
 from sarmcrm._analysis.judging.tail_checks import by_threshold
-from sarmcrm._analysis.laws import coherent_params
+from sarmcrm._analysis.laws import coherent_params, is_nearly_coherent
 from sarmcrm._analysis.likelihood_ratio import likelihood_ratio_test
 from sarmcrm._analysis.plotting import fit_plots as plots
 from sarmcrm._analysis.resampling import bootstrap
@@ -120,7 +120,8 @@ class CheckingResults(WaldResults):
                 "other rows, use get_distribution(row).rvs(), or aggregate(rows) for their total."
             )
         fitted = self._fitted
-        params = coherent_params(fitted.layout, fitted.usable_params())
+        quiet = is_nearly_coherent(fitted.estimates)
+        params = coherent_params(fitted.layout, fitted.usable_params(), quiet)
         return Simulator.of(fitted, params).tables(np.random.default_rng(rng))
 
     def test_independence(self) -> contrasts.HypothesisTest:

@@ -280,6 +280,7 @@ def _remember_for_the_summary(fitted: FittedModel) -> None:
         balance,
         largest_seen,
         parts.spare_part,
+        parts.rival_maximum,
         second_claim_effect,
     ]
     spec = fitted.layout.spec

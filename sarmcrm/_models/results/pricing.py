@@ -337,7 +337,7 @@ class PricingResults(EstimateResults):
         Returns
         -------
         SarmanovCRM or GaussianCRM
-            With the nearest coherent dependence, and a `CoherenceWarning` if that differs.
+            With the nearest coherent dependence, and a `CoherenceWarning` if the data reject it.
         """
         fitted, reader = self._fitted, self._fitted.reader
         columns = set(reader.count.columns + reader.severity.columns)
@@ -375,7 +375,7 @@ class PricingResults(EstimateResults):
         Warns
         -----
         ExtrapolationWarning
-            On the fitted policies, if their own claims are implausible under this law.
+            If the fitted policies' own claims are implausible under the model, whatever the rows.
         """
         priced = self._priced(exog, inputs, Question("mean", payment, unseen))
         return capital.total_law(self._fitted, priced, parameter_risk, _as_fitted(exog, inputs))

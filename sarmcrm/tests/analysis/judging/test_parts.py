@@ -22,3 +22,12 @@ def test_a_spelt_out_part_keeps_its_freedom_and_gets_a_warning():
     with pytest.warns(sarmcrm.ExtrapolationWarning, match="no data behind it"):
         results = pooled_fit(amounts, sev_family=TWO_PARTS)
     assert results.natural_params().estimate.filter(like="spread").max() > 2
+
+
+@pytest.mark.parametrize(("medians", "has_two"), [([5, 7, 9], True), ([5, 7], False)])
+def test_a_second_maximum_is_reported(medians, has_two):
+    """Of three like clusters, two parts can join either the lower two or the upper two."""
+    cluster = stats.norm(scale=0.3).ppf((np.arange(200) + 0.5) / 200)
+    with ignoring():
+        results = pooled_fit(np.exp(np.add.outer(medians, cluster)).ravel(), sev_family=TWO_PARTS)
+    assert ("two maxima" in notes_of(results)) == has_two

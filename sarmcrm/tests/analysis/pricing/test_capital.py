@@ -81,3 +81,25 @@ def test_parameter_risk_copes_with_a_barely_determined_part():
         assert total.mean() == pytest.approx(results.predict().sum(), rel=1e-3)
         assert results.aggregate().std() < total.std() < np.inf
         assert total.mean() < total.ppf(0.995) < total.tvar(0.995) < 100 * total.mean()
+
+
+def test_new_policies_hear_that_the_law_is_unfit_unless_a_limit_cures_it():
+    policies, claims = paper_book(size=2000)
+    usual = claims.amount.max()
+    claims.loc[0, "amount"] = claims.amount.sum() / 20
+    results = plain_model(policies, claims, among="claims", order=1).fit()
+    with pytest.warns(sarmcrm.ExtrapolationWarning, match="capital"):
+        results.aggregate(policies.head(100))
+    results.aggregate(policies.head(100), limit=usual / 3)
+    results.remove_data()
+    with pytest.warns(sarmcrm.ExtrapolationWarning, match="capital"):
+        results.aggregate(policies.head(100))
+
+
+def test_a_refusal_of_parameter_risk_advises_only_what_is_untried():
+    with ignoring():
+        results = tail_model(*heavy_book(2000)).fit()
+        with pytest.raises(ValueError, match="lower layer") as caught:
+            results.aggregate(deductible=1e8, limit=1e9, payment=True, parameter_risk=True)
+    assert "limit=" not in str(caught.value)
+    assert "pareto" not in str(caught.value)

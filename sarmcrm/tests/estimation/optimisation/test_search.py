@@ -1,5 +1,6 @@
 """Fixed, held and constrained parameters, against offsets and the exact admissible sets."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -36,8 +37,19 @@ def test_coherent_fit_stays_in_the_exact_set():
     theta01, theta12, theta012 = held.params[-3:]
     assert theta12 - abs(theta012) == pytest.approx(theta01**2)
     assert held.llf_steps[2] < free.llf_steps[2]
-    with pytest.warns(sarmcrm.CoherenceWarning, match="nearest"):
-        assert free.get_distribution().mean() == pytest.approx(free.predict().iloc[0])
+    # The gap is within chance, so the summary's note is all that is said.
+    assert free.get_distribution().mean() == pytest.approx(free.predict().iloc[0])
+
+
+def test_claims_that_clearly_repel_each_other_warn_of_coherence():
+    policies, claims = paper_book(thetas=(0, 0, 0))
+    place = claims.groupby("policy_id").cumcount()
+    before = claims.amount.shift().rank(pct=True)[place % 2 == 1]
+    claims.loc[before.index, "amount"] = np.quantile(claims.amount, 1 - before)
+    with ignoring():
+        results = plain_model(policies, claims, among="claims").fit()
+    with ignoring(sarmcrm.BoundaryWarning), pytest.warns(sarmcrm.CoherenceWarning, match="nearest"):
+        results.predict(which="var")
 
 
 @pytest.mark.parametrize("copula", ["sarmanov", "gaussian"])
