@@ -72,16 +72,18 @@ def pooled_maxima(equations: Equations) -> list[float]:
         for parts in ends * np.array([[1], [sign], [1]]):
             if not any(are_alike(parts, other) for other in starts):
                 starts.append(parts)
-    maxima: dict[float, Array] = {}
+    heights: list[float] = []
+    maxima: list[Array] = []
     for parts in starts[:_MOST_STARTS] if len(starts) > 1 else []:
         params = np.zeros(len(layout.names))
         params[layout.indices(layout.side(SEVERITY))] = severity_start(layout, data, parts)
         search = Search(equations, Options(maxiter=60), params, no_progress)
         top = solve(search, equations.pooled_claims, tolerance=1e-3)
         found = outlines(form, top.x[layout.indices(layout.severity_shapes)]).T
-        if not top.failure and not any(are_alike(found, other) for other in maxima.values()):
-            maxima[float(top.objective.value)] = found
-    return sorted(maxima, reverse=True)
+        if not top.failure and not any(are_alike(found, other) for other in maxima):
+            heights.append(float(top.objective.value))
+            maxima.append(found)
+    return sorted(heights, reverse=True)
 
 
 def widest_spread(

@@ -36,6 +36,8 @@ OPTIONS = {
     "peril": SWITCH,
     "sev_offset": SWITCH,
     "sev_fit": (None, "mean", "joint"),
+    "quarters": SWITCH,
+    "gaps": SWITCH,
 }
 # What is left to TotalsCRM of the options that need single claims.
 FOR_TOTALS = {"among": "claims", "copula": "sarmanov", "sev_family": "gamma"}
@@ -88,6 +90,10 @@ def draw_book(rng, options, size=1200):
     claims = pd.DataFrame({"id": owner, "cause": np.where(is_fire, "fire", "leak")})
     claims["amount"] = np.minimum(amounts, policies.cap.to_numpy()[owner])
     claims = claims[amounts > policies.floor.to_numpy()[owner]]
+    if options["quarters"]:
+        policies["year"] = pd.period_range("2023Q3", periods=4, freq="Q")[policies.year]
+    if options["gaps"]:
+        policies["age"] = policies.age.mask(policies.id % 50 == 49)
     return policies.assign(n=np.bincount(claims.id, minlength=size)), claims
 
 
@@ -156,6 +162,7 @@ def figures(results, quotes, hold_out, money=1.0, with_data=True):
         "premiums": results.get_prediction(quotes).summary_frame() / money,
         "variances": results.predict(quotes, "var") / money**2,
         "balance": results.balance,
+        "shrunk terms": 1 + results.wald_test_terms().table.pvalue.filter(like="shrink"),
         "validation": validation.table.loc[["balance", "gini"], ["fitted", "glm"]],
         "by zone": validation.by("zone")[["actual", "expected", "glm", "std_err"]] / money,
     }
@@ -201,7 +208,7 @@ def check(seed, **chosen):
         warnings.simplefilter("ignore", sarmcrm.SarmCRMWarning)
         results = fit(options, *book)
         ours = figures(results, quotes, hold_out)
-        check_two_routes(results, book[0], rng)
+        check_two_routes(results, book[0].dropna(), rng)
         loaded = reopened(results, remove_data=True)
         assert_same(figures(loaded, quotes, hold_out, with_data=False), ours, 1e-9, "saved")
         twin = fit(options, *rewritten(*book, rng))

@@ -77,7 +77,8 @@ def test_fremtpl2_misfit_is_caught(fremtpl2, family, theta01, z):
         model = sarmcrm.StepwiseCRM.from_formula(
             "ClaimNb ~ 1", fremtpl2[0], sev_formula="ClaimAmount ~ 1", claims=fremtpl2[1], **options
         )
-    with pytest.warns(sarmcrm.IdentificationWarning, match="misfit"):
+    misfit = pytest.warns(sarmcrm.IdentificationWarning, match="misfit")
+    with ignoring(sarmcrm.BalanceWarning), misfit:
         results = model.fit()
     assert results.params["theta01"] == pytest.approx(theta01, abs=0.01)
     with ignoring():  # the reference z takes step 1 as known
@@ -85,6 +86,7 @@ def test_fremtpl2_misfit_is_caught(fremtpl2, family, theta01, z):
     assert abs(known_counts._estimates.misfit_z) == pytest.approx(z, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::sarmcrm.BalanceWarning")  # a lognormal misses these claims
 def test_wisconsin_among_claims_matches_the_reference(wisconsin):
     stepwise = wisconsin_model(wisconsin, among="claims").fit()
     assert_allclose(stepwise.params[4:9], [8.5137, -0.0968, -0.0534, 0.4928, -0.9743], atol=2e-4)
@@ -102,7 +104,7 @@ def test_wisconsin_among_claims_matches_the_reference(wisconsin):
 
 
 def fremtpl2_among_claims(tables, **options):
-    with ignoring(sarmcrm.DataWarning):
+    with ignoring(sarmcrm.DataWarning, sarmcrm.BalanceWarning):
         return sarmcrm.StepwiseCRM.from_formula(
             "ClaimNb ~ np.log(BonusMalus) + DrivAge + np.log(Density)",
             tables[0],
@@ -127,7 +129,9 @@ def test_fremtpl2_among_claims_matches_the_reference(fremtpl2, family, theta01, 
 
 
 def test_fremtpl2_mixture_prices_its_layers(fremtpl2):
-    results = fremtpl2_among_claims(fremtpl2, sev_family="mixture", fixed_amounts="auto")
+    results = fremtpl2_among_claims(
+        fremtpl2, sev_family="mixture", fixed_amounts="auto", sev_fit="joint"
+    )
     assert list(results.fixed_amounts.index) == [602, 1128, 1128.12, 1172, 1204]
     assert results.params["theta01"] == pytest.approx(0.114, abs=0.01)
     assert_allclose(results.layer_costs([2500, 15_000, 150_000]).limited_ratio[:3], 1, atol=0.02)
@@ -171,5 +175,9 @@ def test_the_readmes_advice_takes_a_real_book_to_capital(request, name):
             **options,
         ).fit()
         total = results.aggregate(limit=claims[amount].max())
-    assert total.mean() / (results.resid + results.fittedvalues).sum() == pytest.approx(1, abs=0.15)
+        balance = total.mean() / (results.resid + results.fittedvalues).sum()
+        of_counts = results.predict(which="count").sum() / results.n_claims
+    assert balance / of_counts == pytest.approx(1, abs=0.15)
+    # Wisconsin's counts are not log-linear in the coverage, and a negative binomial shows it.
+    assert ("frequency is the cause" in notes_of(results)) == (abs(of_counts - 1) > 0.05)
     assert total.mean() < total.ppf(0.995) < 2 * total.mean()

@@ -150,7 +150,7 @@ def _side_tables(fitted: FittedModel, shrunk: list[Penalty]) -> Iterator[Table]:
     if shrunk:
         rows = []
         for term in shrunk:
-            precision, spread, effective = estimates.shrinkage[term.name]
+            precision, spread, effective, *_ = estimates.shrinkage[term.name]
             spread = 0.0 if precision >= LARGEST_PRECISION else spread
             factors = np.exp(estimates.user_params[term.columns])
             cells = [str(len(factors)), f"{effective:.1f}", f"{spread:.4f}"]

@@ -39,7 +39,7 @@ def test_errors_equal_the_known_ones_even_where_nothing_was_claimed(spread, imba
     members, _ = Segments.of_codes(codes, pd.RangeIndex(SIZE // 3))
     errors = Noise(actual, imbalance * expected, claims, weights, Clustering()).errors(members)
     ratios = errors / np.sqrt((weights * variances) @ members)
-    assert_allclose(ratios, 1, rtol=0.03)
+    assert_allclose(ratios, imbalance, rtol=0.03)  # they are the errors of the expected cost
 
 
 @pytest.mark.parametrize("are_alike", [False, True])

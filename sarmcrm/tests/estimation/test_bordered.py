@@ -82,6 +82,6 @@ def test_a_test_of_many_levels_equals_the_dense_one():
         results = plain_model(policies, claims, formula="n ~ x + shrink(make)", order=1).fit()
     levels = results.params.filter(like="shrink")
     dense = levels @ np.linalg.solve(results.cov_params().loc[levels.index, levels.index], levels)
-    test = results.wald_test_terms().table.loc["freq_shrink(make)"]
+    test = results.wald_test_terms(combine_terms=["make"]).table.loc["make"]
     assert_allclose(test.statistic, dense, 1e-6)
     assert test.pvalue < 0.05

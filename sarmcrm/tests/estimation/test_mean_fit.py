@@ -157,15 +157,17 @@ def test_the_equations_of_the_mean_hold_by_quadrature(terms):
     rows = claims.merge(policies)
     rows["scale"] = np.exp(params["sev_Intercept"] + params["sev_x"] * rows.x)
     is_fixed, u = rows.amount == HEAP, np.inf
+    others = rows.loc[rows.index.repeat(rows.copies * ~is_fixed)]
+    k = np.quantile((others.amount - others.own) / others.scale, 0.5, method="inverted_cdf")
     if "tail" in terms:  # halfway, on the log scale, between two neighbouring losses
-        losses = ((rows.amount - rows.own) / rows.scale).repeat(rows.copies * ~is_fixed)
+        losses = others.amount / (others.own + k * others.scale)
         falling = np.sort(losses)[::-1]
         below = falling[round(0.005 * len(falling))]
         u = np.sqrt(below * falling[falling > below].min())
 
     def mean_above(amount, rows):
         scale, own, limit = rows.iloc[0][["scale", "own", "cap"]]
-        low, cap = amount / scale, min(own / scale + u, limit / scale)
+        low, cap = amount / scale, min(u * (own / scale + k), limit / scale)
         edges = np.maximum([low, kink, cap, np.inf], low)
         heap = odds * (amount <= HEAP)
         cost = scale * integral(lambda z: np.minimum(z, cap) * density(z), *edges) + heap * HEAP
@@ -175,7 +177,7 @@ def test_the_equations_of_the_mean_hold_by_quadrature(terms):
             return cost / (chance + heap)
         return cost / (integral(density, *edges) + heap)
 
-    seen = np.minimum(rows.amount, rows.own + u * rows.scale).mask(is_fixed, HEAP)
+    seen = np.minimum(rows.amount, u * (rows.own + k * rows.scale)).mask(is_fixed, HEAP)
     ratios = seen * np.nan
     for (_, own, _, so_far), alike in rows.groupby(["x", "own", "cap", "so_far"]):
         ultimate = mean_above(so_far, alike) if so_far < np.inf else seen[alike.index]

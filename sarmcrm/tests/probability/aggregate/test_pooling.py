@@ -13,6 +13,9 @@ from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm.tests.books import poisson_gamma_book, quiet_fit
 from sarmcrm.tests.helpers import ignoring, paper_book, plain_model
 
+# Most fits here have known parameters, which the book that they were built on contradicts.
+pytestmark = pytest.mark.filterwarnings("ignore::sarmcrm.ExtrapolationWarning")
+
 
 @pytest.mark.parametrize("size", [12, 1500])
 def test_book_total_matches_simulation(motor, results, size):
@@ -70,7 +73,6 @@ def exact_cdf(book, step, size=2**17):
     return np.cumsum(masses)
 
 
-@pytest.mark.filterwarnings("ignore::sarmcrm.ExtrapolationWarning")  # these risks are far larger
 @pytest.mark.parametrize("seed", range(3))
 def test_a_property_books_tail_is_within_half_a_percent(known_lognormal, seed):
     rng = np.random.default_rng(seed)
