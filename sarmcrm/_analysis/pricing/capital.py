@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from sarmcrm._analysis.annotated import annotated
 from sarmcrm._analysis.contrasts import usable
 from sarmcrm._analysis.fitted import FittedModel, Known
 from sarmcrm._analysis.laws import boundary_caveat
@@ -246,44 +244,10 @@ def _is_implausible(
     return bool(abs(ratio - 1) * total.var() > 5 * np.sqrt(fourth))
 
 
-@slow_progress("the risk measures")
-def risk_table(
-    fitted: FittedModel,
-    priced: PricedRows,
-    probabilities: Sequence[float],
-    parameter_risk: bool,
-    as_fitted: bool,
-) -> pd.DataFrame:
-    layout = fitted.layout
-    probabilities = np.atleast_1d(probabilities).tolist()
-    independent = fitted.estimates.params * ~layout.marks(layout.dependence)
-    totals = {
-        "fitted": total_law(fitted, priced, parameter_risk, as_fitted),
+def rival_laws(fitted: FittedModel, priced: PricedRows) -> dict[str, Aggregate]:
+    """The laws without dependence that a table of risk measures sets beside the fitted one."""
+    independent = fitted.estimates.params * ~fitted.layout.marks(fitted.layout.dependence)
+    return {
         "independent": total_of(*_exposed(priced, independent)),
         "naive": total_of(*_exposed(priced, usable(fitted.independent()).params)),
     }
-    columns = {}
-    for label, total in totals.items():
-        tails = np.column_stack([total.ppf(probabilities), total.tvar(probabilities)]).ravel()
-        variance = total.var()
-        columns[label] = [total.mean(), variance, np.sqrt(variance), *tails]
-    rows = []
-    for probability in probabilities:
-        rows += [f"VaR {100 * probability:g}%", f"TVaR {100 * probability:g}%"]
-    risk = "with its estimates taken as known"
-    if parameter_risk:
-        risk = "with the error of its estimates"
-    switched_off = "the same margins with no dependence, and known parameters."
-    if layout.spec.among == "policies":
-        switched_off += (
-            " Its severity is the margin among policies, and not the law of the claims that occur, "
-            "so its gap to fitted is no saving or cost of capital. Compare with naive."
-        )
-    notes = [
-        f"fitted: this model, {risk}.",
-        f"independent: {switched_off}",
-        "naive: both margins refitted as if independent, with known parameters.",
-    ]
-    if layout.spec.estimator.capital_note:
-        notes.append(layout.spec.estimator.capital_note)
-    return annotated(pd.DataFrame(columns, ["mean", "var", "std", *rows]), notes)

@@ -191,6 +191,9 @@ class RatingTable:
         path : str, path, binary file or pandas.ExcelWriter
             A writer must have ``engine="xlsxwriter"``. The sheets are added to those it has.
         """
+        workbook.write(path, self._sheets())
+
+    def _sheets(self) -> workbook.Sheets:
         reader, columns = self._reader, self._reader.inputs.columns
         rule = "Premium = base premium x the pure premium factor of the policy's row in each table"
         for keyword in self._multipliers:
@@ -218,7 +221,7 @@ class RatingTable:
                 "Losses above the deductible, capped at the limit. The deductible is not taken off "
                 "them, so these are not the insurer's payments."
             )
-        workbook.write(path, cover, [(grid.axes, self.tables[grid.key]) for grid in self._grids])
+        return workbook.Sheets(cover, [(grid.axes, self.tables[grid.key]) for grid in self._grids])
 
     def _base_profile(self) -> str:
         """A banded number is shown by its band, for which the base premium is an average."""

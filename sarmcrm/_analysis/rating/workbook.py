@@ -6,7 +6,7 @@ import io
 import re
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,16 +28,21 @@ _HEADINGS = {
 }
 
 
-def write(
-    path: Any, cover: Mapping[str, Any], tables: Sequence[tuple[list[Axis], pd.DataFrame]]
-) -> None:
+class Sheets(NamedTuple):
+    """One tariff: the facts on its first sheet, and its tables."""
+
+    cover: Mapping[str, Any]
+    tables: Sequence[tuple[list[Axis], pd.DataFrame]]
+
+
+def write(path: Any, sheets: Sheets) -> None:
     if isinstance(path, pd.ExcelWriter):
         if path.engine != "xlsxwriter":
             raise ValueError(
                 f"to_excel cannot add sheets to an ExcelWriter whose engine is {path.engine!r}. "
                 "Open it with engine='xlsxwriter', or pass a path."
             )
-        _add_sheets(path.book, cover, tables)
+        _add_sheets(path.book, *sheets)
         return
     if str(path).lower().endswith(_OTHER_FORMATS):
         raise ValueError(
@@ -53,7 +58,7 @@ def write(
     # It is built in memory, as XlsxWriter leaves its own temporary files behind if a write fails.
     content = io.BytesIO()
     book = xlsxwriter.Workbook(content, {"in_memory": True})
-    _add_sheets(book, cover, tables)
+    _add_sheets(book, *sheets)
     book.close()
     with replacing(path) as file, get_file_obj(file, "wb") as opened:
         opened.write(content.getvalue())

@@ -14,12 +14,11 @@ from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._analysis.validating.baseline import baseline, glm_layout, glm_premiums
 from sarmcrm._analysis.validating.measures import Outcomes
-from sarmcrm._analysis.validating.validation import Validation
+from sarmcrm._analysis.validating.scores import Scores
 from sarmcrm._arrays import at_rows
 from sarmcrm._data.fixed_amounts import on_fixed_amounts
 from sarmcrm._data.new_rows import NewRows
 from sarmcrm._data.portfolio import Portfolio
-from sarmcrm._data.report import DataReport
 from sarmcrm._data.rows import counted, listed
 from sarmcrm._data.tables.preparation import read_as_fitted
 from sarmcrm._estimation.equations import Equations
@@ -210,7 +209,7 @@ class HoldOut:
         )
         return _full_likelihood(layout, params, data)
 
-    def validation(self, rated: Mapping[str, Mapping[str, Numeric]] | None = None) -> Validation:
+    def scores(self, rated: Mapping[str, Mapping[str, Numeric]] | None = None) -> Scores:
         """`rated` names variants of the fit, by their factors on each count and severity."""
         if not rated:
             rated = {"fitted": {"count": 1.0, "severity": 1.0}}
@@ -220,9 +219,15 @@ class HoldOut:
             count, severity = factors["count"], factors["severity"]
             premiums[name] = self.premiums["fitted"] * count * severity
             log_scores[name] = self.log_scores("fitted", np.log(count), np.log(severity))
-        report = DataReport(tuple(self.entries))
-        policies = self.tables.policies
-        return Validation(self.outcomes, premiums, log_scores, policies, report, self.notes)
+        return Scores(
+            self.tables.policies,
+            np.flatnonzero(self.tables.kept),
+            self.outcomes,
+            premiums,
+            log_scores,
+            tuple(self.entries),
+            self.notes,
+        )
 
 
 def _full_likelihood(layout: ParameterLayout, params: Array, data: Portfolio) -> Array:

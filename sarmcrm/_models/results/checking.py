@@ -80,7 +80,8 @@ class CheckingResults(WaldResults):
         {'fitted': 0.05, 'glm': 0.05}
         """
         with slow_progress("validating"):
-            return HoldOut(self._fitted, policies, claims, limit, unseen, options).validation()
+            hold_out = HoldOut(self._fitted, policies, claims, limit, unseen, options)
+            return hold_out.scores().validation()
 
     def compare_lr_test(self, restricted: WaldResults) -> tuple[float, float, int]:
         """The likelihood ratio test of a smaller fit of `FullLikelihoodCRM` against this one.

@@ -298,13 +298,14 @@ class ExperienceRating:
         past = self._past(hold_out.tables.policies, history, unseen)
         credibility = self._rating.credibility
         count_only = Credibility(credibility.prior_claims, credibility.decay, 0.0)
-        return hold_out.validation(
+        scores = hold_out.scores(
             {
                 "fitted": credibility.factors(*past),
                 "tariff": {"count": 1.0, "severity": 1.0},
                 "count_only": count_only.factors(*past),
             }
         )
+        return scores.validation()
 
     def remove_data(self) -> None:
         """Forget every holder and fitted row. Prices then need ``history=``."""

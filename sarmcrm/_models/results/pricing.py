@@ -18,6 +18,7 @@ from sarmcrm._analysis.pricing.prediction import Prediction, checked_params, pre
 from sarmcrm._analysis.pricing.priced_rows import PricedRows, Question
 from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._analysis.pricing.relativities import checked_base, relativities
+from sarmcrm._analysis.pricing.risk_table import risk_table
 from sarmcrm._analysis.rating.building import rating_table
 from sarmcrm._analysis.rating.table import RatingTable
 from sarmcrm._analysis.segment_balance import segment_balance
@@ -28,6 +29,7 @@ from sarmcrm._models.results.attributes import conditional
 from sarmcrm._models.results.estimates import EstimateResults
 from sarmcrm._probability.aggregate.aggregate import Aggregate
 from sarmcrm._probability.collective import CollectiveLaw
+from sarmcrm._progress import slow_progress
 from sarmcrm._typing import ColumnName
 
 if TYPE_CHECKING:
@@ -418,9 +420,16 @@ class PricingResults(EstimateResults):
         >>> (capital["fitted"].drop("var") / 1e6).round(1).to_dict()
         {'mean': 6.8, 'std': 0.1, 'VaR 99.5%': 7.2, 'TVaR 99.5%': 7.2}
         """
+        with slow_progress("the risk measures"):
+            totals = self._totals(exog, payment, parameter_risk, unseen, **inputs)
+            return risk_table([self._fitted], totals, levels, parameter_risk)
+
+    def _totals(
+        self, exog: Any, payment: bool, parameter_risk: bool, unseen: str, **inputs: Any
+    ) -> dict[str, Aggregate]:
         priced = self._priced(exog, inputs, Question("mean", payment, unseen))
-        as_fitted = _as_fitted(exog, inputs)
-        return capital.risk_table(self._fitted, priced, levels, parameter_risk, as_fitted)
+        total = capital.total_law(self._fitted, priced, parameter_risk, _as_fitted(exog, inputs))
+        return {"fitted": total, **capital.rival_laws(self._fitted, priced)}
 
 
 def _as_fitted(exog: object, inputs: Mapping[str, object]) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import integrate, special
 
 from sarmcrm._display import facts_table
@@ -139,6 +140,15 @@ class Aggregate:
         quantile = self._quantile(q)
         mean_excess = self._stop_loss(quantile) / (1 - np.asarray(q))
         return self._checked("TVaR", q, quantile + mean_excess)
+
+    def _measures(self, probabilities: list[float]) -> pd.Series:
+        """A column of the table of risk measures."""
+        tails = zip(probabilities, self.ppf(probabilities), self.tvar(probabilities))
+        variance = self.var()
+        rows = {"mean": self.mean(), "var": variance, "std": np.sqrt(variance)}
+        for probability, var, tvar in tails:
+            rows |= {f"VaR {100 * probability:g}%": var, f"TVaR {100 * probability:g}%": tvar}
+        return pd.Series(rows)
 
     def _stop_loss(self, retention: Numeric) -> Numeric:
         limited = np.interp(retention, self._table.edges, self._table.limited_means)
