@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 
@@ -65,6 +65,27 @@ def silenced() -> Iterator[None]:
         _SILENCED.reset(token)
 
 
+_SUBJECT: ContextVar[str] = ContextVar("subject", default="")
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Begin each warning, and each error about the user's input, with what it concerns."""
+    token = _SUBJECT.set(f"{_SUBJECT.get()}{subject}: ")
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        if len(error.args) == 1:
+            error.args = (f"{subject}: {error}",)
+        raise
+    finally:
+        _SUBJECT.reset(token)
+
+
+def about_cover(name: str) -> AbstractContextManager[None]:
+    return about(f"Cover {name!r}")
+
+
 _WRAPPERS = ("contextlib", "functools")  # their decorators stand between the user and a method
 
 
@@ -79,4 +100,4 @@ def warn(message: str, category: type[Warning]) -> None:
         if module.startswith("sarmcrm._") or (module in _WRAPPERS and depth == level):
             level = depth + 1
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(_SUBJECT.get() + message, category, stacklevel=level)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from sarmcrm._models.classes import model_of
+from sarmcrm._models.combined import CombinedResults
 from sarmcrm._models.results.crm import CRMResults
 from sarmcrm._models.results.experience import ExperienceRating
 from sarmcrm._models.saving import ratings, schema
@@ -15,3 +16,7 @@ def open_results(file_format: int, version: str, state: Any, *later: Any) -> CRM
 
 def open_rating(results: CRMResults, state: Any, *later: Any) -> ExperienceRating:
     return ExperienceRating(results, *ratings.read(state))
+
+
+def open_combination(covers: dict[str, CRMResults], *later: Any) -> CombinedResults:
+    return CombinedResults(covers)

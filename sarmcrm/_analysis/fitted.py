@@ -39,6 +39,7 @@ class Known(Enum):
     MEAN_FAILED = "mean failed"
     PERIL_MISFIT = "peril misfit"
     PERIL_MIX = "perils"
+    PERIODS = "periods"
     RIVAL_MAXIMUM = "rival maximum"
     SECOND_CLAIM_EFFECT = "second claim"
     SPARE_PART = "spare part"

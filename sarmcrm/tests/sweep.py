@@ -15,6 +15,7 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import sarmcrm
+from sarmcrm._analysis.shock import shock_from
 from sarmcrm.families import Mixture
 from sarmcrm.tests.helpers import reopened
 
@@ -166,6 +167,11 @@ def figures(results, quotes, hold_out, money=1.0, with_data=True):
         "validation": validation.table.loc[["balance", "gini"], ["fitted", "glm"]],
         "by zone": validation.by("zone")[["actual", "expected", "glm", "std_err"]] / money,
     }
+    twice = sarmcrm.combine({"one": results, "other": results})
+    limit = {} if is_of_totals(results) else {"limit": 20_000 * money}
+    found["two covers"] = (
+        twice.aggregate(quotes.assign(copies=1), shock=0.1, **limit).tvar(0.99) / money
+    )
     if not is_of_totals(results):
         found["a layer"] = results.predict(quotes, deductible=900 * money, payment=True) / money
         if with_data:
@@ -173,6 +179,7 @@ def figures(results, quotes, hold_out, money=1.0, with_data=True):
             found["layers"] = layers[["expected", "actual", "std_err"]] / money
     if with_data:
         rating = results.experience("broker", "year", fixed={"prior_claims": 3, "decay": 0.8})
+        found["shock"] = shock_from("year", {"": results._fitted}, None).size
         found["renewals"] = rating.predict(quotes) / money
         found["rating table"] = results.rating_table().predict(quotes) / money
         segments = results.segment_balance(["zone", "age"])

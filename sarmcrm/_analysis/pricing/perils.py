@@ -227,7 +227,7 @@ def misfit_of_perils(
     if not names:
         return ""
     kind = tables.claims.frame.groupby(names, observed=True, dropna=False).ngroup().to_numpy()
-    advice = "Fit each peril by itself, and add up the premiums."
+    advice = "Fit each peril by itself, and add them up with sarmcrm.combine()."
     for block in reader.severity.blocks:
         columns = set(reader.severity.columns_read_by(block))
         if kind.max() > 1 and columns & set(names) and columns - set(reader.claim_columns):

@@ -17,6 +17,7 @@ def risk_table(
     totals: Mapping[str, Aggregate],
     probabilities: Sequence[float],
     parameter_risk: bool,
+    notes_on_the_book: Sequence[str],
 ) -> pd.DataFrame:
     probabilities = np.atleast_1d(probabilities).tolist()
     columns = {label: total._measures(probabilities) for label, total in totals.items()}
@@ -34,6 +35,8 @@ def risk_table(
         f"fitted: this model, {risk}.",
         f"independent: {switched_off}",
         "naive: both margins refitted as if independent, with known parameters.",
+        *notes_on_the_book,
         *dict.fromkeys(spec.estimator.capital_note for spec in specs),
     ]
-    return annotated(pd.DataFrame(columns), [note for note in notes if note])
+    notes = [note for note in notes if note]
+    return annotated(pd.DataFrame(columns), notes, shock=totals["fitted"].shock)

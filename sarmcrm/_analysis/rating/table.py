@@ -191,7 +191,7 @@ class RatingTable:
         path : str, path, binary file or pandas.ExcelWriter
             A writer must have ``engine="xlsxwriter"``. The sheets are added to those it has.
         """
-        workbook.write(path, self._sheets())
+        workbook.write(path, {"": self._sheets()})
 
     def _sheets(self) -> workbook.Sheets:
         reader, columns = self._reader, self._reader.inputs.columns

@@ -35,14 +35,15 @@ class Sheets(NamedTuple):
     tables: Sequence[tuple[list[Axis], pd.DataFrame]]
 
 
-def write(path: Any, sheets: Sheets) -> None:
+def write(path: Any, tariffs: Mapping[str, Sheets]) -> None:
+    """A tariff's name begins the names of its sheets. A single one has the name ""."""
     if isinstance(path, pd.ExcelWriter):
         if path.engine != "xlsxwriter":
             raise ValueError(
                 f"to_excel cannot add sheets to an ExcelWriter whose engine is {path.engine!r}. "
                 "Open it with engine='xlsxwriter', or pass a path."
             )
-        _add_sheets(path.book, *sheets)
+        _add_tariffs(path.book, tariffs)
         return
     if str(path).lower().endswith(_OTHER_FORMATS):
         raise ValueError(
@@ -58,21 +59,21 @@ def write(path: Any, sheets: Sheets) -> None:
     # It is built in memory, as XlsxWriter leaves its own temporary files behind if a write fails.
     content = io.BytesIO()
     book = xlsxwriter.Workbook(content, {"in_memory": True})
-    _add_sheets(book, *sheets)
+    _add_tariffs(book, tariffs)
     book.close()
     with replacing(path) as file, get_file_obj(file, "wb") as opened:
         opened.write(content.getvalue())
 
 
-def _add_sheets(
-    book: Any, cover: Mapping[str, Any], tables: Sequence[tuple[list[Axis], pd.DataFrame]]
-) -> None:
-    titles = [" x ".join(str(axis.name) for axis in axes) for axes, _ in tables]
-    existing = [sheet.get_name() for sheet in book.worksheets()]
-    first, *names = _sheet_names([_COVER, *titles], existing)
-    _write_cover(book, book.add_worksheet(first), cover, dict(zip(names, titles)))
-    for name, (axes, table) in zip(names, tables):
-        _write_table(book, book.add_worksheet(name), axes, table)
+def _add_tariffs(book: Any, tariffs: Mapping[str, Sheets]) -> None:
+    for tariff, (cover, tables) in tariffs.items():
+        titles = [" x ".join(str(axis.name) for axis in axes) for axes, _ in tables]
+        wanted = [tariff or _COVER, *(f"{tariff[:14]} {title}" for title in titles)]
+        existing = [sheet.get_name() for sheet in book.worksheets()]
+        first, *names = _sheet_names(wanted, existing)
+        _write_cover(book, book.add_worksheet(first), cover, dict(zip(names, titles)))
+        for name, (axes, table) in zip(names, tables):
+            _write_table(book, book.add_worksheet(name), axes, table)
 
 
 def _sheet_names(titles: Sequence[str], existing: Sequence[str]) -> list[str]:

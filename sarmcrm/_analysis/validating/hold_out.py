@@ -219,6 +219,7 @@ class HoldOut:
             count, severity = factors["count"], factors["severity"]
             premiums[name] = self.premiums["fitted"] * count * severity
             log_scores[name] = self.log_scores("fitted", np.log(count), np.log(severity))
+        dropped = self.tables.dropped
         return Scores(
             self.tables.policies,
             np.flatnonzero(self.tables.kept),
@@ -227,6 +228,7 @@ class HoldOut:
             log_scores,
             tuple(self.entries),
             self.notes,
+            np.empty(0, np.intp) if dropped is None else dropped.positions,
         )
 
 

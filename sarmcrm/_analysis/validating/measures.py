@@ -6,6 +6,7 @@ The variance of a measure is the sum of the squared influences, and likewise for
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,12 @@ class Outcomes(NamedTuple):
     clustering: Clustering
     counts: Array
     expected_counts: Array
+
+    def take(self, rows: Array) -> Outcomes:
+        arrays = {name: x[rows] for name, x in self._asdict().items() if isinstance(x, np.ndarray)}
+        codes = self.clustering.codes
+        clustering = replace(self.clustering, codes=None if codes is None else codes[rows])
+        return self._replace(clustering=clustering, **arrays)
 
     def error(self, influence: Array) -> float:
         return float(np.sqrt(self.clustering.variance(influence, self.weights)))

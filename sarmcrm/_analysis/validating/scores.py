@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from sarmcrm._analysis.validating.measures import Outcomes
 from sarmcrm._analysis.validating.validation import Validation
@@ -13,7 +15,10 @@ from sarmcrm._typing import Array
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """`positions` gives each of the `policies` its place in the user's table."""
+    """`positions` gives each of the `policies` its place in the user's table.
+
+    `unpriced` holds the places of the rows that were dropped for a missing value.
+    """
 
     policies: Rows
     positions: Array
@@ -22,6 +27,19 @@ class Scores:
     log_scores: dict[str, Array]
     entries: tuple[Entry, ...]
     notes: list[str]
+    unpriced: Array
+
+    def only(self, positions: Array) -> Scores:
+        """The policies at these places in the user's table."""
+        rows = np.searchsorted(self.positions, positions)
+        return replace(
+            self,
+            policies=self.policies.take(rows),
+            positions=positions,
+            outcomes=self.outcomes.take(rows),
+            premiums={name: values[rows] for name, values in self.premiums.items()},
+            log_scores={name: values[rows] for name, values in self.log_scores.items()},
+        )
 
     def validation(self) -> Validation:
         report = DataReport(self.entries)

@@ -121,9 +121,11 @@ class Validation:
             f"{outcomes.weights @ outcomes.actual:,.0f}"
         )
 
+    def _verdicts(self) -> list[str]:
+        return list(measures.verdicts(self.table, self._outcomes, self._premiums))
+
     def _in_words(self) -> list[str]:
-        verdicts = measures.verdicts(self.table, self._outcomes, self._premiums)
-        return [*verdicts, *self._notes]
+        return [*self._verdicts(), *self._notes]
 
     def plot_lift(self, ax: Axes | None = None) -> Figure:
         """Draw actual and expected cost by decile of premium on `ax`, and return the figure."""

@@ -18,10 +18,14 @@ from sarmcrm._typing import Array, ColumnName
 
 
 class Dropped(NamedTuple):
-    """The policies that were dropped for a missing value. A count is NaN if it is unknown."""
+    """The policies that were dropped for a missing value. A count is NaN if it is unknown.
+
+    `positions` are their places in the table that was cleaned, and are not saved.
+    """
 
     frame: pd.DataFrame
     counts: Array
+    positions: Array = np.empty(0, np.intp)
 
 
 @dataclass(frozen=True, eq=False)

@@ -115,7 +115,9 @@ def _clean(
     dropped = None
     if (is_dropped := ~cleaning.keep_policy).any():  # their claims stay in their holders' records
         own_counts = cleaning.counts_before_dropping(stated, amounts)
-        dropped = Dropped(policies.frame[is_dropped], own_counts[is_dropped])
+        dropped = Dropped(
+            policies.frame[is_dropped], own_counts[is_dropped], np.flatnonzero(is_dropped)
+        )
     counts = cleaning.counts(stated, count_name)
     counts = cleaning.nonpositive(amounts, counts, amount_name)
     cleaning.weightless(inputs.read("freq_weights", policies), inputs.label("freq_weights"))

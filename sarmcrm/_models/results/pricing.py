@@ -22,12 +22,14 @@ from sarmcrm._analysis.pricing.risk_table import risk_table
 from sarmcrm._analysis.rating.building import rating_table
 from sarmcrm._analysis.rating.table import RatingTable
 from sarmcrm._analysis.segment_balance import segment_balance
+from sarmcrm._analysis.shock import shock_from
 from sarmcrm._data.columns import as_dict
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._flags import checks_flags
 from sarmcrm._models.results.attributes import conditional
 from sarmcrm._models.results.estimates import EstimateResults
 from sarmcrm._probability.aggregate.aggregate import Aggregate
+from sarmcrm._probability.aggregate.sums import shocked
 from sarmcrm._probability.collective import CollectiveLaw
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import ColumnName
@@ -357,10 +359,11 @@ class PricingResults(EstimateResults):
         *,
         payment: bool = False,
         parameter_risk: bool = False,
+        shock: float | str | None = None,
         unseen: str = "raise",
         **inputs: Any,
     ) -> Aggregate:
-        """The law of a book's total, with independent policies.
+        """The law of a book's total.
 
         Parameters
         ----------
@@ -369,6 +372,10 @@ class PricingResults(EstimateResults):
         parameter_risk : bool
             Add the uncertainty of the estimates, as far as it moves the expected total. By default
             they are treated as known.
+        shock : float or str, optional
+            A good or bad year that is common to all policies, which are otherwise independent. The
+            total is multiplied by a lognormal factor with a mean of 1. Give the standard deviation
+            of its log, or the name of the fitted policies' period column to estimate it from.
 
         Returns
         -------
@@ -379,8 +386,10 @@ class PricingResults(EstimateResults):
         ExtrapolationWarning
             If the fitted policies' own claims are implausible under the model, whatever the rows.
         """
+        size, _ = shock_from(shock, {"": self._fitted}, exog)
         priced = self._priced(exog, inputs, Question("mean", payment, unseen))
-        return capital.total_law(self._fitted, priced, parameter_risk, _as_fitted(exog, inputs))
+        total = capital.total_law(self._fitted, priced, parameter_risk, _as_fitted(exog, inputs))
+        return shocked(total, size)
 
     def risk_measures(
         self,
@@ -389,6 +398,7 @@ class PricingResults(EstimateResults):
         *,
         payment: bool = False,
         parameter_risk: bool = False,
+        shock: float | str | None = None,
         unseen: str = "raise",
         **inputs: Any,
     ) -> pd.DataFrame:
@@ -396,7 +406,7 @@ class PricingResults(EstimateResults):
 
         Parameters
         ----------
-        exog, payment, parameter_risk, unseen, **inputs
+        exog, payment, parameter_risk, shock, unseen, **inputs
             As in `aggregate`.
         levels : sequence of float
             The confidence levels of the VaR and the TVaR.
@@ -404,7 +414,8 @@ class PricingResults(EstimateResults):
         Returns
         -------
         DataFrame
-            The column ``fitted`` is this model, and only it includes `parameter_risk`.
+            The column ``fitted`` is this model, and only it includes `parameter_risk` and the
+            `shock`, whose size is in ``attrs["shock"]``.
             ``independent`` has the same frequency and severity with no dependence. ``naive``
             refits them as two separate regressions would, and is the column to compare with.
 
@@ -421,11 +432,18 @@ class PricingResults(EstimateResults):
         {'mean': 6.8, 'std': 0.1, 'VaR 99.5%': 7.2, 'TVaR 99.5%': 7.2}
         """
         with slow_progress("the risk measures"):
+            size, note = shock_from(shock, {"": self._fitted}, exog)
             totals = self._totals(exog, payment, parameter_risk, unseen, **inputs)
-            return risk_table([self._fitted], totals, levels, parameter_risk)
+            totals["fitted"] = shocked(totals["fitted"], size)
+            return risk_table([self._fitted], totals, levels, parameter_risk, [note])
 
     def _totals(
-        self, exog: Any, payment: bool, parameter_risk: bool, unseen: str, **inputs: Any
+        self,
+        exog: Any,
+        payment: bool = False,
+        parameter_risk: bool = False,
+        unseen: str = "raise",
+        **inputs: Any,
     ) -> dict[str, Aggregate]:
         priced = self._priced(exog, inputs, Question("mean", payment, unseen))
         total = capital.total_law(self._fitted, priced, parameter_risk, _as_fitted(exog, inputs))

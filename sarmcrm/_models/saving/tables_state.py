@@ -189,7 +189,7 @@ def tables_state(tables: FittedTables) -> State:
     data = tables.portfolio
     optional: State = {}
     if tables.dropped is not None:
-        optional["dropped"] = list(tables.dropped)
+        optional["dropped"] = [tables.dropped.frame, tables.dropped.counts]
     if np.ndim(data.repeats):
         optional["repeats"] = data.repeats
     return optional | {

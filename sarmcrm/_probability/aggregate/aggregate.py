@@ -64,6 +64,8 @@ class Aggregate:
     ----------
     atom : float
         P(S = 0).
+    shock : float
+        The size of the shock that is common to all policies, or 0 if they are independent.
 
     Notes
     -----
@@ -77,6 +79,7 @@ class Aggregate:
     the fit saw gives an `ExtrapolationWarning`.
     """
 
+    shock = 0.0
     _unseen: UnseenLosses | None = None
 
     def __init__(self, table: TotalTable, mean: float, var: float) -> None:
@@ -114,7 +117,7 @@ class Aggregate:
 
     def _checked(self, measure: str, q: Numeric, values: Numeric) -> Numeric:
         if self._unseen:
-            self._unseen.check_tail(measure, 1 - np.asarray(q), values)
+            self._unseen.check_tail(measure, 1 - np.asarray(q), values, self._mean)
         return values
 
     def _quantile(self, q: Numeric) -> Numeric:

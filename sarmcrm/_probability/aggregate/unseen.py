@@ -28,8 +28,10 @@ class UnseenLosses:
         return limited_to(self.policies, self.largest)
 
     @cached_property
-    def _limited_mean(self) -> float:
-        return float(np.sum(self.copies * self._limited.mean()))
+    def _means(self) -> tuple[float, float]:
+        """With and without the unseen losses."""
+        whole, limited = (np.sum(self.copies * p.mean()) for p in (self.policies, self._limited))
+        return float(whole), float(limited)
 
     @cached_property
     def _rates(self) -> tuple[Array, Array]:
@@ -61,7 +63,7 @@ class UnseenLosses:
         if limited < whole / 2:
             self._warn("The variance is infinite, as it" if np.isinf(whole) else "The variance")
 
-    def check_tail(self, measure: str, tails: Numeric, values: Numeric) -> None:
+    def check_tail(self, measure: str, tails: Numeric, values: Numeric, mean: float) -> None:
         """Warn if unseen losses make up most of the margin of a VaR or a TVaR over the mean.
 
         Far enough out, a bad year is one with a single huge loss. So we find the loss that the book
@@ -75,7 +77,9 @@ class UnseenLosses:
             # A TVaR adds the expected excess over that loss, divided by the tail probability.
             below = integrate.cumulative_trapezoid(rates * amounts, np.log(amounts), initial=0)
             loss = loss + np.interp(loss, amounts, below[-1] - below) / tails
-        margin = values - self._limited_mean
+        # These policies are a sample, whose mean may be off by more than a large book's margin.
+        whole, limited = self._means
+        margin = values - (limited * mean / whole if 0 < whole < np.inf else limited)
         is_in_the_tail = (tails <= 0.1) & np.isfinite(values) & (margin > 0)
         if np.any(is_in_the_tail & (loss - self.largest > margin / 2)):
             self._warn(f"The {measure}")
