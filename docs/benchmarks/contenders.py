@@ -36,6 +36,22 @@ def after_the_fit(policies, claims, call, **options):
     return getattr(ours(policies, claims, **options)(), call)
 
 
+def capital_of_covers(policies, claims, together, **options):
+    import sarmcrm
+
+    covers = {}
+    for name, own in claims.groupby(np.where(claims.index % 3, "small", "large")):
+        counts = np.bincount(own["policy_id"], minlength=len(policies))
+        covers[name] = ours(policies.assign(n=counts), own, **options)()
+    books = [sarmcrm.combine(covers)] if together else covers.values()
+    return lambda: [book.risk_measures(parameter_risk=True) for book in books]
+
+
+def capital_of_a_few(policies, claims, **options):
+    results = ours(policies, claims, **options)()
+    return lambda: results.aggregate(policies[:71].assign(years=25.0), parameter_risk=True)
+
+
 def balance_check(policies, claims, **options):
     from sarmcrm._analysis.segment_balance import imbalance
 

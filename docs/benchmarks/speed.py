@@ -115,6 +115,13 @@ def after_the_fit():
         terms = job(book, "after_the_fit", deductible="deductible", limit="limit", **options)
         work = f"{call}, 100,000 policies with deductibles and limits"
         yield work, "without them", terms, job(book, "after_the_fit", **options)
+    book, options = ["factor_book", 100_000, 12], {"terms": SMALL, "among": "claims"}
+    together, apart = (job(book, "capital_of_covers", together=t, **options) for t in (True, False))
+    yield "risk_measures of two combined covers", "each by itself", together, apart
+    options |= {"freq_family": "negbin"}
+    gaussian = job(book, "capital_of_a_few", copula="gaussian", **options)
+    work = "aggregate with parameter risk, 71 policies, Gaussian copula"
+    yield work, "Sarmanov", gaussian, job(book, "capital_of_a_few", **options)
     book, options = ["renewal_book", 5_000_000], {"terms": FACTORS, "among": "claims"}
     rating = job(book, "renewals", **options)
     yield "5M policy-years, a rating and its renewals", "the fit", rating, job(book, **options)

@@ -27,6 +27,7 @@ _DAMPING = 20.0
 _NEGLIGIBLE = 36.0  # exp(-36) is a rounding error
 _USABLE = 0.9  # of a window; undoing the damping magnifies rounding in the rest
 _WIDEST_BLOCK = 4096  # frequencies at a time; it bounds memory, as each is held per latent level
+_SHORT_SERIES = 27  # shorter ones save less time than another pass takes
 _POWERS_AT_ONCE = 2**16  # stays in the processor's cache
 # Only a count with a larger mean leaves its small values out of its table. At this mean a Poisson
 # count could leave out just five of them, and a more dispersed one fewer.
@@ -82,6 +83,10 @@ class Cell:
             self.least = max(int(count.isf(1 - 1e-15)) - 1, 0)
         self.joint = count.table(claim.levels, among, n[self.least + 1 :]).joint
         self.tails = np.cumsum(self.joint[:, ::-1], axis=1)[:, ::-1]
+        # The log of each term over a rounding error of the whole sum tells where a series can end.
+        sizes = np.abs(self.tails) / max(self.tails[:, 0].sum(), 1e-300) * np.exp(_NEGLIGIBLE)
+        self._reach = np.log(np.maximum(sizes[:, 0], 1))
+        self._lengths = np.maximum(np.sum(sizes > 1, axis=1), 1)
         # At z = 0, E[z^S] is P(S = 0), and a claim's transform less one is minus its `reach`.
         self.any_claim = float(np.clip(-self.at_real_point(-claim.reach), 0, 1))
 
@@ -122,13 +127,18 @@ class Cell:
             stride = int(min(self._stride, np.pi / 2 / np.abs(log_point).max()))
             if stride > 1:
                 return self._by_strides(alive, log_point, stride) - 1
-        length = int(_NEGLIGIBLE / decay.min()) + 1
-        tails = self.tails[alive, :length]
-        terms = claim_less_one * _polynomials(tails, point)
+        # Latent levels need very different numbers of terms, so like ones are summed together.
+        levels = np.flatnonzero(alive)
+        lengths = np.minimum(self._reach[alive] / decay[alive] + 1, self._lengths[alive])
+        classes = np.ceil(np.log(np.maximum(lengths, _SHORT_SERIES)) / np.log(3))
+        terms = np.empty_like(point)
+        for own in classes == np.unique(classes)[:, None]:
+            tails = self.tails[levels[own], : int(lengths[own].max())]
+            terms[own] = claim_less_one[own] * _polynomials(tails, point[own])
         if self.least:  # up to the least count, the tail is a constant and the series geometric
             off_zero = np.where(point == 0, -1 + 1e-16, claim_less_one)  # keeps the log finite
             log_power = self.least * special.log1p(off_zero)
-            terms = terms * np.exp(log_power) + tails[:, :1] * special.expm1(log_power)
+            terms = terms * np.exp(log_power) + self.tails[alive, :1] * special.expm1(log_power)
         return terms.sum(axis=0) + dead
 
     @cached_property
@@ -209,8 +219,13 @@ def compute_window(cells: Sequence[Cell], start: float, end: float, size: int) -
         block = slice(low, high)
         log_total[block] = -shift * log_z[block]  # moves the window's start to zero
         at_levels = {claim: claim.levels.for_claims(s[:, block]) for claim, s in spectra.items()}
-        for cell in cells:
-            log_total[block] += cell.log_transform(at_levels[cell.claim])
+        # Each cell can only shrink the transform, so the costly ones skip where it has died out.
+        for cell in sorted(cells, key=lambda cell: cell.joint.size):
+            alive = np.flatnonzero(log_total[block].real > -_NEGLIGIBLE)
+            if len(alive):
+                end_of_life = alive[-1] + 1
+                own = cell.log_transform(at_levels[cell.claim][:, :end_of_life])
+                log_total[low : low + end_of_life] += own
         low = high
         high += min(high, _WIDEST_BLOCK)
         if high == size:  # the last frequency joins this block, and needs none of its own

@@ -48,7 +48,8 @@ def test_the_estimate_is_the_posterior_mean_with_the_leverage(years, terms, leve
     with ignoring():
         table = results.risk_measures(rows, shock="year")
     assert table.attrs["shock"] == pytest.approx(np.sqrt(square * (1 + leverage)), rel=5e-3)
-    assert f"{table.attrs['shock']:.3g}" in repr(table) and "prior" not in repr(table)
+    assert f"{table.attrs['shock']:.3g}" in repr(table)
+    assert ("prior" in repr(table)) == (terms == "year")  # a trend leaves less evidence
 
 
 @pytest.mark.filterwarnings("ignore::sarmcrm.ExtrapolationWarning")
