@@ -11,6 +11,10 @@ class DataError(ValueError):
     """The tables cannot be used as they are. The message gives the cause and a remedy."""
 
 
+class NoExposureError(DataError):
+    """No row is exposed. Private: a sum of covers leaves such a cover out."""
+
+
 class NoDataError(ValueError):
     """The fitted rows are needed, but the results were saved without them or had them removed."""
 

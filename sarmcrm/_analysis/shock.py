@@ -20,9 +20,9 @@ from sarmcrm._analysis.judging.balance import FittedCosts
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._analysis.segments import Noise, Segments
-from sarmcrm._data.columns import column, is_missing, plain
+from sarmcrm._data.columns import column, is_missing, no_such_column, plain
 from sarmcrm._data.new_rows import read_new_rows
-from sarmcrm._data.rows import Rows
+from sarmcrm._data.rows import Rows, listed
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.support import Feature
 from sarmcrm._exceptions import DataError, NoDataError, about_cover, silenced
@@ -83,28 +83,27 @@ def shock_from(given: Any, fits: Mapping[str, FittedModel], exog: Any) -> Shock:
 
 
 def _estimated(name: str, fits: Mapping[str, FittedModel], exog: Any) -> Shock:
-    pasts, ahead = [], []
+    pasts, designs = [], []
     for cover, fitted in fits.items():
         with about_cover(cover) if cover else nullcontext():
             pasts.append(past := _periods(fitted, name))
-            if len(past.trends.columns):
-                rows = read_new_rows(fitted.reader, fitted.kept_tables, exog, {}).rows
-                ahead += [np.nanmean(_as_numbers(rows, trend)) for trend in past.trends]
-    costs = pd.concat([past.costs for past in pasts]).groupby(level=0).sum()
-    costs = costs[costs["claims"] >= _LEAST_CLAIMS]
-    if len(costs) < 2:
+            designs.append(_design(past, fitted, exog))
+    sizes = np.array([past.costs["expected"].mean() for past in pasts])
+    leverage = _leverage(pasts, designs, sizes / sizes.sum())
+
+    # The largest cover with a past sets the periods and the trend. Those that share them add to it.
+    for lead in np.argsort(-sizes):
+        periods = pasts[lead].costs.index
+        costs = sum(past.costs for past in pasts if past.costs.index.equals(periods))
+        is_usable = costs["claims"].to_numpy() >= _LEAST_CLAIMS
+        if is_usable.sum() >= 2:
+            break
+    else:
         raise DataError(
             f"A shock shows only in how periods differ, and {name!r} has fewer than two that "
             f"expect {_LEAST_CLAIMS} claims or more. Fit more periods. {_GIVE_A_NUMBER}"
         )
-    trends = pd.concat([past.trends for past in pasts], axis=1).reindex(costs.index)
-    # Centred on the priced rows, so that the leverage is that of the intercept.
-    centred = trends.fillna(trends.mean()).to_numpy(float) - np.array(ahead)
-    design = np.column_stack([np.ones(len(costs)), centred / np.linalg.norm(centred, axis=0)])
-    leverage = float(np.sum(np.linalg.pinv(design, 1e-8)[0] ** 2))
-    if any(past.has_levels for past in pasts):
-        leverage = max(leverage, 1.0)  # the premiums rest on one period's level
-
+    costs, design = costs[is_usable], designs[lead][is_usable]
     ratios = np.maximum(costs["actual"] / costs["expected"], 0.01).to_numpy()
     variances = np.log1p(costs["variance"] / costs["expected"] ** 2).to_numpy()
     chances = posterior(np.log(ratios), variances, design)
@@ -123,6 +122,28 @@ def _estimated(name: str, fits: Mapping[str, FittedModel], exog: Any) -> Shock:
     if is_vague or len(costs) - np.linalg.matrix_rank(design, 1e-8) < 2:
         note += f" It rests mostly on the prior, which has a scale of {PRIOR_SCALE}."
     return Shock(size, note)
+
+
+def _design(past: Periods, fitted: FittedModel, exog: Any) -> Array:
+    """A level and the trends, which are centred so that the priced rows have the level alone."""
+    columns = [np.ones(len(past.costs))]
+    for name, means in past.trends.items():
+        rows = read_new_rows(fitted.reader, fitted.kept_tables, exog, {}).rows
+        centred = means.to_numpy() - np.nanmean(_as_numbers(rows, name))
+        columns.append(centred / np.linalg.norm(centred))
+    return np.column_stack(columns)
+
+
+def _leverage(pasts: list[Periods], designs: list[Array], shares: Array) -> float:
+    """The variance that past shocks put into the premiums' level, in units of their own.
+
+    Each cover's level is a weighted sum of the past shocks, and counts by its share of the book.
+    """
+    weights = []
+    for past, design, share in zip(pasts, designs, shares):
+        own = np.eye(len(design))[-1] if past.has_levels else np.linalg.pinv(design, 1e-8)[0]
+        weights.append(pd.Series(share * own, past.costs.index))
+    return float(np.sum(pd.concat(weights).groupby(level=0).sum() ** 2))
 
 
 def posterior(logs: Array, variances: Array, design: Array) -> Array:
@@ -160,10 +181,8 @@ def _periods(fitted: FittedModel, name: str) -> Periods:
 
 def _period_of_each_policy(policies: Rows, name: str) -> tuple[Array, pd.Index]:
     if name not in policies.frame:
-        raise DataError(
-            f"shock={name!r} names no column of the fitted policies. Saved results keep only the "
-            f"columns that the model reads, so estimate the shock before saving. {_GIVE_A_NUMBER}"
-        )
+        where = "the fitted policies, of which saved results keep only the columns that they read"
+        raise DataError(f"shock: {no_such_column(name, where, policies.frame)} {_GIVE_A_NUMBER}")
     values = column(policies, name)
     policies.refuse(is_missing(values), f"The period {name!r} is missing", "Fill it in.")
     values = plain(values)
@@ -175,7 +194,12 @@ def _period_of_each_policy(policies: Rows, name: str) -> tuple[Array, pd.Index]:
             f"{name!r} has {len(labels):,} values, which is too many for periods. Name a column "
             "such as the year."
         )
-    return codes, pd.Index([str(label).removesuffix(".0") for label in labels])
+    texts = pd.Index([str(label).removesuffix(".0") for label in labels])
+    if not texts.str.contains(r"\d").any():
+        raise DataError(
+            f"{name!r} holds {listed(texts)}, which are no periods. Name a column such as the year."
+        )
+    return codes, texts
 
 
 def _columns_of_time(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from sarmcrm._analysis.validating.hold_out import HoldOut
 from sarmcrm._analysis.validating.scores import Scores
 from sarmcrm._data.columns import as_dict, plain
 from sarmcrm._data.rows import listed
-from sarmcrm._exceptions import DataError
+from sarmcrm._exceptions import DataError, NoExposureError
 from sarmcrm._files import replacing
 from sarmcrm._flags import as_flag, checks_flags
 from sarmcrm._models.results.crm import CRMResults
@@ -151,9 +152,13 @@ class CombinedResults:
             _require_one_table(self._fits, "Pass the policies to price.", allows_dropped_rows=False)
 
         def call(results: CRMResults, **own: Any) -> Any:
-            return getattr(results, method)(exog, **own)
+            with suppress(NoExposureError):  # nobody bought this cover, so it adds nothing
+                return getattr(results, method)(exog, **own)
 
-        return for_each_cover(self.covers, call, **keywords)
+        found = for_each_cover(self.covers, call, **keywords)
+        if all(value is None for value in found.values()):
+            raise DataError("No row has a positive exposure, so there is no claim to describe.")
+        return found
 
     def predict(
         self, exog: Any = None, which: str = "mean", *, by_cover: bool = False, **keywords: Any
@@ -244,8 +249,8 @@ class CombinedResults:
             size, note = shock_from(shock, self._fits, exog)
             parts = self._each("_totals", exog, parameter_risk=parameter_risk, **keywords)
             totals: dict[str, Aggregate] = {}
-            for model in next(iter(parts.values())):
-                laws = {name: own[model] for name, own in parts.items()}
+            for model in next(filter(None, parts.values())):
+                laws = {name: own and own[model] for name, own in parts.items()}
                 totals[model] = CombinedAggregate(laws, size if model == "fitted" else 0.0)
             notes = [note, _INDEPENDENT_COVERS]
             return risk_table(self._fits.values(), totals, levels, parameter_risk, notes)

@@ -19,8 +19,8 @@ from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._estimation.support import Feature
 from sarmcrm._exceptions import (
     BoundaryWarning,
-    DataError,
     ExtrapolationWarning,
+    NoExposureError,
     silenced,
     warn,
 )
@@ -52,7 +52,7 @@ def _exposed(priced: PricedRows, params: Array) -> tuple[PolicyLaws, Numeric]:
             return policies, priced.copies
         if exposed.any():
             return policies.take(exposed), at_rows(priced.copies, exposed)
-    raise DataError("No row has a positive exposure, so there is no claim to describe.")
+    raise NoExposureError("No row has a positive exposure, so there is no claim to describe.")
 
 
 def policy_law(fitted: FittedModel, priced: PricedRows) -> CollectiveLaw:
@@ -209,7 +209,8 @@ def _compare_with_the_claims(
     advice = f"Do not use its tail for capital: {fitted.layout.spec.estimator.tail_advice}."
     with silenced():
         above = float(total.sf(actual))
-    if not _UNLIKELY < above < 1 - _UNLIKELY:
+        at_least = float(total.sf(actual * (1 - 1e-9))) if actual else 1.0  # it may be an atom
+    if at_least <= _UNLIKELY or above >= 1 - _UNLIKELY:
         odds = max(min(above, 1 - above), 1e-6)
         direction = "large" if above < 0.5 else "small"
         chance = f"below {odds:.1g}" if odds == 1e-6 else f"of {odds:.1g}"
@@ -220,7 +221,7 @@ def _compare_with_the_claims(
     if np.isfinite(total.var()):
         means = policies.mean()
         ratio = np.sum(data.weights * (by_policy - means) ** 2) / total.var()
-        matters = abs(np.log(ratio)) > np.log(1.5)  # in a large book, any misfit is significant
+        matters = not 1 / 1.5 <= ratio <= 1.5  # in a large book, any misfit is significant
         if matters and _is_implausible(ratio, policies, means, data.weights, total):
             yield (
                 f"The spread of the fitted policies' totals is implausible under this law: their "

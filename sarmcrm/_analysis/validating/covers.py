@@ -125,7 +125,20 @@ def independence(covers: Mapping[str, Scores]) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), index, ["correlation", "std_err", "pvalue"])
 
 
-def _verdict(table: pd.DataFrame) -> list[str]:
+def _variance_ratio(total: Scores, covers: Mapping[str, Scores]) -> float:
+    """The variance of the policies' totals, over the sum of their covers' variances."""
+    residuals = []
+    for scores in covers.values():
+        actual, expected = scores.outcomes.actual, scores.premiums["fitted"]
+        balanced = (
+            expected * (scores.outcomes.weights @ actual) / (scores.outcomes.weights @ expected)
+        )
+        residuals.append(_spread_out(scores, total.positions, actual - balanced))
+    together, apart = np.sum(residuals, axis=0) ** 2, np.sum(np.square(residuals), axis=0)
+    return float(total.outcomes.weights @ together / (total.outcomes.weights @ apart))
+
+
+def _verdict(table: pd.DataFrame, ratio: float) -> list[str]:
     if table.empty:
         return []
     clear = table[table["pvalue"] < 0.05 / len(table)]
@@ -133,11 +146,10 @@ def _verdict(table: pd.DataFrame) -> list[str]:
         return ["The covers' claims show no dependence, as their sum assumes."]
     one, other, measure = strongest = clear["correlation"].abs().idxmax()
     correlation = clear.loc[strongest, "correlation"]
-    effect = "understates" if correlation > 0 else "overstates"
     return [
         f"The covers are not independent: the {measure}s of {one!r} and {other!r} have a "
         f"correlation of {correlation:.3f} beyond their rating variables. Premiums still add up, "
-        f"but the law of the sum {effect} the variance, by a share of about that size at most."
+        f"but these policies' totals have {ratio:.2f} times the variance of independent covers."
     ]
 
 
@@ -156,7 +168,7 @@ class CombinedValidation(Validation):
     def __init__(self, total: Scores, covers: Mapping[str, Scores]) -> None:
         self.covers = {name: scores.validation() for name, scores in covers.items()}
         self.independence = independence(covers)
-        notes = [*_verdict(self.independence)]
+        notes = _verdict(self.independence, _variance_ratio(total, covers))
         for name, own in self.covers.items():
             notes.append(f"Cover {name!r}: {' '.join(own._verdicts())}")
         report, notes = DataReport(total.entries), notes + total.notes

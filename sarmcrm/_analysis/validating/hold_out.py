@@ -199,6 +199,10 @@ class HoldOut:
         with np.errstate(divide="ignore"):
             thinning = priced.policies(params).mean_count() / priced.count_law(params).mean()
             count_offset = priced.count.offset + np.log(np.nan_to_num(thinning, nan=1.0))
+        if not len(data.amounts):  # only the counts are left to score
+            count = priced.count_law(params)
+            mu = count.mu * np.exp(count_offset + log_frequency - priced.count.offset)
+            return np.log(replace(count, mu=mu).pmf(data.counts))
         for side, _, codes, log_mean_factor in priced.new_levels:
             if side == SEVERITY:
                 log_severity = log_severity + (codes >= 0) * log_mean_factor

@@ -134,6 +134,9 @@ def _error_column(rival: str) -> str:
 def verdicts(
     table: pd.DataFrame, outcomes: Outcomes, premiums: Mapping[str, Array]
 ) -> Iterator[str]:
+    if not outcomes.actual.any():
+        yield "There were no claims to judge the premiums by."
+        return
     ratio, influence = balance(outcomes, premiums["fitted"])
     error = outcomes.error(influence)
     yield f"The premiums are {ratio:.1%} of the claims, with a sampling error of {error:.1%}."

@@ -78,12 +78,13 @@ def _clean(
     factors: tuple[Collection[Factor], Collection[Factor]],
     inputs: Inputs,
     treatments: Treatments,
+    needs_claims: bool = True,
 ) -> _CleanTables:
     """Match claims to policies, and apply the treatments.
 
     `responses` and `factors` each hold the count side first, and then the severity side.
     """
-    for rows in (policies, claims):
+    for rows in (policies, claims) if needs_claims else (policies,):
         if not len(rows):
             raise DataError(f"The {rows.noun} table is empty: there are no claims to fit.")
     count_response, amount_response = responses
@@ -129,7 +130,8 @@ def _clean(
     seen = join_columns(keyless, claims, policy, columns_of(by_claim), claim_columns)
     names = [name for name in severity_inputs if name in claim_columns]
     cleaning.missing(claims, {amount_name: np.isnan(amounts)}, names, by_claim, seen)
-    cleaning.refuse_if_empty()
+    if needs_claims or len(claims):  # a rare peril may have had no claim in a hold-out
+        cleaning.refuse_if_empty()
 
     kept = cleaning.keep_policy
     positions = np.flatnonzero(cleaning.keep_claim)
@@ -242,7 +244,7 @@ def read_as_fitted(
     responses = reader.count_response, reader.amount_response
     factors = reader.count.factors.values(), reader.severity.factors.values()
     treatments = replace(reader.treatments, **changed)
-    clean = _clean(policies, claims, responses, factors, inputs, treatments)
+    clean = _clean(policies, claims, responses, factors, inputs, treatments, needs_claims=False)
     count_design = reader.count.design(clean.policies, unseen)
     severity_design = reader.severity.design(clean.joined, unseen)
     tables = clean.with_designs(count_design, severity_design, reader.amount_name)

@@ -50,6 +50,8 @@ def from_totals(
         chosen = Subset(chosen_rows(rows, subset), np.empty(0, bool))
         rows = rows.own_copy(chosen.policies)
     policies, claims = spread_totals(rows, count.response, severity.response, nonpositive)
+    if not len(claims) and not np.any(count.response(rows)):
+        raise DataError("No policy has a claim, so there is no severity to fit.")
     return RawTables(policies, claims, count, severity, subset=chosen)
 
 
@@ -79,8 +81,6 @@ def spread_totals(rows: Rows, count: Factor, total: Factor, nonpositive: str) ->
     # An invalid count gets no rows here. The later checks refuse it with a message of its own.
     is_count = (counts >= 0) & (counts <= MAX_COUNT) & (counts == np.floor(counts))
     policy = np.flatnonzero(is_count & (counts > 0))
-    if not len(policy) and is_count.all():
-        raise DataError("No policy has a claim, so there is no severity to fit.")
     # Later messages name rows by this key, so it is the user's own label where that can serve.
     index = rows.frame.index
     can_serve = (

@@ -128,12 +128,14 @@ class CombinedAggregate(Aggregate):
     Attributes
     ----------
     covers : dict
-        Maps each cover's name to the `Aggregate` of its own total, before any shock.
+        Maps each cover's name to the `Aggregate` of its own total, before any shock. A cover that
+        no row bought is left out.
     """
 
-    def __init__(self, covers: Mapping[str, Aggregate], shock: float) -> None:
-        super().__init__(*_shocked_sum(list(covers.values()), shock))
-        self.covers, self.shock = dict(covers), shock
+    def __init__(self, covers: Mapping[str, Aggregate | None], shock: float) -> None:
+        self.covers = {name: total for name, total in covers.items() if total}
+        self._names, self.shock = list(covers), shock
+        super().__init__(*_shocked_sum(list(self.covers.values()), shock))
 
     def tvar_shares(self, q: float) -> pd.Series:
         """Each cover's share of the TVaR at the probability `q`.
@@ -143,9 +145,9 @@ class CombinedAggregate(Aggregate):
         """
         if np.ndim(q) or not 0 <= q < 1:
             raise ValueError(f"q must be one probability below 1, such as 0.995, not {q!r}.")
-        shares = pd.Series(np.nan, list(self.covers), name="share")
+        shares = pd.Series(0.0, self._names, name="share")
         if np.isinf(self._mean):
-            return shares
+            return shares * np.nan
         # With F the shock and A a cover, E[F A; F S > v] is E[A] times the chance of F S > v when
         # both F and A are size-biased. That adds shock^2 to the mean of log F.
         var = self._quantile(q)

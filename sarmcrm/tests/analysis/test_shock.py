@@ -73,7 +73,7 @@ def test_the_table_says_what_it_assumed_and_a_file_remembers_the_periods(years):
         (10, "write 0.1"),
         (np.nan, "between"),
         (True, "a number such as"),
-        ("yaer", "names no column"),
+        ("yaer", "Did you mean 'year'"),
         ("one", "fewer than two"),
         ("total", "too many"),
     ],
@@ -81,3 +81,14 @@ def test_the_table_says_what_it_assumed_and_a_file_remembers_the_periods(years):
 def test_a_shock_that_has_no_meaning_is_refused(years, shock, message):
     with pytest.raises((TypeError, ValueError), match=message):
         fit(years).aggregate(shock=shock)
+
+
+@pytest.mark.filterwarnings("ignore::sarmcrm.ExtrapolationWarning")
+def test_a_tiny_covers_trend_or_past_hardly_moves_the_shock(years):
+    tiny, rows = years.assign(total=years.total / 1000), years[:100].assign(year=2025)
+    alone = fit(years).aggregate(rows, shock="year").shock
+    book = sarmcrm.combine({"large": fit(years), "tiny": fit(tiny, "year")})
+    assert book.aggregate(rows, shock="year").shock == pytest.approx(alone, rel=0.002)
+    covers = {"large": fit(years[years.year == 2024]), "tiny": fit(tiny)}
+    shock = sarmcrm.combine(covers, same_policies=False).aggregate(rows, shock="year").shock
+    assert shock == pytest.approx(alone * np.sqrt(2 / 1.2), rel=0.002)

@@ -146,3 +146,23 @@ def test_covers_of_different_policies_are_refused_by_name(book, tables):
 def test_mistakes_name_the_cover(book, call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(book)
+
+
+def test_a_cover_that_nobody_bought_or_claimed_on_adds_nothing(book, tables):
+    rows = tables[0].assign(bought=0.0)
+    table = book.risk_measures(rows, [0.99])
+    assert_allclose(table[:5], book.covers["glass"].risk_measures(rows, [0.99]))
+    assert table.fitted["theft: share of TVaR 99%"] == 0
+    for policies, claims in (
+        (tables[0], tables[1][:0]),
+        (tables[0].assign(thefts=0, stolen=0), tables[1]),
+    ):
+        validation = book.validate(policies, {"glass": claims})
+        actual = policies.stolen.sum() + claims.amount.sum()
+        assert validation.table.fitted["balance"] == pytest.approx(book.predict().sum() / actual)
+        assert "no claims" in validation.summary()
+
+
+def test_a_layer_that_no_claim_reached_is_not_implausible(book, tables):
+    with ignoring(sarmcrm.AccuracyWarning):
+        book.covers["glass"].aggregate(deductible=1.5 * tables[1].amount.max())
