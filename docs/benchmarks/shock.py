@@ -130,7 +130,7 @@ def real_table(options):
 if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--data", type=Path, help="the folder that holds the real sets")
-    arguments.add_argument("--books", type=int, default=200, help="for each size of shock")
+    arguments.add_argument("--books", type=int, default=150, help="for each size of shock")
     arguments.add_argument("--jobs", type=int, default=-1)
     options = arguments.parse_args()
     if options.books:

@@ -86,8 +86,8 @@ def balance(outcomes: Outcomes, premium: Array) -> Measured:
 def gini(outcomes: Outcomes, premium: Array) -> Measured:
     """2 (sum of y F) / (sum of y) - 1, where F is the share of exposure at lower rates."""
     actual, exposure, weights = outcomes.actual, outcomes.exposure, outcomes.weights
-    if np.isnan(premium).any():
-        return np.nan, premium
+    if np.isnan(premium).any() or not actual.any():
+        return np.nan, premium * np.nan
     rank = outcomes.share_below(premium / exposure, exposure)
     claims_above = 1 - outcomes.share_below(premium / exposure, actual)
     mean_rank = np.average(rank, weights=weights * actual)
