@@ -157,26 +157,34 @@ def read_new_rows(
                 frame[name] = values.array
     elif reader.from_arrays:
         frame = new_table(reader, exog, exog_sev)
-    elif isinstance(exog, pd.Series):
-        label = 0 if exog.name is None else exog.name
-        frame = pd.DataFrame([exog.to_dict()], index=[label])
-    elif isinstance(exog, dict) and all(np.ndim(value) == 0 for value in exog.values()):
-        frame = pd.DataFrame([exog])
     else:
-        frame = private_copy(exog, "exog")
+        frame = as_frame(exog)
     return with_inputs(reader, frame, given, design)
+
+
+def as_frame(exog: Any) -> pd.DataFrame:
+    """Our own copy of a table, or of one row that was given as a Series or a dict."""
+    if isinstance(exog, pd.Series):
+        return pd.DataFrame([exog.to_dict()], index=[0 if exog.name is None else exog.name])
+    if isinstance(exog, dict) and all(np.ndim(value) == 0 for value in exog.values()):
+        return pd.DataFrame([exog])
+    return private_copy(exog, "exog")
 
 
 def with_inputs(
     reader: RowReader, frame: pd.DataFrame, given: Mapping[str, Any], design: Design | None = None
 ) -> NewRows:
+    return NewRows(reader, *attached(reader.inputs, frame, given), design)
+
+
+def attached(inputs: Inputs, frame: pd.DataFrame, given: Mapping[str, Any]) -> tuple[Rows, Inputs]:
     """Add the keywords' values to `frame`, which must be our own copy, as columns."""
     unknown = [keyword for keyword in given if keyword not in ALL_INPUTS]
     if unknown:
         raise TypeError(f"Unknown keyword {listed(unknown)}. The known ones are {ALL_INPUTS}.")
     rows = Rows(frame, "row")
-    columns = dict(reader.inputs.columns)
-    for keyword, number in reader.inputs.constants.items():
+    columns = dict(inputs.columns)
+    for keyword, number in inputs.constants.items():
         # A number that held for every fitted row holds for these too. The weight is the exception:
         # it counted the fitted policies, and says nothing about new ones.
         if keyword != "freq_weights" and columns[keyword] not in frame:
@@ -187,4 +195,4 @@ def with_inputs(
             columns[keyword] = given_column(f"{keyword}=")
             series = column(rows, value) if isinstance(value, str) else value
             frame[columns[keyword]] = one_value_per_row(series, rows, keyword).array
-    return NewRows(reader, rows, replace(reader.inputs, columns=columns), design)
+    return rows, replace(inputs, columns=columns)

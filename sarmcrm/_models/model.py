@@ -40,7 +40,7 @@ from sarmcrm._estimation.estimators import check_support
 from sarmcrm._estimation.fit import fit
 from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.likelihood.scores import by_unit
-from sarmcrm._estimation.optimisation.search import Options
+from sarmcrm._estimation.optimisation.search import Options, Progress
 from sarmcrm._estimation.parameters import ParameterLayout, Specification
 from sarmcrm._estimation.recipe import Recipe
 from sarmcrm._estimation.severity_fit import SeverityFit
@@ -155,12 +155,17 @@ class CRMModel(GenericLikelihoodModel):
 
         chooses_mixture = isinstance(sev_family, str) and sev_family.lower() == "mixture"
         self._recipe = Recipe(spec, fixed_amounts, chooses_mixture, sev_fit is None)
+        self._build(self._recipe, raw, given, treatments)
+
+    def _build(
+        self, recipe: Recipe, raw: RawTables, given: Mapping[str, Any], treatments: Treatments
+    ) -> None:
         with OneBlasThread.held():
             reader, tables, report = prepare(raw, given, treatments)
-            layout, tables, doubts = self._recipe.resolve(reader, tables)
-        data = tables.portfolio
+            layout, tables, doubts = recipe.resolve(reader, tables)
+        data, order = tables.portfolio, recipe.spec.order
         summary = DataSummary(
-            data.policy_total, data.claim_total, data.fingerprint(), spec.order, (*report, *doubts)
+            data.policy_total, data.claim_total, data.fingerprint(), order, (*report, *doubts)
         )
         self._attach(layout, reader, summary, tables)
 
@@ -368,8 +373,23 @@ class CRMModel(GenericLikelihoodModel):
         cov_kwds = as_dict(cov_kwds, "cov_kwds", "{'groups': 'holder'}")
         clustering = keywords.clustering_from(tables, self._estimator, cov_type, cov_kwds)
         held = layout.checked(as_dict(fixed, "fixed", "{'theta01': 0}"), "fixed")
-        options = Options(held, None, method, maxiter)
-        layout.spec.tail.check_fixed(held)
+        start = None if start_params is None else self._working(start_params)
+        with slow_progress("fitting", at_once=bool(disp)) as progress, _blas_for(layout):
+            options = Options(held, None, method, maxiter)
+            model, fitted = self._estimated(options, start, clustering, progress)
+        with OneBlasThread.held():
+            imbalance(fitted)
+        for text, category in findings(fitted):
+            if category is not None:
+                warn(text, category)
+        return CRMResults(model, fitted, bool(use_t))
+
+    def _estimated(
+        self, options: Options, start: Array | None, clustering: Clustering, progress: Progress
+    ) -> tuple[CRMModel, FittedModel]:
+        """The model that was fitted in the end, and its fit."""
+        layout, tables = self._layout, require_tables(self._tables)
+        layout.spec.tail.check_fixed(options.fixed)
         known: dict[Known, Any] = {}
         if self._recipe and self._recipe.chooses_mixture:  # by BIC, so no part is spare
             known[Known.SPARE_PART] = ""
@@ -377,24 +397,15 @@ class CRMModel(GenericLikelihoodModel):
         if first not in options.fixed and lacks_a_comparison(layout, tables.portfolio):
             options = replace(options, fixed={**options.fixed, first: 0.0})
             known[Known.COUNTS_ARE_EQUAL] = True
-        start = None if start_params is None else self._working(start_params)
-        model = self
-        with slow_progress("fitting", at_once=bool(disp)) as progress, _blas_for(layout):
-            data = tables.portfolio
-            estimates = fit(layout, data, replace(options, start=start), clustering, progress)
-            if estimates.failures and (joint := self._joint_fallback(options)):
-                second = fit(joint._layout, data, options, clustering, progress)
-                if not second.failures:
-                    model, estimates, known[Known.MEAN_FAILED] = joint, second, True
-        fitted = FittedModel(
+        model, data = self, tables.portfolio
+        estimates = fit(layout, data, replace(options, start=start), clustering, progress)
+        if estimates.failures and (joint := self._joint_fallback(options)):
+            second = fit(joint._layout, data, options, clustering, progress)
+            if not second.failures:
+                model, estimates, known[Known.MEAN_FAILED] = joint, second, True
+        return model, FittedModel(
             estimates, self._reader, self._summary, tables, clustering, options, known
         )
-        with OneBlasThread.held():
-            imbalance(fitted)
-        for text, category in findings(fitted):
-            if category is not None:
-                warn(text, category)
-        return CRMResults(model, fitted, bool(use_t))
 
     def _joint_fallback(self: Model, options: Options) -> Model | None:
         """The same model fitted jointly, if the mean was only the default."""
