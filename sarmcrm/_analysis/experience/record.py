@@ -78,7 +78,7 @@ def with_dropped_rows(
                 DataWarning,
             )
         return history
-    frame, counts = tables.dropped
+    frame, counts, _ = tables.dropped
     rows = replace(tables.policies, frame=frame)
     is_lost = is_missing(column(rows, holder)) | is_missing(column(rows, period)) | np.isnan(counts)
     if is_lost.any():
