@@ -52,6 +52,17 @@ def capital_of_a_few(policies, claims, **options):
     return lambda: results.aggregate(policies[:71].assign(years=25.0), parameter_risk=True)
 
 
+def cross_validation(policies, claims, **options):
+    model = ours(policies, claims, **options)().model
+    return lambda: model.cross_validate(rng=0, progress=False)
+
+
+def pricing(policies, claims, by_table, **options):
+    results = ours(policies, claims, **options)()
+    tariff = results.rating_table() if by_table else results
+    return lambda: tariff.predict(policies)
+
+
 def balance_check(policies, claims, **options):
     from sarmcrm._analysis.segment_balance import imbalance
 

@@ -115,6 +115,11 @@ def after_the_fit():
         terms = job(book, "after_the_fit", deductible="deductible", limit="limit", **options)
         work = f"{call}, 100,000 policies with deductibles and limits"
         yield work, "without them", terms, job(book, "after_the_fit", **options)
+    book, options = ["factor_book", 1_000_000, 100], {"terms": FACTORS, "among": "claims"}
+    folds = job(book, "cross_validation", **options)
+    yield "cross_validate, five folds of 1M policies", "the fit", folds, job(book, **options)
+    table, model = (job(book, "pricing", by_table=by, **options) for by in (True, False))
+    yield "a rating table's premiums for 1M policies", "the model's", table, model
     book, options = ["factor_book", 100_000, 12], {"terms": SMALL, "among": "claims"}
     together, apart = (job(book, "capital_of_covers", together=t, **options) for t in (True, False))
     yield "risk_measures of two combined covers", "each by itself", together, apart

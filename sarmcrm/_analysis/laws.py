@@ -138,13 +138,14 @@ def sampled_laws(
 
 
 def ultimate_amounts(
-    layout: ParameterLayout, params: Array, data: Portfolio, limit: float
+    layout: ParameterLayout, params: Array, data: Portfolio, limit: Numeric
 ) -> Array:
     """Each amount up to `limit`. An open claim gets its mean, given that it exceeds its amount."""
     amounts = np.minimum(data.amounts, limit)
     rows = np.flatnonzero(data.is_open & (data.amounts < limit))
     if len(rows):
         laws = laws_by_claim(layout, params, data).take(rows)
-        beyond = laws.perils.map(lambda law: replace(law, attachment=amounts[rows], limit=limit))
+        cap = at_rows(limit, rows)
+        beyond = laws.perils.map(lambda law: replace(law, attachment=amounts[rows], limit=cap))
         amounts[rows] = np.fmax(replace(laws, perils=beyond).observed_mean(), amounts[rows])
     return amounts

@@ -94,7 +94,8 @@ def _estimated(name: str, fits: Mapping[str, FittedModel], exog: Any) -> Shock:
     # The largest cover with a past sets the periods and the trend. Those that share them add to it.
     for lead in np.argsort(-sizes):
         periods = pasts[lead].costs.index
-        costs = sum(past.costs for past in pasts if past.costs.index.equals(periods))
+        shared = [past.costs for past in pasts if past.costs.index.equals(periods)]
+        costs = sum(shared[1:], shared[0])
         is_usable = costs["claims"].to_numpy() >= _LEAST_CLAIMS
         if is_usable.sum() >= 2:
             break

@@ -19,7 +19,7 @@ from sarmcrm._analysis.rating.combined import CombinedRatingTable
 from sarmcrm._analysis.shock import shock_from
 from sarmcrm._analysis.validating.covers import CombinedValidation, added
 from sarmcrm._analysis.validating.hold_out import HoldOut
-from sarmcrm._analysis.validating.scores import Scores
+from sarmcrm._analysis.validating.rivals import RivalTerms, with_rivals
 from sarmcrm._data.columns import as_dict, plain
 from sarmcrm._data.rows import listed
 from sarmcrm._exceptions import DataError, NoExposureError
@@ -31,7 +31,7 @@ from sarmcrm._probability.aggregate.aggregate import Aggregate
 from sarmcrm._probability.aggregate.sums import CombinedAggregate
 from sarmcrm._progress import slow_progress
 from sarmcrm._references import Reference
-from sarmcrm._typing import ColumnName
+from sarmcrm._typing import Array, ColumnName
 
 _ADDITIVE = ("mean", "var", "count")
 _OPENER = Reference("sarmcrm._saved", "open_combination")
@@ -260,6 +260,9 @@ class CombinedResults:
         policies: Any,
         claims: Mapping[str, Any] | None = None,
         limit: float | Mapping[str, float] | None = None,
+        *,
+        against: Mapping[str, Any] | None = None,
+        rescale: bool = False,
         **options: Any,
     ) -> CombinedValidation:
         """Judge the sum and each cover on other policies, and test that they are independent.
@@ -269,8 +272,8 @@ class CombinedResults:
         policies : DataFrame
         claims : dict, optional
             Maps each cover's name to its table of claims. A cover of `TotalsCRM` has none.
-        limit, **options
-            As in `CRMResults.validate`.
+        limit, against, rescale, **options
+            As in `CRMResults.validate`. The tariffs in `against` are for the sum of the covers.
 
         Returns
         -------
@@ -282,15 +285,21 @@ class CombinedResults:
                 "dict(list(claims.groupby('peril')))."
             )
 
-        def scores(
-            results: CRMResults, claims: Any = None, limit: Any = None, **own: Any
-        ) -> Scores:
-            unseen = own.pop("unseen", "raise")
-            return HoldOut(results._fitted, policies, claims, limit, unseen, own).scores()
+        def read(results: CRMResults, claims: Any = None, limit: Any = None, **own: Any) -> HoldOut:
+            return HoldOut(
+                results._fitted, policies, claims, limit, own.pop("unseen", "raise"), own
+            )
 
         with slow_progress("validating"):
-            parts = for_each_cover(self.covers, scores, claims=claims, limit=limit, **options)
-            return CombinedValidation(added(parts), parts)
+            hold_outs = for_each_cover(self.covers, read, claims=claims, limit=limit, **options)
+            parts = {name: hold_out.scores() for name, hold_out in hold_outs.items()}
+            total, first = added(parts), next(iter(hold_outs.values())).rival_terms
+            exposure = None if first.exposure is None else total.outcomes.exposure
+            terms = RivalTerms(limit, first.unseen, {}, exposure)
+            return CombinedValidation(with_rivals(total, against, rescale, terms), parts)
+
+    def _as_rival(self, rows: pd.DataFrame, terms: RivalTerms) -> Array:
+        return terms.total_of(self.covers, rows)
 
     def rating_table(
         self,

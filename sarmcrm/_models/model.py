@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
@@ -23,6 +23,10 @@ from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import Pricer
 from sarmcrm._analysis.segment_balance import imbalance
 from sarmcrm._analysis.terms import constant_names
+from sarmcrm._analysis.validating.folds import Plan, out_of_fold
+from sarmcrm._analysis.validating.hold_out import require_hold_out
+from sarmcrm._analysis.validating.rivals import RivalTerms, with_rivals
+from sarmcrm._analysis.validating.validation import Validation
 from sarmcrm._data.columns import as_dict
 from sarmcrm._data.design.conditioning import refuse_dense
 from sarmcrm._data.new_rows import read_new_rows
@@ -45,7 +49,7 @@ from sarmcrm._estimation.parameters import ParameterLayout, Specification
 from sarmcrm._estimation.recipe import Recipe
 from sarmcrm._estimation.severity_fit import SeverityFit
 from sarmcrm._estimation.spliced_tail import tail_from
-from sarmcrm._exceptions import warn
+from sarmcrm._exceptions import NoDataError, warn
 from sarmcrm._flags import checks_flags
 from sarmcrm._models import keywords
 from sarmcrm._models.results.attributes import UnavailableError
@@ -57,9 +61,9 @@ from sarmcrm._probability.families.count import COUNT_FAMILIES, CountFamily
 from sarmcrm._probability.families.family import choose
 from sarmcrm._probability.families.severity import SEVERITY_FAMILIES, Mixture, SeverityFamily
 from sarmcrm._probability.families.tail import ParetoTail
-from sarmcrm._progress import slow_progress
+from sarmcrm._progress import no_progress, slow_progress
 from sarmcrm._threads import OneBlasThread
-from sarmcrm._typing import Array
+from sarmcrm._typing import Array, Seed
 
 # A column's name, one number for all rows, or one number per row.
 RowValues: TypeAlias = "str | float | ArrayLike | None"
@@ -86,6 +90,7 @@ class CRMModel(GenericLikelihoodModel):
     _estimator: ClassVar[Estimator]
     _later_steps: Mapping[str, Any] = {}
     _recipe: Recipe | None = None  # a model that was read from a file has made its choices
+    _raw: RawTables | None = None
 
     def __init__(
         self,
@@ -154,12 +159,13 @@ class CRMModel(GenericLikelihoodModel):
         given |= {"deductible": deductible, "limit": limit, "freq_weights": freq_weights}
 
         chooses_mixture = isinstance(sev_family, str) and sev_family.lower() == "mixture"
-        self._recipe = Recipe(spec, fixed_amounts, chooses_mixture, sev_fit is None)
-        self._build(self._recipe, raw, given, treatments)
+        recipe = Recipe(spec, fixed_amounts, chooses_mixture, sev_fit is None)
+        self._build(recipe, raw, given, treatments)
 
     def _build(
         self, recipe: Recipe, raw: RawTables, given: Mapping[str, Any], treatments: Treatments
     ) -> None:
+        self._recipe, self._raw = recipe, raw
         with OneBlasThread.held():
             reader, tables, report = prepare(raw, given, treatments)
             layout, tables, doubts = recipe.resolve(reader, tables)
@@ -406,6 +412,67 @@ class CRMModel(GenericLikelihoodModel):
         return model, FittedModel(
             estimates, self._reader, self._summary, tables, clustering, options, known
         )
+
+    def cross_validate(
+        self,
+        folds: int = 5,
+        groups: Any = None,
+        rng: Seed = None,
+        limit: float | None = None,
+        *,
+        against: Mapping[str, Any] | None = None,
+        rescale: bool = False,
+        n_jobs: int | None = -1,
+        progress: bool = True,
+    ) -> Validation:
+        """Judge the model on its own policies, pricing each fold by a fit to the others.
+
+        Each fold learns everything afresh: knots, shrinkage, fixed amounts, the mixture, the tail
+        and the two GLMs. A level that its fit never saw is priced at the base, and counted.
+
+        Parameters
+        ----------
+        folds : int
+        groups : str or array_like, optional
+            Clusters of policies that must stay together, such as a holder's years. The errors are
+            clustered by them too.
+        rng : int or numpy.random.Generator, optional
+            Deals the folds. The result does not depend on `n_jobs`.
+        limit, against, rescale
+            As in `CRMResults.validate`. The tariffs in `against` are not refitted.
+        n_jobs : int, optional
+            As in joblib. The default uses all cores.
+        progress : bool
+            Show a progress bar on standard error.
+
+        Returns
+        -------
+        Validation
+        """
+        if self._raw is None or self._recipe is None:
+            raise NoDataError(
+                "cross_validate learns the formulas afresh, and saved results keep only what they "
+                "learnt. Build the model again with from_formula."
+            )
+        reader, tables = self._reader, require_tables(self._tables)
+        require_hold_out(reader, limit)
+        if limit is not None:
+            self._estimator.support.require(support.Feature.SINGLE_CLAIM)
+        given = {**reader.inputs.columns, **reader.inputs.constants}
+        fit_fold = partial(type(self)._fit_afresh, self._recipe, given, reader.treatments)
+        plan = Plan(folds, groups, rng, limit, n_jobs, progress)
+        scores = out_of_fold(fit_fold, self._raw, tables, self._summary.report, plan)
+        exposure = scores.outcomes.exposure if "exposure" in given else None
+        terms = RivalTerms(limit, "base", {}, exposure)
+        return with_rivals(scores, against, rescale, terms).validation()
+
+    @classmethod
+    def _fit_afresh(
+        cls, recipe: Recipe, given: Mapping[str, Any], treatments: Treatments, raw: RawTables
+    ) -> FittedModel:
+        model = cls.__new__(cls)
+        model._build(recipe, raw, given, treatments)
+        return model._estimated(Options(), None, Clustering(), no_progress)[1]
 
     def _joint_fallback(self: Model, options: Options) -> Model | None:
         """The same model fitted jointly, if the mean was only the default."""

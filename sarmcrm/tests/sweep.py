@@ -165,6 +165,7 @@ def figures(results, quotes, hold_out, money=1.0, with_data=True):
         "balance": results.balance,
         "shrunk terms": 1 + results.wald_test_terms().table.pvalue.filter(like="shrink"),
         "validation": validation.table.loc[["balance", "gini"], ["fitted", "glm"]],
+        "mean claims": validation.by("zone", "severity")[["actual", "expected", "std_err"]] / money,
         "by zone": validation.by("zone")[["actual", "expected", "glm", "std_err"]] / money,
     }
     twice = sarmcrm.combine({"one": results, "other": results})
@@ -181,7 +182,9 @@ def figures(results, quotes, hold_out, money=1.0, with_data=True):
         rating = results.experience("broker", "year", fixed={"prior_claims": 3, "decay": 0.8})
         found["shock"] = shock_from("year", {"": results._fitted}, None).size
         found["renewals"] = rating.predict(quotes) / money
-        found["rating table"] = results.rating_table().predict(quotes) / money
+        terms = {} if is_of_totals(results) else {"limit": 4000 * money}
+        flat = results.rating_table(balanced=True, **terms).to_frame(flat=True)
+        found["rating table"] = sarmcrm.RatingTable.from_frame(flat).predict(quotes) / money
         segments = results.segment_balance(["zone", "age"])
         found["segments"] = segments[["actual", "expected", "std_err"]] / money
         found["relativities"] = results.relativities()[["premium", "ci_upper"]]

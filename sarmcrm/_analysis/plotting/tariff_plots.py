@@ -45,7 +45,7 @@ def lift(table: pd.DataFrame, ax: Any) -> Any:
     return ax.figure
 
 
-def double_lift(table: pd.DataFrame, ax: Any) -> Any:
+def double_lift(table: pd.DataFrame, rival: str, title: str, ax: Any) -> Any:
     """Over the actual cost, the better premium is the one that stays nearer to 1."""
     ax = style.axes(ax)
     actual = table["actual"].where(table["actual"] > 0)
@@ -54,15 +54,46 @@ def double_lift(table: pd.DataFrame, ax: Any) -> Any:
     lowest = np.maximum(1 - errors, 0)
     ax.fill_between(table.index, lowest, 1 + errors, color=style.BARS, alpha=0.6, label=label)
     ax.axhline(1, color=style.DATA, linewidth=0.8)
-    premiums = (("expected", style.MODEL, "this fit"), ("glm", style.OTHER, "the GLMs"))
+    premiums = (("expected", style.MODEL, "this fit"), (rival, style.OTHER, style.as_text(title)))
     for column, colour, name in premiums:
         miss = (table[column] - table["actual"]).abs().sum() / table["actual"].sum()
         label = f"{name}: off by {miss:.1%}"
         ax.plot(table.index, table[column] / actual, "o-", color=colour, label=label)
     ax.set(xticks=table.index, ylabel="premium over actual cost")
-    ax.set_xlabel("tenths of the exposure, by this premium over the GLMs'")
+    ax.set_xlabel(f"tenths of the exposure, by this premium over that of {style.as_text(title)}")
     style.legend_above(ax, 3)
     return ax.figure
+
+
+def impact(table: pd.DataFrame, titles: dict[str, str], ax: Any) -> Any:
+    """`titles` has the new tariff and then the old. The better one is level across the bands."""
+    ax, (proposed, rival) = style.axes(ax), titles
+    own_title, title = map(style.as_text, titles.values())
+    labels = []
+    for band in table.index:
+        low, high = f"{band.left:+.0%}", f"{band.right:+.0%}"
+        is_first, is_last = band.left == -1, np.isinf(band.right)
+        labels.append(
+            f"below\n{high}" if is_first else f"{low}\n" + ("or more" if is_last else f"to {high}")
+        )
+    x = np.arange(len(table))
+    ax.set_xticks(x, labels, fontsize="small")
+    ax.axhline(1, color=style.DATA, linewidth=0.8)
+    errors, ours = 2 * table["std_err"] / table[proposed], table[f"actual_over_{proposed}"]
+    label = f"{own_title}, with two sampling errors"
+    ax.errorbar(x, ours, errors, fmt="o-", capsize=3, color=style.MODEL, label=label)
+    ax.plot(x, table[f"actual_over_{rival}"], "o--", color=style.OTHER, label=title)
+    ax.set(xlabel=f"change of premium from {title}", ylabel="claims over premium")
+    _make_room_below(ax)
+    _volume_bars(ax, x, table["exposure"], 0.7)
+    style.legend_above(ax)
+    return ax.figure
+
+
+def _make_room_below(ax: Any) -> None:
+    low, high = ax.get_ylim()
+    ax.set_ylim(low - 0.35 * (high - low), high)
+    ax.set_yticks([tick for tick in ax.get_yticks() if max(low, 0) <= tick <= high])
 
 
 def by_column(table: pd.DataFrame, ax: Any) -> Any:
@@ -74,10 +105,8 @@ def by_column(table: pd.DataFrame, ax: Any) -> Any:
     x = _name_the_levels(ax, table.index)
     _actual_and_expected(ax, x, table)
     ax.set_xlabel(label)
-    if ax.get_yscale() == "linear":  # room below for the bars
-        low, high = ax.get_ylim()
-        ax.set_ylim(low - 0.35 * (high - low), high)
-        ax.set_yticks([tick for tick in ax.get_yticks() if max(low, 0) <= tick <= high])
+    if ax.get_yscale() == "linear":
+        _make_room_below(ax)
     _volume_bars(ax, x, table["exposure"], 0.7)
     return ax.figure
 

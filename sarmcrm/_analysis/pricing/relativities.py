@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from itertools import zip_longest
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from sarmcrm._typing import Array, ColumnName
 MULTIPLIERS = {"exposure": 1.0, "offset": 0.0, "sev_offset": 0.0}
 _MOST_VALUES = 100  # a number with more is shown at a grid of its quantiles
 _GRID = 25
+_HEAVY = 0.1
 _MOST_TEXTS = 1000  # a column of text with more is shown by the levels of its term
 _EXACT = 1e-6  # above the error of the integrals behind a premium
 
@@ -70,8 +72,12 @@ def _variable(fitted: FittedModel, name: ColumnName, exposure: Array) -> Variabl
     claims = np.broadcast_to(claims, len(values))
     weights = claims if of_claims else exposure
     if is_curve and len(levels) > _MOST_VALUES:
-        shares = np.cumsum(np.bincount(codes, weights)) / weights.sum()
-        chosen = np.unique(np.searchsorted(shares, np.linspace(0.005, 0.995, _GRID)))
+        # A value that holds much of the book, such as 0, is shown once. The grid is for the rest.
+        totals = np.bincount(codes, weights)
+        is_heavy = totals > _HEAVY * totals.sum()
+        shares = np.cumsum(totals * ~is_heavy) / totals[~is_heavy].sum()
+        grid = np.searchsorted(shares, np.linspace(0.005, 0.995, _GRID))
+        chosen = np.union1d(grid, np.flatnonzero(is_heavy))
         midpoints = (chosen[:-1] + chosen[1:]) / 2
         codes, levels = np.searchsorted(midpoints, codes), levels[chosen]
     claims = np.bincount(codes, claims, len(levels))
@@ -117,7 +123,7 @@ class BaseProfile:
     """Prices for one unit of exposure, at a base profile with one variable changed.
 
     The `multipliers` are the inputs that are held at their neutral value. The columns of the other
-    severity inputs are variables of the profile.
+    severity inputs are variables of the profile. `terms` and `payment` are keywords of `predict`.
     """
 
     def __init__(
@@ -125,12 +131,20 @@ class BaseProfile:
         fitted: FittedModel,
         base: Mapping[ColumnName, object],
         multipliers: Collection[str] = tuple(MULTIPLIERS),
+        terms: Mapping[str, Any] = MappingProxyType({}),
+        payment: bool = False,
     ) -> None:
-        self.fitted = fitted
+        self.fitted, self.question = fitted, Question(payment=payment)
         reader, tables, inputs = fitted.reader, fitted.tables, fitted.reader.inputs
         self.exposure = inputs.read("exposure", tables.policies) * np.ones(len(tables.policies))
-        terms = inputs.columns_of(tuple(k for k in SEVERITY_INPUTS if k not in multipliers))
-        policy_terms = [name for name in terms if name not in reader.claim_columns]
+        # Another limit replaces a policy's own. Its own deductible still defines its count.
+        unused = {*multipliers, *terms.keys() & {"limit"}}
+        own = inputs.columns_of(tuple(k for k in SEVERITY_INPUTS if k not in unused))
+        given = [value for value in terms.values() if isinstance(value, str)]
+        self.term_columns = [
+            c for c in inputs.columns_of(("deductible", "limit")) if c in own
+        ] + given
+        policy_terms = [name for name in own if name not in reader.claim_columns] + given
         names = dict.fromkeys(reader.count.columns + reader.severity.columns + policy_terms)
         if unknown := [name for name in base if name not in names]:
             raise ValueError(f"base names {listed(unknown)}, but the variables are {list(names)}.")
@@ -150,7 +164,7 @@ class BaseProfile:
             # An offset that belongs to a claim is averaged over, as in a prediction.
             if keyword in inputs.columns and not reader.is_per_claim(keyword):
                 self.keywords[keyword] = MULTIPLIERS[keyword]
-        self.keywords |= reader.policy_terms
+        self.keywords |= reader.policy_terms | dict(terms)
 
     def rows(self, name: ColumnName = None, values: pd.Series | None = None) -> PricedRows:
         """The base profile itself, or one row for each of a variable's values."""
@@ -158,7 +172,7 @@ class BaseProfile:
             return self.rows_with(pd.DataFrame(index=range(1)))
         return self.rows_with(pd.DataFrame({name: values.array}))
 
-    def rows_with(self, changes: pd.DataFrame) -> PricedRows:
+    def rows_with(self, changes: pd.DataFrame, unseen: str = "raise") -> PricedRows:
         """The base with each row's changes. A limit below the deductible leaves no price."""
         size = len(changes)
         frame = pd.DataFrame({key: [value] for key, value in self.base.items()}, range(1))
@@ -171,7 +185,9 @@ class BaseProfile:
         deductible = 0.0 if by_peril else new.inputs.read("deductible", new.rows)
         possible = new.inputs.read("limit", new.rows) > deductible
         possible = np.broadcast_to(possible, size).copy()
-        priced = price(self.fitted, replace(new, rows=new.rows.where(possible)), Question())
+        question = self.question._replace(unseen=unseen, strict=unseen == "raise")
+        priced = price(self.fitted, replace(new, rows=new.rows.where(possible)), question)
+        possible[possible] = priced.complete
         return replace(priced, index=frame.index, complete=possible)
 
     def log_errors(

@@ -10,6 +10,8 @@ import pandas as pd
 from sarmcrm._analysis.covers import for_each_cover
 from sarmcrm._analysis.rating import workbook
 from sarmcrm._analysis.rating.table import RatingTable
+from sarmcrm._analysis.validating.rivals import RivalTerms
+from sarmcrm._typing import Array
 
 
 class CombinedRatingTable:
@@ -31,6 +33,9 @@ class CombinedRatingTable:
         premiums = for_each_cover(self.covers, lambda own, **k: own.predict(rows, **k), **inputs)
         first, *others = premiums.values()
         return first + sum(other.to_numpy() for other in others)
+
+    def _as_rival(self, rows: pd.DataFrame, terms: RivalTerms) -> Array:
+        return terms.total_of(self.covers, rows)
 
     def to_excel(self, path: Any) -> None:
         """Write one workbook with the sheets of every cover. See `RatingTable.to_excel`."""

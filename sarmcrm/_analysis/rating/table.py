@@ -2,72 +2,39 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sarmcrm._analysis.rating import workbook
-from sarmcrm._analysis.rating.axes import Axis
-from sarmcrm._data.inputs import COUNT_INPUTS
-from sarmcrm._data.new_rows import NewRows, read_new_rows
+from sarmcrm._analysis.rating import flat, sheet_files, workbook
+from sarmcrm._analysis.rating.grid import Grid
+from sarmcrm._analysis.validating.rivals import RivalTerms
+from sarmcrm._data.columns import private_copy
+from sarmcrm._data.inputs import COUNT_INPUTS, Inputs
+from sarmcrm._data.new_rows import as_frame, attached
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows, listed
 from sarmcrm._display import paragraphs
 from sarmcrm._exceptions import DataError
+from sarmcrm._flags import checks_flags
 from sarmcrm._typing import Array, ColumnName
 
 _SHOWN_ROWS = 30  # of each table, in a notebook
 
 
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """The table of one variable, or of several that interact. The last axis varies fastest.
-
-    `factors` has a row for the count and one for the premium.
-    """
-
-    axes: list[Axis]
-    factors: Array
-    exposure: Array
-
-    @property
-    def has_bands(self) -> bool:
-        return any(axis.edges is not None for axis in self.axes)
-
-    @property
-    def key(self) -> Any:
-        names = tuple(axis.name for axis in self.axes)
-        return names if len(names) > 1 else names[0]
-
-    def places(self, rows: Rows) -> Array:
-        shape = [len(axis.labels) for axis in self.axes]
-        return np.ravel_multi_index(tuple(axis.places(rows) for axis in self.axes), shape)
-
-    def to_frame(self) -> pd.DataFrame:
-        labels = [pd.Index(axis.labels, name=axis.name) for axis in self.axes]
-        index = labels[0]
-        if len(labels) > 1:  # from codes, as labels of mixed types cannot be sorted
-            codes = np.unravel_index(np.arange(len(self.exposure)), [len(side) for side in labels])
-            index = pd.MultiIndex(labels, codes, names=self.key)
-        count, premium = self.factors
-        columns = {"count": count, "severity": premium / count, "premium": premium}
-        return pd.DataFrame({"exposure": self.exposure, **columns}, index)
-
-
-def policy_multipliers(new: NewRows, keywords: tuple[str, ...]) -> Array:
+def policy_multipliers(rows: Rows, inputs: Inputs, keywords: tuple[str, ...]) -> Array:
     """What each row's exposure and offsets do to its count and to its premium."""
-    count, premium = multipliers = np.ones((2, len(new.rows)))
+    count, premium = multipliers = np.ones((2, len(rows)))
     for keyword in keywords:
-        if keyword not in new.inputs.columns:
+        if keyword not in inputs.columns:
             continue
-        name = new.inputs.columns[keyword]
-        if name not in new.rows.frame:
+        name = inputs.columns[keyword]
+        if name not in rows.frame:
             raise DataError(f"These rows need the column {name!r}, or the keyword {keyword}=.")
-        values = new.inputs.read(keyword, new.rows)
-        remedy = "Fill it in, or drop those."
-        new.rows.refuse(np.isnan(values), f"Column {name!r} is missing", remedy)
+        values = inputs.read(keyword, rows)
+        rows.refuse(np.isnan(values), f"Column {name!r} is missing", "Fill it in, or drop those.")
         factor = values if keyword == "exposure" else np.exp(values)
         premium *= factor
         if keyword in COUNT_INPUTS:
@@ -75,8 +42,9 @@ def policy_multipliers(new: NewRows, keywords: tuple[str, ...]) -> Array:
     return multipliers
 
 
+@checks_flags
 class RatingTable:
-    """A tariff as tables of factors, from `CRMResults.rating_table`.
+    """A tariff as tables of factors, from `CRMResults.rating_table`, `from_frame` or `from_file`.
 
     A premium is the base premium, times the exposure, times one factor from each table.
 
@@ -86,11 +54,12 @@ class RatingTable:
         The pure premium per unit of exposure where every factor is 1.
     tables : dict
         Maps a variable, or a tuple of interacting ones, to a DataFrame. Its index holds the levels,
-        or bands that include their lower edge. Its columns are the exposure behind each row, and
+        or the bands as intervals. Its columns are the exposure behind each row, and
         the factors on the count (the frequency), the severity and the premium. A shrunk factor has
         the row ``"(new level)"``.
     largest_error : float
-        The largest relative difference from the model's premium on the fitted policies.
+        The largest relative difference from the model's premium on the fitted policies. It is NaN
+        for a table that was read from a frame.
 
     Examples
     --------
@@ -105,11 +74,9 @@ class RatingTable:
     (['age', 'region'], 3)
     """
 
-    _balance = ""  # a table from an older pickle does not know it
-
     def __init__(
         self,
-        reader: RowReader,
+        reader: RowReader | None,
         base: dict[ColumnName, object],
         base_values: Array,
         grids: list[Grid],
@@ -117,8 +84,12 @@ class RatingTable:
         mean_error: float,
         multipliers: tuple[str, ...] = COUNT_INPUTS,
         balance: str = "",
+        *,
+        facts: Mapping[str, str] | None = None,
+        inputs: Inputs | None = None,
     ) -> None:
-        self._reader = reader
+        self._reader, self._facts = reader, dict(facts or {})
+        self._inputs = reader.inputs if reader else inputs or Inputs({})
         self._base = base
         self._grids = grids
         self._axes = [axis for grid in grids for axis in grid.axes]
@@ -129,6 +100,62 @@ class RatingTable:
         self.tables = {grid.key: grid.to_frame() for grid in grids}
         self._indexes = {key: table.index for key, table in self.tables.items()}
         self.largest_error = largest_error
+
+    @classmethod
+    def from_frame(cls, frame: Any) -> RatingTable:
+        """The table that a flat frame describes, after any edits. It needs no fit.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            As from ``to_frame(flat=True)``. It needs the columns variable and premium, with level
+            or with lower and upper. Their case and order do not matter, nor do empty rows. Numbers
+            may be text, with a decimal comma.
+
+        Returns
+        -------
+        RatingTable
+
+        Raises
+        ------
+        DataError
+            For bands that overlap or leave a gap, a repeated level, or a factor that is not a
+            positive number. It names the row.
+
+        Examples
+        --------
+        >>> import pandas as pd, sarmcrm
+        >>> table = sarmcrm.RatingTable.from_frame(pd.DataFrame(
+        ...     [["(base premium)", None, None, 500], ["age", None, 25, 1.5], ["age", 25, None, 1]],
+        ...     columns=["variable", "lower", "upper", "premium"],
+        ... ))
+        >>> table.predict({"age": [22, 40]}).tolist()
+        [750.0, 500.0]
+        """
+        return cls._of_flat(private_copy(frame, "frame"), "the row at index")
+
+    @classmethod
+    def from_file(cls, path: Any) -> RatingTable:
+        """Read a flat table as a spreadsheet saves it, and keep levels such as 01 and NA as text.
+
+        Parameters
+        ----------
+        path : str, path or file
+            A CSV file with any usual separator and encoding, or the first sheet of an .xlsx
+            workbook, which needs openpyxl. See `from_frame` for its columns.
+
+        Returns
+        -------
+        RatingTable
+        """
+        return cls._of_flat(sheet_files.read(path), "row")
+
+    @classmethod
+    def _of_flat(cls, frame: pd.DataFrame, row_noun: str) -> RatingTable:
+        base_premium, inputs, grids = flat.read(frame, row_noun)
+        base_values = np.array([np.nan, base_premium])
+        keywords = (*COUNT_INPUTS, *inputs.columns.keys() - COUNT_INPUTS)
+        return cls(None, {}, base_values, grids, np.nan, np.nan, keywords, inputs=inputs)
 
     def predict(self, rows: Any, **inputs: Any) -> pd.Series:
         """Price from `base_premium` and the premium columns of `tables` alone.
@@ -155,24 +182,51 @@ class RatingTable:
             raise TypeError(
                 f"This rating table takes no {sorted(refused)}. Use the results' predict()."
             )
-        new = read_new_rows(self._reader, None, rows, inputs)
-        if of_claims := [name for name in self._reader.peril_columns if name in new.rows.frame]:
+        new, given = attached(self._inputs, as_frame(rows), inputs)
+        perils = self._reader.peril_columns if self._reader else []
+        if of_claims := [name for name in perils if name in new.frame]:
             raise DataError(
                 f"These rows have the claims' column {listed(of_claims)}, but a table prices the "
                 "whole mix of the fitted claims. Drop it, or use the results' predict(). For a "
                 "trend, refit with the year or the index as a column of the policies."
             )
-        premiums = self.base_premium * policy_multipliers(new, self._multipliers)[1]
+        premiums = self.base_premium * policy_multipliers(new, given, self._multipliers)[1]
         for grid in self._grids:
-            # By label, since the user may have sorted the table.
-            factors = self.tables[grid.key]["premium"].reindex(self._indexes[grid.key])
-            premiums *= factors.to_numpy()[grid.places(new.rows)]
+            factors = self._own_order(grid)["premium"].to_numpy()[grid.places(new)]
+            problem = f"The table of {grid.key!r} has no factor"
+            new.refuse(np.isnan(factors), problem, "The fit saw nothing like them.")
+            premiums *= factors
         for axis in self._axes:
-            axis.warn_beyond_span(new.rows)
-        return pd.Series(premiums, new.rows.frame.index, name="mean")
+            axis.warn_beyond_span(new)
+        return pd.Series(premiums, new.frame.index, name="mean")
 
-    def to_frame(self) -> pd.DataFrame:
-        """All the tables as one, with the columns variable and level before their own."""
+    def _own_order(self, grid: Grid) -> pd.DataFrame:
+        """A table by its labels, since the user may have sorted it."""
+        table, index = self.tables[grid.key], self._indexes[grid.key]
+        return table if table.index is index else table.reindex(index)
+
+    def _as_rival(self, rows: pd.DataFrame, terms: RivalTerms) -> Array:
+        inputs = terms.inputs_for(self._inputs, is_a_rate=True)
+        own = {key: value for key, value in inputs.items() if key in self._multipliers}
+        return self.predict(rows, **own).to_numpy()
+
+    def to_frame(self, flat: bool = False) -> pd.DataFrame:
+        """All the tables as one, with the columns variable and level before their own.
+
+        Parameters
+        ----------
+        flat : bool
+            Give plain text and numbers that hold everything needed to price, for CSV, Parquet, SQL
+            and `from_frame`. The first rows hold the base premium and name the exposure's column.
+            A band has `lower` and `upper`, which are blank at an open end, and its `closed` side.
+            The further variables of a table are in `variable_2`, `level_2` and so on.
+
+        Returns
+        -------
+        DataFrame
+        """
+        if flat:
+            return self._to_flat()
         columns = ["variable", "level", "exposure", "count", "severity", "premium"]
         parts = []
         for key, table in self.tables.items():
@@ -182,6 +236,11 @@ class RatingTable:
         frame = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=columns)
         frame.attrs["base_premium"] = self.base_premium
         return frame
+
+    def _to_flat(self) -> pd.DataFrame:
+        columns = {k: v for k, v in self._inputs.columns.items() if k in self._multipliers}
+        tables = [(grid.axes, self._own_order(grid)) for grid in self._grids]
+        return flat.write(self.base_premium, Inputs(columns, self._inputs.constants), tables)
 
     def to_excel(self, path: Any) -> None:
         """Write a workbook with a cover sheet and one sheet per table. It needs XlsxWriter.
@@ -194,18 +253,25 @@ class RatingTable:
         workbook.write(path, {"": self._sheets()})
 
     def _sheets(self) -> workbook.Sheets:
-        reader, columns = self._reader, self._reader.inputs.columns
+        reader, columns = self._reader, self._inputs.columns
         rule = "Premium = base premium x the pure premium factor of the policy's row in each table"
         for keyword in self._multipliers:
             if keyword in columns:
                 name = str(columns[keyword]).strip("<>")
                 rule += f" x {name}" if keyword == "exposure" else f" x exp({name})"
+        rule += (
+            ". A band includes its 'from' or 'up to', and not its 'below' or 'above'; a blank end "
+            "is open."
+        )
+        tables = [(grid.axes, self.tables[grid.key]) for grid in self._grids]
+        if reader is None:
+            return workbook.Sheets({"Base premium": self.base_premium, "Rule": rule}, tables)
         cover: dict[str, Any] = {
             "Base premium": self.base_premium,
             "Base frequency": self._base_frequency,
             "Base severity": self.base_premium / self._base_frequency,
             "Base profile": self._base_profile(),
-            "Rule": f"{rule}. A band includes its 'from' and not its 'below'; a blank end is open.",
+            "Rule": rule,
             "Frequency formula": reader.count.text,
             "Severity formula": reader.severity.text,
             "Accuracy": self._accuracy(),
@@ -216,12 +282,7 @@ class RatingTable:
             cover["Mix of claims"] = f"The premiums average over {names} as in the fitted claims."
         if ranges := self._fitted_ranges():
             cover["Fitted ranges"] = f"{ranges}. An open band does not carry a trend beyond them."
-        if columns.keys() & {"deductible", "limit"}:
-            cover["Basis"] = (
-                "Losses above the deductible, capped at the limit. The deductible is not taken off "
-                "them, so these are not the insurer's payments."
-            )
-        return workbook.Sheets(cover, [(grid.axes, self.tables[grid.key]) for grid in self._grids])
+        return workbook.Sheets(cover | self._facts, tables)
 
     def _base_profile(self) -> str:
         """A banded number is shown by its band, for which the base premium is an average."""
@@ -247,15 +308,16 @@ class RatingTable:
             f"average, and by {self.largest_error:.2%} at most."
         )
 
+    def _in_words(self) -> list[str]:
+        return [self._accuracy(), self._balance, *self._facts.values()] if self._reader else []
+
     def __repr__(self) -> str:
         sizes = ", ".join(f"{key} ({len(table):,} rows)" for key, table in self.tables.items())
         lines = [f"Base premium: {self.base_premium:,.2f}", f"Tables: {sizes or 'none'}"]
-        return "\n".join([*lines, self._accuracy(), self._balance]).rstrip()
+        return "\n".join([*lines, *self._in_words()])
 
     def _repr_html_(self) -> str:
-        page = paragraphs(
-            [f"Base premium: {self.base_premium:,.2f}", self._accuracy(), self._balance]
-        )
+        page = paragraphs([f"Base premium: {self.base_premium:,.2f}", *self._in_words()])
         for table in self.tables.values():
             page += table.to_html(max_rows=_SHOWN_ROWS, float_format="{:,.3f}".format)
         return page

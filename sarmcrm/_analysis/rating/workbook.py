@@ -20,6 +20,13 @@ _COVER_WIDTH = 90  # of its column of text, in characters
 _LINE_HEIGHT = 15  # points
 _LONGEST_NAME = 31  # of a sheet, in UTF-16 units
 _OTHER_FORMATS = (".csv", ".txt", ".parquet", ".xls", ".xlsb", ".xlsm", ".ods")
+# The words for a band's ends, each with its side and whether it belongs to the band.
+_ENDS = {
+    "from": ("left", True),
+    "above": ("left", False),
+    "below": ("right", False),
+    "up to": ("right", True),
+}
 _HEADINGS = {
     "exposure": "exposure",
     "count": "frequency",
@@ -98,6 +105,8 @@ def _cut(text: str, units: int) -> str:
 
 def _write_cell(sheet: Any, row: int, place: int, value: Any, look: Any = None) -> None:
     """A cell stays blank for an open end of a band, or for a combination that cannot be priced."""
+    if value is None:
+        return
     # Excel keeps 15 digits, so a longer code is text too.
     is_number = isinstance(value, float) or (type(value) is int and abs(value) < 1e15)
     if not is_number:
@@ -139,9 +148,13 @@ def _write_table(book: Any, sheet: Any, axes: list[Axis], table: pd.DataFrame) -
         if axis.edges is None:
             columns.append((str(axis.name), labels, left))
             continue
-        columns.append((f"{axis.name} from", [_edge(label, "left") for label in labels], left))
-        columns.append((f"{axis.name} below", [_edge(label, "right") for label in labels], left))
+        for word, end in _ENDS.items():
+            edges = [_edge(label, *end) for label in labels]
+            if any(edge is not None for edge in edges):
+                columns.append((f"{axis.name} {word}", edges, left))
     for name, heading in _HEADINGS.items():
+        if table[name].isna().all():  # a table that was typed in has only the premium's factors
+            continue
         digits = "#,##0.0" if name == "exposure" else "0.0000"
         look = book.add_format({"num_format": digits})
         columns.append((heading, table[name].tolist(), look))
@@ -160,8 +173,10 @@ def _write_table(book: Any, sheet: Any, axes: list[Axis], table: pd.DataFrame) -
     sheet.fit_to_pages(1, 0)
 
 
-def _edge(label: Any, side: str) -> Any:
+def _edge(label: Any, side: str, is_closed: bool) -> Any:
     """A band of infinite values, as of policies without a limit, must not look open."""
     if not isinstance(label, pd.Interval):
-        return label
+        return label if is_closed == (side == "left") else None
+    if getattr(label, f"closed_{side}") != is_closed:
+        return None
     return "infinite" if label.left == np.inf else float(getattr(label, side))

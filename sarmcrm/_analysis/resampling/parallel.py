@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,21 +48,34 @@ def _attempt(task: Callable[[np.random.Generator], Any], entropy: int, number: i
             return ReplicationError(str(error))
 
 
+def in_parallel(
+    function: Callable[..., Any],
+    jobs: Sequence[tuple[Any, ...]],
+    n_jobs: int | None,
+    label: str,
+    progress: bool,
+    prefer: str | None = None,
+) -> list[Any]:
+    """The function's result for each job's arguments, in their order."""
+    try:
+        parallel = joblib.Parallel(n_jobs, return_as="generator", prefer=prefer)
+    except ValueError:  # a backend that can only return all results at the end
+        parallel = joblib.Parallel(n_jobs, prefer=prefer)
+    with OneBlasThread.held():
+        results = parallel(joblib.delayed(function)(*job) for job in jobs)
+        outcomes = list(tqdm(results, label, len(jobs), disable=not (progress and can_redraw())))
+    if progress:
+        log_line(f"{label}: {len(jobs)}/{len(jobs)}")
+    return outcomes
+
+
 def replicate(
     task: Callable[[np.random.Generator], Any], plan: ReplicationPlan, label: str
 ) -> tuple[list[Any], int]:
     """The results of the replications that succeeded, and the number that failed."""
     entropy = int(np.random.default_rng(plan.rng).integers(2**63))
-    jobs = (joblib.delayed(_attempt)(task, entropy, number) for number in range(plan.nrep))
-    try:
-        parallel = joblib.Parallel(plan.n_jobs, return_as="generator")
-    except ValueError:  # a backend that can only return all results at the end
-        parallel = joblib.Parallel(plan.n_jobs)
-    with OneBlasThread.held():
-        shown = plan.progress and can_redraw()
-        outcomes = list(tqdm(parallel(jobs), label, plan.nrep, disable=not shown))
-    if plan.progress:
-        log_line(f"{label}: {plan.nrep}/{plan.nrep}")
+    jobs = [(task, entropy, number) for number in range(plan.nrep)]
+    outcomes = in_parallel(_attempt, jobs, plan.n_jobs, label, plan.progress)
     results = [outcome for outcome in outcomes if not isinstance(outcome, ReplicationError)]
     failed = plan.nrep - len(results)
     if failed:

@@ -62,6 +62,7 @@ def added(covers: Mapping[str, Scores]) -> Scores:
         clustering=_shared_clusters(parts, positions),
         counts=total([own.counts for own in outcomes]),
         expected_counts=total([own.expected_counts for own in outcomes]),
+        glm_counts=total([own.glm_counts for own in outcomes]),
     )
     notes = [f"Cover {name!r}: {note}" for name, part in covers.items() for note in part.notes]
     if left_out := int(np.sum(~is_priced)):
@@ -78,6 +79,7 @@ def added(covers: Mapping[str, Scores]) -> Scores:
         tuple(entries),
         notes,
         np.unique(unpriced),
+        parts[0].size,
     )
 
 

@@ -14,11 +14,14 @@ from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._analysis.validating.baseline import baseline, glm_layout, glm_premiums
 from sarmcrm._analysis.validating.measures import Outcomes
+from sarmcrm._analysis.validating.rivals import RivalTerms
 from sarmcrm._analysis.validating.scores import Scores
 from sarmcrm._arrays import at_rows
 from sarmcrm._data.fixed_amounts import on_fixed_amounts
+from sarmcrm._data.inputs import given_column
 from sarmcrm._data.new_rows import NewRows
 from sarmcrm._data.portfolio import Portfolio
+from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import counted, listed
 from sarmcrm._data.tables.preparation import read_as_fitted
 from sarmcrm._estimation.equations import Equations
@@ -30,6 +33,18 @@ from sarmcrm._estimation.support import Feature
 from sarmcrm._exceptions import NoDataError, silenced
 from sarmcrm._probability.laws.policies import limited_mean
 from sarmcrm._typing import Array, Numeric
+
+
+def require_hold_out(reader: RowReader, limit: Any) -> None:
+    if reader.from_arrays:
+        raise ValueError("validate reads two tables, so the model must be built by from_formula.")
+    if limit is not None and (isinstance(limit, str | list) or np.size(limit) > 1):
+        raise TypeError(
+            "limit must be one amount, at which every loss is capped. The policies' own limits "
+            "are read from the column that the fit used."
+        )
+    if limit is not None and not limit > 0:
+        raise ValueError(f"limit must be a positive amount, not {limit!r}.")
 
 
 class HoldOut:
@@ -44,17 +59,7 @@ class HoldOut:
         unseen: str,
         options: Mapping[str, Any],
     ) -> None:
-        if fitted.reader.from_arrays:
-            raise ValueError(
-                "validate reads two tables, so the model must be built by from_formula."
-            )
-        if limit is not None and (isinstance(limit, str | list) or np.size(limit) > 1):
-            raise TypeError(
-                "limit must be one amount, at which every loss is capped. The policies' own limits "
-                "are read from the column that the fit used."
-            )
-        if limit is not None and not limit > 0:
-            raise ValueError(f"limit must be a positive amount, not {limit!r}.")
+        require_hold_out(fitted.reader, limit)
         if unseen not in ("raise", "base"):
             raise ValueError(
                 f"unseen must be 'raise' or 'base', not {unseen!r}: every row needs a price."
@@ -95,7 +100,25 @@ class HoldOut:
             clustering=self._clustering(groups),
             counts=self.data.counts,
             expected_counts=laws.mean_count() * ones,
+            glm_counts=self._glm_counts() * ones,
         )
+        # An array or a number has no column of the user's, which a rival could read for itself.
+        changed = [
+            keyword
+            for keyword, name in self.reader.inputs.columns.items()
+            if (keyword in options or name == given_column(keyword))
+            and keyword != "freq_weights"
+            and name in self.tables.policies.frame
+        ]
+        given = {key: self.reader.inputs.read(key, self.tables.policies) for key in changed}
+        has_exposure = "exposure" in self.reader.inputs.columns
+        self.rival_terms = RivalTerms(limit, unseen, given, exposure if has_exposure else None)
+
+    def _glm_counts(self) -> Numeric:
+        if "glm" not in self.models:
+            return np.nan
+        layout, params = self.models["glm"]
+        return replace(self.priced, layout=layout).policies(params).mean_count()
 
     def _new_rows(self) -> NewRows:
         fitted_reader = self.fitted.reader
@@ -227,12 +250,15 @@ class HoldOut:
         return Scores(
             self.tables.policies,
             np.flatnonzero(self.tables.kept),
-            self.outcomes,
+            self.outcomes._replace(
+                expected_counts=self.outcomes.expected_counts * rated["fitted"]["count"]
+            ),
             premiums,
             log_scores,
             tuple(self.entries),
             self.notes,
             np.empty(0, np.intp) if dropped is None else dropped.positions,
+            len(self.tables.kept),
         )
 
 

@@ -25,7 +25,7 @@ _RIVALS = {"glm": "the two GLMs", "tariff": "the tariff alone", "count_only": "r
 
 
 class Outcomes(NamedTuple):
-    """Each policy's total, exposure, frequency weight and cluster; its count, and the fit's."""
+    """Each policy's total, exposure, weight and cluster; its count, and those expected."""
 
     actual: Array
     exposure: Array
@@ -33,6 +33,7 @@ class Outcomes(NamedTuple):
     clustering: Clustering
     counts: Array
     expected_counts: Array
+    glm_counts: Array
 
     def take(self, rows: Array) -> Outcomes:
         arrays = {name: x[rows] for name, x in self._asdict().items() if isinstance(x, np.ndarray)}
@@ -116,15 +117,27 @@ def compare(
     for name, (measure, values) in measures.items():
         ours, influence = measure(outcomes, values["fitted"])
         row = rows[name] = {"fitted": ours}
-        for rival in _RIVALS.keys() & premiums.keys():
+        for rival in rivals_in(premiums):
             row[rival], other = measure(outcomes, values[rival])
             row[_error_column(rival)] = outcomes.error(influence - other)
         row["difference"] = ours - row["glm"]
     order = ["fitted", "glm", "difference", "std_err"]
-    for rival in _RIVALS:
-        if rival in premiums and rival != "glm":
+    for rival in rivals_in(premiums):
+        if rival != "glm":
             order += [rival, _error_column(rival)]
     return pd.DataFrame(rows).T[order]
+
+
+def rivals_in(premiums: Mapping[str, Array]) -> list[str]:
+    return [name for name in premiums if name != "fitted"]
+
+
+def title_of(rival: str, premiums: Mapping[str, Array]) -> str:
+    """A user's own tariff may be called "tariff", unless an experience rating has taken that."""
+    if rival == "fitted":
+        return "this fit"
+    is_ours = rival == "glm" or (rival in _RIVALS and _RIVALS.keys() <= premiums.keys())
+    return _RIVALS[rival] if is_ours else repr(rival)
 
 
 def _error_column(rival: str) -> str:
@@ -140,9 +153,8 @@ def verdicts(
     ratio, influence = balance(outcomes, premiums["fitted"])
     error = outcomes.error(influence)
     yield f"The premiums are {ratio:.1%} of the claims, with a sampling error of {error:.1%}."
-    for rival in _RIVALS:
-        if rival in table:
-            yield from _verdicts_against(table, rival, error / ratio)
+    for rival in rivals_in(premiums):
+        yield from _verdicts_against(table, rival, error / ratio, title_of(rival, premiums))
 
 
 def _verdict_on_the_balance(ours: float, theirs: float, error: float) -> str:
@@ -157,7 +169,9 @@ def _verdict_on_the_balance(ours: float, theirs: float, error: float) -> str:
     return "Better than" if abs(np.log(ours)) < abs(np.log(theirs)) else "Worse than"
 
 
-def _verdicts_against(table: pd.DataFrame, rival: str, error_of_claims: float) -> Iterator[str]:
+def _verdicts_against(
+    table: pd.DataFrame, rival: str, error_of_claims: float, title: str
+) -> Iterator[str]:
     measures_by_verdict: dict[str, list[str]] = {}
     balances = table.loc["balance", ["fitted", rival]]
     if balances.notna().all():
@@ -178,4 +192,4 @@ def _verdicts_against(table: pd.DataFrame, rival: str, error_of_claims: float) -
             verdict = "Worse than"
         measures_by_verdict.setdefault(verdict, []).append(name)
     for verdict, names in measures_by_verdict.items():
-        yield f"{verdict} {_RIVALS[rival]}: {', '.join(names)}."
+        yield f"{verdict} {title}: {', '.join(names)}."

@@ -17,7 +17,7 @@ from sarmcrm._typing import Array
 class Scores:
     """`positions` gives each of the `policies` its place in the user's table.
 
-    `unpriced` holds the places of the rows that were dropped for a missing value.
+    That table has `size` rows, and those at `unpriced` were dropped for a missing value.
     """
 
     policies: Rows
@@ -28,6 +28,7 @@ class Scores:
     entries: tuple[Entry, ...]
     notes: list[str]
     unpriced: Array
+    size: int
 
     def only(self, positions: Array) -> Scores:
         """The policies at these places in the user's table."""

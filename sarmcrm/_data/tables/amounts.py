@@ -41,6 +41,10 @@ class Amounts:
             raise TypeError("validate needs the table of claims too, as the fit did.")
         return policies, claims
 
+    def as_the_users(self, claims: Rows) -> pd.DataFrame | None:
+        """The table of claims that `two_tables` would take."""
+        return claims.frame
+
     def as_recorded(self, drawn: Portfolio) -> Portfolio:
         """What would be known of a simulated book."""
         return drawn
@@ -77,6 +81,9 @@ class Averages(Amounts):
             rows, reader.count_response, reader.amount_response, nonpositive
         )
         return rows.frame, spread.frame
+
+    def as_the_users(self, claims: Rows) -> None:
+        return None
 
     def as_recorded(self, drawn: Portfolio) -> Portfolio:
         totals = drawn.sum_by_policy(drawn.amounts)[drawn.claimants]

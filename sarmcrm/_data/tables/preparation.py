@@ -230,7 +230,8 @@ def read_as_fitted(
     for keyword, value in given.items():
         if keyword not in ALL_INPUTS:
             raise TypeError(f"Unknown keyword {keyword!r}.")
-        if isinstance(value, str) and value == given_column(keyword):
+        is_absent = isinstance(value, str) and value not in (*policies.frame, *claims.frame)
+        if is_absent and value == given_column(keyword):
             remedy = f"pass {keyword}= with a column or an array"
             if keyword == "limit":
                 remedy = "refit with a column"

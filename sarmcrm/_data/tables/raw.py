@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from sarmcrm._data.rows import REPEATS, Rows, table_names
 from sarmcrm._data.tables.keys import match_claims
 from sarmcrm._data.tables.subset import Subset, chosen_rows
 from sarmcrm._exceptions import DataError
-from sarmcrm._typing import ColumnName
+from sarmcrm._typing import Array, ColumnName
 
 Keys = ColumnName | Sequence[ColumnName] | Mapping[ColumnName, ColumnName]
 
@@ -38,10 +39,19 @@ class RawTables:
         if subset is None:
             return self
         chosen = chosen_rows(self.policies, subset)
-        policy = match_claims(self.policies, self.claims)
-        own = (policy < 0) | chosen[policy]
+        own = (self._owners < 0) | chosen[self._owners]
         policies, claims = self.policies.own_copy(chosen), self.claims.own_copy(own)
         return replace(self, policies=policies, claims=claims, subset=Subset(chosen, own))
+
+    def only(self, chosen: Array) -> RawTables:
+        """The marked policies with their claims, as tables in their own right."""
+        own = (self._owners >= 0) & chosen[self._owners]
+        policies, claims = self.policies.own_copy(chosen), self.claims.own_copy(own)
+        return replace(self, policies=policies, claims=claims, subset=None)
+
+    @cached_property
+    def _owners(self) -> Array:
+        return match_claims(self.policies, self.claims)
 
 
 def keyed_rows(table: Any, keyword: str, noun: str, keys: Sequence[ColumnName]) -> Rows:

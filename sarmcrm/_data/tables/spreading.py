@@ -50,7 +50,7 @@ def from_totals(
         chosen = Subset(chosen_rows(rows, subset), np.empty(0, bool))
         rows = rows.own_copy(chosen.policies)
     policies, claims = spread_totals(rows, count.response, severity.response, nonpositive)
-    if not len(claims) and not np.any(count.response(rows)):
+    if not len(claims) and not np.any(count.response.response(rows)):
         raise DataError("No policy has a claim, so there is no severity to fit.")
     return RawTables(policies, claims, count, severity, subset=chosen)
 

@@ -20,6 +20,7 @@ from sarmcrm._analysis.resampling import bootstrap
 from sarmcrm._analysis.resampling.parallel import ReplicationPlan
 from sarmcrm._analysis.resampling.simulation import Simulator
 from sarmcrm._analysis.validating.hold_out import HoldOut
+from sarmcrm._analysis.validating.rivals import with_rivals
 from sarmcrm._analysis.validating.validation import Validation
 from sarmcrm._flags import checks_flags
 from sarmcrm._models.results.wald import WaldResults
@@ -42,6 +43,8 @@ class CheckingResults(WaldResults):
         limit: float | None = None,
         *,
         unseen: str = "raise",
+        against: Mapping[str, Any] | None = None,
+        rescale: bool = False,
         **options: Any,
     ) -> Validation:
         """Judge the fit on other years or a hold-out, beside a Poisson and a gamma GLM.
@@ -58,6 +61,11 @@ class CheckingResults(WaldResults):
             not decide the outcome.
         unseen : {"raise", "base"}
             As in `predict`.
+        against : dict, optional
+            Other tariffs to judge beside the fit, by name. Each is a column of the policies that
+            holds their premiums, an array, a `RatingTable`, or other results.
+        rescale : bool
+            Scale each of those to the fit's total, to take out loadings.
         **options
             Other values of `orphans`, `mismatch`, `nonpositive` and `missing`, or of `exposure`,
             `offset`, `sev_offset`, `deductible` and `freq_weights`. `groups` names a column to
@@ -81,7 +89,8 @@ class CheckingResults(WaldResults):
         """
         with slow_progress("validating"):
             hold_out = HoldOut(self._fitted, policies, claims, limit, unseen, options)
-            return hold_out.scores().validation()
+            scores = with_rivals(hold_out.scores(), against, rescale, hold_out.rival_terms)
+            return scores.validation()
 
     def compare_lr_test(self, restricted: WaldResults) -> tuple[float, float, int]:
         """The likelihood ratio test of a smaller fit of `FullLikelihoodCRM` against this one.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,7 @@ from sarmcrm._analysis.experience.record import record_of, refuse_repeats
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.plotting import tariff_plots as plots
 from sarmcrm._analysis.validating.hold_out import HoldOut
+from sarmcrm._analysis.validating.rivals import RivalTerms, with_rivals
 from sarmcrm._analysis.validating.validation import Validation
 from sarmcrm._data.columns import numbers
 from sarmcrm._data.inputs import given_column
@@ -276,13 +278,15 @@ class ExperienceRating:
         *,
         history: Any = None,
         unseen: str = "raise",
+        against: Mapping[str, Any] | None = None,
+        rescale: bool = False,
         **options: Any,
     ) -> Validation:
         """Judge the rating beside the tariff alone, rating on counts alone, and the two GLMs.
 
         Parameters
         ----------
-        policies, claims, limit, unseen, **options
+        policies, claims, limit, unseen, against, rescale, **options
             As in `CRMResults.validate`. The errors are clustered by holder.
         history : DataFrame, optional
             As in `factors`. To judge several years, pass a table that holds them too.
@@ -305,7 +309,11 @@ class ExperienceRating:
                 "count_only": count_only.factors(*past),
             }
         )
-        return scores.validation()
+        return with_rivals(scores, against, rescale, hold_out.rival_terms).validation()
+
+    def _as_rival(self, rows: pd.DataFrame, terms: RivalTerms) -> Array:
+        factors = self.factors(rows, unseen=terms.unseen)["premium"].to_numpy()
+        return self.results._as_rival(rows, terms) * factors
 
     def remove_data(self) -> None:
         """Forget every holder and fitted row. Prices then need ``history=``."""

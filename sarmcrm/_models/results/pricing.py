@@ -11,6 +11,7 @@ import pandas as pd
 
 from sarmcrm._analysis.contrasts import critical_value
 from sarmcrm._analysis.judging.balance import balance, edges_with_claims, layer_costs
+from sarmcrm._analysis.judging.under_terms import divisor
 from sarmcrm._analysis.plotting import fit_plots, tariff_plots
 from sarmcrm._analysis.pricing import capital
 from sarmcrm._analysis.pricing.doubts import warn_of_doubtful_rows
@@ -23,16 +24,19 @@ from sarmcrm._analysis.rating.building import rating_table
 from sarmcrm._analysis.rating.table import RatingTable
 from sarmcrm._analysis.segment_balance import segment_balance
 from sarmcrm._analysis.shock import shock_from
+from sarmcrm._analysis.validating.rivals import RivalTerms
 from sarmcrm._data.columns import as_dict
 from sarmcrm._data.new_rows import read_new_rows
+from sarmcrm._estimation.support import Feature
 from sarmcrm._flags import checks_flags
 from sarmcrm._models.results.attributes import conditional
 from sarmcrm._models.results.estimates import EstimateResults
 from sarmcrm._probability.aggregate.aggregate import Aggregate
 from sarmcrm._probability.aggregate.sums import shocked
 from sarmcrm._probability.collective import CollectiveLaw
+from sarmcrm._probability.laws.policies import limited_mean
 from sarmcrm._progress import slow_progress
-from sarmcrm._typing import ColumnName
+from sarmcrm._typing import Array, ColumnName
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,14 +86,25 @@ class PricingResults(EstimateResults):
         warn_of_doubtful_rows(new, priced)
         return priced
 
-    def _divisor(self, which: str, balanced: bool) -> float:
+    def _divisor(
+        self, balanced: bool, exog: Any, inputs: Mapping[str, Any], question: Question
+    ) -> float:
         if not balanced:
             return 1.0
-        if which != "mean":
-            raise ValueError(f"balanced=True is for premiums, and not for which={which!r}.")
-        if not np.isfinite(self.balance):
-            raise ValueError("The expected total is infinite, so premiums cannot be balanced.")
-        return self.balance
+        if question.which != "mean":
+            raise ValueError(
+                f"balanced=True is for premiums, and not for which={question.which!r}."
+            )
+        return divisor(self._fitted, inputs, question.payment, exog is None)
+
+    def _as_rival(self, rows: pd.DataFrame, terms: RivalTerms) -> Array:
+        inputs = self._fitted.reader.policy_terms | terms.inputs_for(self._fitted.reader.inputs)
+        priced = self._priced(rows, inputs, Question(unseen=terms.unseen))
+        if isinstance(terms.limit, Mapping):
+            raise ValueError("It has no covers for the limits by cover. Pass its premiums instead.")
+        can_cap = self._fitted.support.has(Feature.SINGLE_CLAIM)
+        cap = terms.limit if can_cap and terms.limit else np.inf
+        return limited_mean(priced.policies(self._fitted.usable_params()), cap)
 
     def predict(
         self,
@@ -122,7 +137,8 @@ class PricingResults(EstimateResults):
         payment : bool
             Take the deductible off each claim.
         balanced : bool
-            Divide premiums by `balance`, so that they add up to the fitted claims.
+            Scale the premiums so that on the fitted policies they add up to the claims, both under
+            the same limit and layer.
         unseen : {"raise", "nan", "base"}
             What to do with a level that the fit never saw. "base" prices it as the level with the
             most exposure. In a ``shrink()`` term, a new level always gets its expected cost.
@@ -155,7 +171,7 @@ class PricingResults(EstimateResults):
         """
         priced = self._priced(exog, inputs, Question(which, payment, unseen, strict=False))
         values = priced.values(checked_params(self._fitted, priced))
-        return priced.labelled(values / self._divisor(which, balanced))
+        return priced.labelled(values / self._divisor(balanced, exog, inputs, priced.question))
 
     @conditional
     def fittedvalues(self) -> pd.Series:
@@ -187,7 +203,7 @@ class PricingResults(EstimateResults):
         Parameters
         ----------
         exog, which, payment, balanced, unseen, **inputs
-            As in `predict`. The errors take `balance` as known.
+            As in `predict`. The errors take the balance as known.
         average : bool
             Give the average over the rows, with its error.
 
@@ -209,9 +225,9 @@ class PricingResults(EstimateResults):
         0     1070.0  50.0     970.0    1170.0
         """
         priced = self._priced(exog, inputs, Question(which, payment, unseen, strict=average))
-        divisor = self._divisor(which, balanced)
+        ratio = self._divisor(balanced, exog, inputs, priced.question)
         predicted, errors = predict_with_errors(self._fitted, priced, average)
-        return Prediction(predicted / divisor, errors / divisor, self._reference)
+        return Prediction(predicted / ratio, errors / ratio, self._reference)
 
     def relativities(
         self, base: Mapping[ColumnName, object] | None = None, alpha: float = 0.05
@@ -258,6 +274,11 @@ class PricingResults(EstimateResults):
         self,
         base: Mapping[ColumnName, object] | None = None,
         bands: Mapping[ColumnName, Sequence[float]] | None = None,
+        *,
+        limit: float | str | None = None,
+        deductible: float | str | None = None,
+        payment: bool = False,
+        balanced: bool = False,
     ) -> RatingTable:
         """The tariff as a base premium and tables of factors, to hand over or to file.
 
@@ -267,16 +288,22 @@ class PricingResults(EstimateResults):
             The profile whose factors are 1, as in `relativities`. A number beyond the fitted range,
             such as next year, gets a band of its own.
         bands : dict, optional
-            For a numeric variable, the inner edges of its bands. The others get round ones. A band
-            includes its lower edge. Banding keeps the total premium of the fitted policies, and a
-            band without any is priced at its middle.
+            For a numeric variable, the inner edges of its bands, each of which includes its lower
+            edge. The others are cut at the formulas' own steps, and at round numbers until each
+            band is within 3% of the model. Banding keeps the total premium of the fitted policies,
+            and a band without any is priced at its middle.
+        limit, deductible, payment, balanced
+            As in `predict`, whose premiums the table then holds. A term is a number, or a column
+            of the fitted policies, which gets a table of its own.
 
         Returns
         -------
         RatingTable
         """
         bands = as_dict(bands, "bands", "{'age': [25, 40, 65]}")
-        return rating_table(self._fitted, checked_base(base), bands)
+        given = {"deductible": deductible, "limit": limit}
+        terms = {key: value for key, value in given.items() if value is not None}
+        return rating_table(self._fitted, checked_base(base), bands, terms, payment, balanced)
 
     def plot_relativities(
         self,

@@ -43,7 +43,7 @@ class Survival(NamedTuple):
     @property
     def lowest(self) -> float:
         """A total that is all but surely reached."""
-        return float(self.x[max(np.argmax(self.chances < 1 - 1e-8) - 1, 0)])
+        return float(self.x[max(int(np.argmax(self.chances < 1 - 1e-8)) - 1, 0)])
 
 
 def _area_above(x: Array, chances: Array) -> Array:

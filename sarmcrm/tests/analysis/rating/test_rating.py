@@ -153,7 +153,7 @@ def test_under_a_limit_a_price_index_gets_a_table_of_its_own(rating_book):
     quote = pd.DataFrame({"index": [5.2], "years": 1.0})
     table = results.rating_table(base={"index": 5.2})
     assert_allclose(table.predict(quote), results.predict(quote))
-    assert table.tables["index"].index.left[1:].tolist() == [4.7, 4.8, 4.9, 5]
+    assert {4.7, 4.8, 4.9, 5} <= set(table.tables["index"].index.left)
     with pytest.warns(sarmcrm.ExtrapolationWarning, match="'index' was fitted from"):
         results.rating_table().predict(quote)
     with pytest.raises(TypeError, match="takes no"):

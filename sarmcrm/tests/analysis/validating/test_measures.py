@@ -85,10 +85,12 @@ def test_copies_within_a_cluster_add_no_precision():
 def test_the_verdict_covers_the_balance(spline_validation, ours, theirs, verdict):
     """The claims are made to have a sampling error of 2%."""
     actual, ones = 1 + np.resize([-0.2, 0.2], 100), np.ones(100)
-    outcomes = measures.Outcomes(actual, ones, ones, Clustering(), ones, ones)
+    outcomes = measures.Outcomes(actual, ones, ones, Clustering(), ones, ones, ones)
     table = spline_validation.table.copy()
     table.loc["balance", ["fitted", "glm"]] = ours, theirs
-    first, *others = measures.verdicts(table, outcomes, {"fitted": ours * ones})
+    first, *others = measures.verdicts(
+        table, outcomes, {"fitted": ours * ones, "glm": theirs * ones}
+    )
     assert f"{ours:.1%} of the claims, with a sampling error of {0.02 * ours:.1%}" in first
     (line,) = (line for line in others if "balance" in line)
     assert line.startswith(f"{verdict} the two GLMs")

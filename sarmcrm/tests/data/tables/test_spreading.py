@@ -60,3 +60,8 @@ def test_cells_take_one_row_each_and_give_their_own_averages():
     assert len(results._fitted.tables.portfolio.amounts) == len(cells)
     assert results.n_claims == cells.n.sum()
     assert_allclose(results.predict(), cells.groupby("g").total.transform("mean"), 1e-6)
+
+
+def test_a_book_without_claims_is_refused():
+    with pytest.raises(sarmcrm.DataError, match="No policy has a claim"):
+        sarmcrm.TotalsCRM.from_formula("n ~ 1", {"n": [0, 0], "t": [0, 0]}, sev_formula="t ~ 1")
