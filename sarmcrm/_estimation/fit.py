@@ -22,8 +22,8 @@ from sarmcrm._estimation.inference.variance_test import variance_test
 from sarmcrm._estimation.optimisation.boundaries import Boundary, Ending, judge
 from sarmcrm._estimation.optimisation.run import run
 from sarmcrm._estimation.optimisation.search import Options, Progress, Search
-from sarmcrm._estimation.parameters import COUNT, SEVERITY, TAIL, ParameterLayout
-from sarmcrm._estimation.priors import expected_variance
+from sarmcrm._estimation.parameters import COUNT, PREFIXES, SEVERITY, TAIL, ParameterLayout
+from sarmcrm._estimation.priors import Penalty, expected_variance
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 from sarmcrm._progress import no_progress
 from sarmcrm._typing import Array, Numeric
@@ -33,6 +33,7 @@ class Shrinkage(NamedTuple):
     """A shrunk term's penalty, its levels' prior standard deviation, and their effective number.
 
     A factor also has a chi-squared `statistic` on `df` degrees of freedom, that it has no effect.
+    `spread_left` is the share of the levels' variance that the intercept has not taken up.
     """
 
     precision: float
@@ -40,6 +41,7 @@ class Shrinkage(NamedTuple):
     effective_levels: float
     statistic: float = np.nan
     df: float = np.nan
+    spread_left: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,10 +233,25 @@ def _shrinkage(
         precision = search.precisions[term.name]
         # A level counts for the share of its precision that comes from the data, not the prior.
         effective = max(float(np.sum(1 - precision * bread_diagonal[term.columns])), 0.0)
-        spread = float(np.sqrt(search.dispersions[term.name] / precision))
         test = () if term.block.is_curve else variance_test(search, term, clustering.codes)
-        found[term.name] = Shrinkage(precision, spread, effective, *test)
+        found[term.name] = _prior_of(search, term, effective, *test)
     return found
+
+
+def _prior_of(search: Search, term: Penalty, effective: float = np.nan, *test: float) -> Shrinkage:
+    """A thin level of the counts is fitted to its mean, and a well known one to its median.
+
+    The intercept weighs the levels by their credibilities e, so it holds the share
+    1 - (sum of e^2) / (sum of e) of what their spread adds to the mean.
+    """
+    precision = search.precisions[term.name]
+    spread = float(np.sqrt(search.dispersions[term.name] / precision))
+    shrinkage = Shrinkage(precision, spread, effective, *test)
+    if not term.name.startswith(PREFIXES[COUNT]):
+        return shrinkage
+    _, counts = search.outcomes[0]  # its parameters begin with those of the counts
+    e = np.clip(1 + precision / counts.objective.hessian.diagonal()[term.columns], 1e-12, 1)
+    return shrinkage._replace(spread_left=float(e @ e / e.sum()))
 
 
 def _independent_units(design: Design, weights: Numeric, clusters: Array | None) -> Array:

@@ -171,8 +171,9 @@ class _Reading:
                 DataWarning,
             )
             return 0.0
-        spread = self.pricer.shrinkage[name].spread
-        log_mean = self.pricer.layout.penalties[name].prior.log_mean_factor(spread)
+        shrinkage, prior = self.pricer.shrinkage[name], self.pricer.layout.penalties[name].prior
+        spread = shrinkage.spread
+        log_mean = shrinkage.spread_left * prior.log_mean_factor(spread)
         on_own_levels = replace(factor, levels=tuple(factor.found_levels(rows)), sample=None)
         codes = np.where(is_new, on_own_levels.values(rows), -1)
         self.new_levels[name] = NewLevels(side, spread, codes, log_mean)

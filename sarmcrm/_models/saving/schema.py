@@ -263,10 +263,7 @@ def _estimates_state(estimates: Estimates) -> State:
         "misfit_z": estimates.misfit_z,
         "contrast_share": estimates.contrast_share,
         "tail_claims": estimates.tail_claims,
-        "shrinkage": {
-            name: [s.precision, s.spread, s.effective_levels, s.statistic, s.df]
-            for name, s in estimates.shrinkage.items()
-        },
+        "shrinkage": {name: list(term) for name, term in estimates.shrinkage.items()},
     }
 
 

@@ -35,3 +35,18 @@ def test_a_new_level_gets_its_expected_cost(shrunk_makes):
     assert new.conf_int()[0][0] > 0
     moved = policies.assign(make=policies.make.mask(policies.index < 25, 999))
     assert "25 policies had a level" in repr(results.validate(moved, claims))
+
+
+def test_new_levels_cost_what_thin_known_ones_do():
+    policies, claims = sarmcrm.datasets.simulated_renewals(holders=1500, rng=0)
+    results = sarmcrm.StepwiseCRM.from_formula(
+        "n ~ age + shrink(client)",
+        policies,
+        sev_formula="amount ~ 1",
+        claims=claims,
+        on="policy_id",
+        among="claims",
+        order=1,
+    ).fit()
+    as_new = results.predict(policies.assign(client=-1), which="count")
+    assert as_new.sum() == pytest.approx(len(claims), rel=0.03)

@@ -36,7 +36,10 @@ def test_thin_and_unseen_levels_are_priced_near_the_average(thin_fit):
     prediction = reopened(results, remove_data=True).get_prediction(
         {"x": 0, "make": [claimless, -1]}
     )
-    variance = results._estimates.shrinkage["freq_shrink(make)"].spread ** 2
+    prior = results._estimates.shrinkage["freq_shrink(make)"]
+    information = results.predict(which="count").groupby(policies.make).sum()
+    credibility = information / (information + prior.precision)
+    variance = prior.spread**2 * (credibility**2).sum() / credibility.sum()
     average = np.exp(results.params[["freq_Intercept", "sev_Intercept"]].sum() + variance / 2)
     assert prediction.predicted[1] == pytest.approx(average)
     assert 0.5 * average < prediction.predicted[0] < average
