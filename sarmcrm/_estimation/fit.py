@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -137,6 +137,24 @@ def fit(
     for name in layout.spec.tail.held:
         fixed[name] = float(params[layout.position(name)])
     free = len(params) - len(fixed) - len(layout.penalised)
+    unknown = Covariance.unknown(layout.partition(layout.blocks))
+    point = Estimates(
+        layout=layout,
+        params=params,
+        cov=unknown,
+        released_cov=unknown,
+        fixed=fixed,
+        boundary=ending.boundary,
+        objectives=(),
+        effective_parameters=np.nan,
+        failures=ending.failures,
+        iterations=sum(solution.iterations for _, solution in search.outcomes),
+        modes=tuple(search.modes),
+        shrinkage={term.name: _prior_of(search, term) for term in layout.penalised_terms},
+        tail_claims=layout.spec.tail.claims(equations, params),
+    )
+    if not options.errors:
+        return point
 
     # The covariance is the sandwich H^-1 J H^-T. Its bread H is the Jacobian of the equations.
     jacobian = penalised_jacobian(search)
@@ -176,22 +194,16 @@ def fit(
             earlier = [part for part in scores if part.at.start <= search.first]
             test = MomentTest(equations, params, bread, earlier, clustering)
             misfit_z = test.misfit(estimator.misfit_check)
-    return Estimates(
-        layout=layout,
-        params=params,
+    return replace(
+        point,
         cov=cov,
         released_cov=released_cov,
-        fixed=fixed,
-        boundary=ending.boundary,
         objectives=_objectives(search),
         effective_parameters=effective,
         failures=failures,
-        iterations=sum(solution.iterations for _, solution in search.outcomes),
-        modes=tuple(search.modes),
         misfit_z=misfit_z,
         contrast_share=contrast_share,
         shrinkage=shrinkage,
-        tail_claims=layout.spec.tail.claims(equations, params),
     )
 
 

@@ -18,7 +18,8 @@ from sarmcrm._estimation.optimisation.boundaries import judge
 from sarmcrm._estimation.optimisation.newton import Solution
 from sarmcrm._estimation.optimisation.run import begin, run_steps, severity_alone
 from sarmcrm._estimation.optimisation.search import Options, Progress
-from sarmcrm._estimation.parameters import ParameterLayout, Specification
+from sarmcrm._estimation.optimisation.start import severity_start
+from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout, Specification
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 from sarmcrm._probability.copulas.sarmanov_kernels import FGM
 from sarmcrm._probability.families.count import Poisson
@@ -87,16 +88,23 @@ def glm_specification(fixed_amounts: tuple[float, ...] = ()) -> Specification:
 
 @np.errstate(all="ignore")
 def fit_apart(
-    layout: ParameterLayout, data: Portfolio, progress: Progress, with_counts: bool = True
+    layout: ParameterLayout,
+    data: Portfolio,
+    progress: Progress,
+    with_counts: bool = True,
+    near: Estimates | None = None,
 ) -> Array:
-    """The parameters of the two margins, or of the severity alone. NaN if a fit fails."""
+    """The parameters of the two margins, or of the severity alone. NaN if a fit fails.
+
+    Another fit of the same formulas that is `near` gives the start.
+    """
     own = layout
     if any(term.block.has_one_column_per_level for term in layout.severity.penalised_terms):
         layout = own.with_spec(sev_fit=MeanFit())  # a careful user would give it credibility
     equations = Equations(layout, data)
     counts, *of_severity = equations.steps_if_independent
     if with_counts:
-        search = begin(equations, Options(), progress)
+        search = begin(equations, Options(start=_start_near(layout, data, near)), progress)
         run_steps(search, [counts])
     else:
         search = severity_alone(equations, Options(), progress)
@@ -104,3 +112,17 @@ def fit_apart(
     if any(solution.failure for _, solution in search.outcomes):
         return np.full(len(own.names), np.nan)
     return own.carried_over(layout, search.params)
+
+
+def _start_near(layout: ParameterLayout, data: Portfolio, near: Estimates | None) -> Array | None:
+    """A prior is tuned along the way, and so must not depend on where another fit ended."""
+    if near is None or near.failures or near.fixed or layout.penalised_terms:
+        return None
+    start = layout.carried_over(near.layout, near.params)
+    start[layout.indices(layout.dependence)] = 0
+    if (
+        near.layout.loss_parameters != layout.loss_parameters
+        or near.layout.spec.severity_family.name != "gamma"
+    ):
+        start[layout.indices(layout.side(SEVERITY))] = severity_start(layout, data)
+    return start

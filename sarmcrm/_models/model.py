@@ -472,7 +472,7 @@ class CRMModel(GenericLikelihoodModel):
     ) -> FittedModel:
         model = cls.__new__(cls)
         model._build(recipe, raw, given, treatments)
-        return model._estimated(Options(), None, Clustering(), no_progress)[1]
+        return model._estimated(Options(errors=False), None, Clustering(), no_progress)[1]
 
     def _joint_fallback(self: Model, options: Options) -> Model | None:
         """The same model fitted jointly, if the mean was only the default."""

@@ -47,7 +47,7 @@ def baseline(fitted: FittedModel) -> Baseline:
     def compute() -> Baseline:
         data = fitted.tables.portfolio
         with slow_progress("the two GLMs") as progress:
-            params = fit_apart(glm_layout(fitted.layout), data, progress)
+            params = fit_apart(glm_layout(fitted.layout), data, progress, near=fitted.estimates)
         return Baseline(params, float(data.amounts.max()), {})
 
     return fitted.remembered(Known.BASELINE, compute)

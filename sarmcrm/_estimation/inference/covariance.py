@@ -42,6 +42,10 @@ class Covariance:
         is_level = np.zeros(len(matrix), bool)
         return cls(Partition(is_level), matrix)
 
+    @classmethod
+    def unknown(cls, partition: Partition) -> Covariance:
+        return cls(partition, np.broadcast_to(np.nan, (len(partition.rest),) * 2))
+
     @property
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.rest).all())

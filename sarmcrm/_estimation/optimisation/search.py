@@ -30,7 +30,8 @@ _FIRST_PRECISION = 10.0  # of a shrunk term: levels that differ by about 30%
 class Options:
     """`start` is in working parameters, and `fixed` in the user's.
 
-    The penalised terms that have `precisions` here keep them, and are not tuned.
+    The penalised terms that have `precisions` here keep them, and are not tuned. A fit that is
+    only to price, as a fold's is, can go without `errors`.
     """
 
     fixed: Mapping[str, float] = field(default_factory=dict)
@@ -38,6 +39,7 @@ class Options:
     method: str = "newton"
     maxiter: int = 200
     precisions: Mapping[str, float] = field(default_factory=dict)
+    errors: bool = True
 
 
 class Search:
