@@ -464,6 +464,11 @@ class CRMModel(GenericLikelihoodModel):
         scores = out_of_fold(fit_fold, self._raw, tables, self._summary.report, plan)
         exposure = scores.outcomes.exposure if "exposure" in given else None
         terms = RivalTerms(limit, "base", {}, exposure)
+        if against:
+            scores.notes.append(
+                "The other tariffs are not refitted. One that was fitted to these policies has "
+                "seen their claims, and looks better than it is."
+            )
         return with_rivals(scores, against, rescale, terms).validation()
 
     @classmethod

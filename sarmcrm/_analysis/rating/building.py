@@ -32,6 +32,7 @@ _MOST_LISTED = 30  # deductibles, limits or dates that get a row each
 _MOST_CELLS = 1_000_000  # about the rows of a worksheet
 _DEFAULT_CELLS = 100_000  # default bands stop splitting at this size of a table
 _NOTABLE_SPREAD = 0.08
+_GROSS_ERROR = 0.25  # the paper's own model leaves about 10%, which the table just notes
 
 
 @slow_progress("the rating table")
@@ -54,7 +55,7 @@ def rating_table(
             "the year or a price index, refit with it as a column of the policies."
         )
     for keyword, value in terms.items():
-        if np.ndim(value):
+        if np.ndim(value) or isinstance(value, bool):
             raise TypeError(f"A table's {keyword} must be one amount, or the name of a column.")
     with silenced():  # the fit has given the warnings about its own rows
         new = read_new_rows(reader, tables, None, reader.policy_terms | dict(terms))
@@ -102,7 +103,8 @@ def rating_table(
     correction = np.nansum(weights * model, axis=1) / np.nansum(weights * product, axis=1)
     base_values = base_values * correction
     product = product * correction[:, None]
-    errors = np.abs(product[1] / model[1] - 1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        errors = np.abs(product[1] / model[1] - 1)
     mean_error = np.nansum(errors * exposure) / exposure.sum()
     largest_error = float(np.nanmax(errors))
     facts = _terms_in_words(reader, terms, payment)
@@ -114,11 +116,23 @@ def rating_table(
         )
         if max(coarse.values()) > _NOTABLE_SPREAD:
             warn(facts["Coarse bands"], AccuracyWarning)
+    of_bands = np.prod([1 + max(spread, TOLERANCE) for spread in spreads.values()]) - 1
+    if not bands and largest_error > max(of_bands, _NOTABLE_SPREAD):
+        facts["Inexact"] = (
+            f"Some fitted policies are {largest_error:.0%} off the model, which finer bands would "
+            "not cure. Factors do not multiply exactly under a low limit, a deductible, fixed "
+            "amounts or among='policies', and bands cannot follow a step in a ratio or a sum of "
+            "columns. Raise the limit, or make that ratio a column of its own."
+        )
+        if largest_error > _GROSS_ERROR:
+            warn(facts["Inexact"], AccuracyWarning)
     ratio, error, _ = balance_under(fitted, terms, payment)
     text = (
         f"The premiums of the fitted policies are {ratio:.1%} of their claims, with a sampling "
         f"error of {error:.1%}."
     )
+    if not np.isfinite(ratio):
+        text = "The fitted claims cannot show whether these premiums balance."
     if balanced:
         base_values[1] /= divisor(fitted, terms, payment, is_fitted=True)
         text = (

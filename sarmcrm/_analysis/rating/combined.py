@@ -37,6 +37,19 @@ class CombinedRatingTable:
     def _as_rival(self, rows: pd.DataFrame, terms: RivalTerms) -> Array:
         return terms.total_of(self.covers, rows)
 
+    def to_frame(self, flat: bool = False) -> pd.DataFrame:
+        """Each cover's `RatingTable.to_frame` below the last, with its name in the column cover.
+
+        To read a flat one back, give each cover's rows to `RatingTable.from_frame`.
+        """
+        frames = {name: table.to_frame(flat) for name, table in self.covers.items()}
+        columns = max((frame.columns for frame in frames.values()), key=len)
+        records = [
+            {"cover": name, **row} for name, own in frames.items() for row in own.to_dict("records")
+        ]
+        frame = pd.DataFrame(records)
+        return frame[list(dict.fromkeys(["cover", *columns, *frame.columns]))]
+
     def to_excel(self, path: Any) -> None:
         """Write one workbook with the sheets of every cover. See `RatingTable.to_excel`."""
         tariffs = {}

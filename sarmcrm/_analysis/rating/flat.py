@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sarmcrm._analysis.rating import sheet_files
-from sarmcrm._analysis.rating.axes import MISSING, Axis
+from sarmcrm._analysis.rating.axes import MISSING, NEW_LEVEL, Axis
 from sarmcrm._analysis.rating.grid import Grid
 from sarmcrm._data.inputs import Inputs, given_column
 from sarmcrm._exceptions import DataError
@@ -179,7 +179,9 @@ class _Reader:
         if cells["level"] is not None:
             if cells["lower"] is not None or cells["upper"] is not None:
                 _refuse(row, "there is both a level and a band. Keep one.")
-            return "" if cells["level"] == _EMPTY else _text(cells["level"])
+            level = _text(cells["level"])
+            special = {_EMPTY: "", MISSING: MISSING, NEW_LEVEL: NEW_LEVEL}
+            return special.get(level.strip().casefold(), level)
         if not is_band:
             _refuse(
                 row,

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sarmcrm._exceptions import DataError
+from sarmcrm._exceptions import DataError, DataWarning, warn
 
 _SEPARATORS = ",;\t|"
 # One mark and then three digits, which may be decimals or thousands.
@@ -27,14 +27,16 @@ _NO_HEADER = (
 )
 
 
-def read(path: Any) -> pd.DataFrame:
+def read(path: Any, encoding: str | None = None) -> pd.DataFrame:
     """The cells below the header, as text or as a workbook's own values, by their row's number."""
     content = path.read() if hasattr(path, "read") else Path(path).expanduser().read_bytes()
     if isinstance(content, bytes) and content.startswith(b"PK"):
         sheet = pd.read_excel(io.BytesIO(content), header=None, dtype=object, na_filter=False)
         candidates: Iterable[list[list[Any]]] = [sheet.to_numpy().tolist()]
     else:
-        text = _decoded(content) if isinstance(content, bytes) else content.lstrip("\ufeff")
+        text = (
+            _decoded(content, encoding) if isinstance(content, bytes) else content.lstrip("\ufeff")
+        )
         candidates = (
             list(csv.reader(io.StringIO(text, newline=""), delimiter=separator))
             for separator in _SEPARATORS
@@ -58,12 +60,19 @@ def _below_the_header(header: list[Any], rows: list[list[Any]], first: int) -> p
     return pd.DataFrame(padded, range(first, first + len(rows)), header, dtype=object)
 
 
-def _decoded(content: bytes) -> str:
+def _decoded(content: bytes, encoding: str | None) -> str:
+    if encoding:
+        return content.decode(encoding).lstrip("\ufeff")
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16")
     try:
         return content.decode("utf-8-sig")
     except UnicodeDecodeError:
+        warn(
+            "This file is not in UTF-8, and is read as Western European. In another encoding, "
+            "levels with accents would not be recognised. Pass encoding=, such as 'cp1252'.",
+            DataWarning,
+        )
         return content.decode("cp1252", "replace")  # Excel's plain CSV on Windows
 
 

@@ -135,20 +135,23 @@ class RatingTable:
         return cls._of_flat(private_copy(frame, "frame"), "the row at index")
 
     @classmethod
-    def from_file(cls, path: Any) -> RatingTable:
+    def from_file(cls, path: Any, encoding: str | None = None) -> RatingTable:
         """Read a flat table as a spreadsheet saves it, and keep levels such as 01 and NA as text.
 
         Parameters
         ----------
         path : str, path or file
-            A CSV file with any usual separator and encoding, or the first sheet of an .xlsx
-            workbook, which needs openpyxl. See `from_frame` for its columns.
+            A CSV file with any usual separator, or the first sheet of an .xlsx workbook, which
+            needs openpyxl. See `from_frame` for its columns.
+        encoding : str, optional
+            That of a CSV file which is not in Unicode, such as "cp1250". Without it, such a file is
+            read as "cp1252", with a warning.
 
         Returns
         -------
         RatingTable
         """
-        return cls._of_flat(sheet_files.read(path), "row")
+        return cls._of_flat(sheet_files.read(path, encoding), "row")
 
     @classmethod
     def _of_flat(cls, frame: pd.DataFrame, row_noun: str) -> RatingTable:
@@ -206,7 +209,11 @@ class RatingTable:
         return table if table.index is index else table.reindex(index)
 
     def _as_rival(self, rows: pd.DataFrame, terms: RivalTerms) -> Array:
-        inputs = terms.inputs_for(self._inputs, is_a_rate=True)
+        inputs = terms.inputs_for(self._inputs)
+        is_a_rate = not (self._reader or self._inputs.columns.keys() & set(COUNT_INPUTS))
+        if is_a_rate and terms.exposure is not None:
+            inputs["exposure"] = terms.exposure
+            terms.notes.append("names no exposure, and is taken as a rate per unit of the fit's.")
         own = {key: value for key, value in inputs.items() if key in self._multipliers}
         return self.predict(rows, **own).to_numpy()
 

@@ -43,7 +43,7 @@ def require_hold_out(reader: RowReader, limit: Any) -> None:
             "limit must be one amount, at which every loss is capped. The policies' own limits "
             "are read from the column that the fit used."
         )
-    if limit is not None and not limit > 0:
+    if limit is not None and (isinstance(limit, bool) or not limit > 0):
         raise ValueError(f"limit must be a positive amount, not {limit!r}.")
 
 
@@ -112,7 +112,9 @@ class HoldOut:
         ]
         given = {key: self.reader.inputs.read(key, self.tables.policies) for key in changed}
         has_exposure = "exposure" in self.reader.inputs.columns
-        self.rival_terms = RivalTerms(limit, unseen, given, exposure if has_exposure else None)
+        self.rival_terms = RivalTerms(
+            limit, unseen, given, exposure if has_exposure else None, fitted.reader.inputs.columns
+        )
 
     def _glm_counts(self) -> Numeric:
         if "glm" not in self.models:

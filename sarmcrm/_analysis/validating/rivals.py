@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,10 @@ import pandas as pd
 from sarmcrm._analysis.covers import for_each_cover
 from sarmcrm._analysis.validating.scores import Scores
 from sarmcrm._data.columns import column, numbers, one_value_per_row
-from sarmcrm._data.inputs import Inputs
+from sarmcrm._data.inputs import Inputs, given_column
 from sarmcrm._data.rows import Rows
 from sarmcrm._exceptions import DataError, about
-from sarmcrm._typing import Array
+from sarmcrm._typing import Array, ColumnName
 
 _RESERVED = {"fitted", "difference", "std_err", "exposure", "actual", "expected", "claims"}
 _RESERVED |= {"ratio", "actual_over_expected", "policies"}
@@ -26,24 +26,24 @@ _LOADED = 0.05  # a gap between two totals from which rescaling is offered
 class RivalTerms:
     """How a validation prices its policies.
 
-    `given` holds the inputs that the call changed, and `exposure` is the policies' own, if any.
+    `given` holds the inputs that the call changed, in place of the fit's `columns`. `exposure` is
+    the policies' own, if any. A tariff adds to `notes` what the user must know of its price.
     """
 
     limit: Any
     unseen: str
     given: Mapping[str, Array]
     exposure: Array | None
+    columns: Mapping[str, ColumnName] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
-    def inputs_for(self, own: Inputs, is_a_rate: bool = False) -> dict[str, Any]:
-        """A tariff that `is_a_rate` is per unit of exposure, even if it names no such column."""
-        inputs = {key: value for key, value in self.given.items() if key in own.columns}
-        if (
-            self.exposure is not None
-            and is_a_rate
-            and not own.columns.keys() & {"exposure", "offset"}
-        ):
-            inputs["exposure"] = self.exposure
-        return inputs
+    def inputs_for(self, own: Inputs) -> dict[str, Any]:
+        """A tariff with a column of its own, such as months for years, goes on reading that."""
+        return {
+            key: value
+            for key, value in self.given.items()
+            if key in own.columns and own.columns[key] in (self.columns.get(key), given_column(key))
+        }
 
     def total_of(self, covers: Mapping[str, Any], rows: pd.DataFrame) -> Array:
         def premiums(cover: Any, limit: float | None = None) -> Array:
@@ -65,7 +65,9 @@ def with_rivals(scores: Scores, against: Any, rescale: bool, terms: RivalTerms) 
         if not isinstance(name, str) or name in {*_RESERVED, *premiums} or name.endswith("std_err"):
             raise ValueError(f"against= cannot call a tariff {name!r}. Give it another name.")
         with about(f"Tariff {name!r}"):
-            values = _premiums_of(tariff, scores, terms)
+            own = replace(terms, notes=[])
+            values = _premiums_of(tariff, scores, own)
+            notes += [f"{name!r} {note}" for note in dict.fromkeys(own.notes)]
             remedy = "Correct it, or leave those policies out."
             is_bad = ~(np.isfinite(values) & (values > 0))
             scores.policies.refuse(is_bad, "The premium is not a positive number", remedy)
@@ -90,8 +92,8 @@ def _premiums_of(tariff: Any, scores: Scores, terms: RivalTerms) -> Array:
         return numbers(column(rows, tariff), rows, f"Column {tariff!r}", allow_inf=True)
     if np.ndim(tariff) != 1:
         raise TypeError(
-            "It must be a column's name, an array, a RatingTable or fitted results, not a "
-            f"{type(tariff).__name__}."
+            "It must be a column's name, an array, a RatingTable or fitted results, and "
+            f"its type is {type(tariff).__name__}."
         )
     values = tariff if isinstance(tariff, pd.Series) else np.asarray(tariff)
     if len(values) == scores.size:  # it still has the rows that were dropped

@@ -104,6 +104,10 @@ class PricingResults(EstimateResults):
             raise ValueError("It has no covers for the limits by cover. Pass its premiums instead.")
         can_cap = self._fitted.support.has(Feature.SINGLE_CLAIM)
         cap = terms.limit if can_cap and terms.limit else np.inf
+        if terms.limit and not can_cap:
+            terms.notes.append(
+                "was fitted to totals and cannot be capped, so it is judged at a disadvantage."
+            )
         return limited_mean(priced.policies(self._fitted.usable_params()), cap)
 
     def predict(

@@ -112,3 +112,11 @@ def test_the_curve_of_a_mostly_zero_column_shows_the_rest():
         refit = sarmcrm.TotalsCRM.from_formula("n ~ x", mostly_zero, sev_formula="total ~ 1").fit()
     levels = refit.relativities().xs("x").index
     assert levels[0] == 0 and len(levels) == 26 and levels[-1] > 95
+
+
+def test_an_error_that_bands_cannot_cure_gets_a_warning():
+    results, _ = fit("I(kw / age > 2.5)")
+    with pytest.warns(sarmcrm.AccuracyWarning) as caught:
+        table = results.rating_table()
+    assert table.largest_error > 0.2
+    assert any("a ratio" in str(w.message) for w in caught)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sarmcrm import DataError, RatingTable
+from sarmcrm import CombinedRatingTable, DataError, DataWarning, RatingTable
 from sarmcrm._analysis.rating.sheet_files import number
 from sarmcrm.tests.books import fit_for_rating
 
@@ -60,7 +60,8 @@ def through_csv(**options):
     def route(frame, folder):
         with_empty_rows = frame.reindex([0, -1, *frame.index[1:], -2]).rename(columns=str.title)
         with_empty_rows.to_csv(folder / "t.csv", index=False, **options)
-        return RatingTable.from_file(folder / "t.csv")
+        encoding = "cp1252" if options.get("encoding") == "cp1252" else None
+        return RatingTable.from_file(folder / "t.csv", encoding)
 
     return route
 
@@ -154,3 +155,21 @@ def test_a_fault_names_its_row(old, new, message):
 )
 def test_a_number_is_read_only_if_it_is_unambiguous(text, marks, value):
     assert_allclose(number(text, set(marks)), value)
+
+
+def test_an_encoding_is_given_or_guessed_aloud():
+    content = "variable;level;premium\n(base premium);;100\nz;Łódź;2\nz;(New Level);1".encode(
+        "cp1250"
+    )
+    table = RatingTable.from_file(io.BytesIO(content), encoding="cp1250")
+    assert table.predict({"z": ["Łódź", "Kraków"]}).tolist() == [200, 100]
+    with pytest.warns(DataWarning, match="encoding="):
+        RatingTable.from_file(io.BytesIO(content))
+
+
+def test_several_covers_go_into_one_flat_frame():
+    table = RatingTable.from_file(io.StringIO(TYPED))
+    flat = CombinedRatingTable({"damage": table, "injury": table}).to_frame(flat=True)
+    quote = {"age": 20, "zone": "NA"}
+    premiums = [RatingTable.from_frame(own).predict(quote)[0] for _, own in flat.groupby("cover")]
+    assert premiums == pytest.approx([900, 900])

@@ -92,3 +92,19 @@ def test_an_experience_rating_takes_and_is_a_rival(experience_rating, renewal_bo
 def test_a_tariff_that_cannot_be_judged_is_refused(spline_fit, hold_out, against, message):
     with pytest.raises((TypeError, ValueError), match=message):
         spline_fit.validate(*hold_out, against=against)
+
+
+def test_a_rival_keeps_its_own_exposure(spline_fit, training_book, hold_out):
+    def fit(exposure):
+        policies = training_book[0].assign(months=12 * training_book[0].years)
+        options = {"among": "claims", "order": 1, "exposure": exposure, "sev_formula": "amount ~ 1"}
+        with ignoring():
+            return motor_model(policies, training_book[1], formula="n ~ region", **options).fit()
+
+    fits = {"months": fit("months"), "none": fit(None)}
+    against = fits | {f"{name} table": own.rating_table() for name, own in fits.items()}
+    policies = hold_out[0].assign(months=12 * hold_out[0].years)
+    table = spline_fit.validate(policies, hold_out[1], exposure="years", against=against).table
+    for name in against:
+        expected = fits[name.split()[0]].predict(policies).sum() / hold_out[1].amount.sum()
+        assert table.at["balance", name] == pytest.approx(expected, rel=1e-6)
