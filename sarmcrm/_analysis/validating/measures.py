@@ -44,9 +44,8 @@ class Outcomes(NamedTuple):
     def error(self, influence: Array) -> float:
         return float(np.sqrt(self.clustering.variance(influence, self.weights)))
 
-    def share_below(self, order_by: Array, amounts: Array) -> Array:
-        """The share of `amounts` on lower policies, and half of that on tied ones."""
-        rank = _ranks(order_by)
+    def share_below(self, rank: Array, amounts: Array) -> Array:
+        """The share of `amounts` on policies of a lower rank, and half of that on tied ones."""
         shares = np.bincount(rank, self.weights * amounts)
         return ((np.cumsum(shares) - shares / 2) / shares.sum())[rank]
 
@@ -89,8 +88,9 @@ def gini(outcomes: Outcomes, premium: Array) -> Measured:
     actual, exposure, weights = outcomes.actual, outcomes.exposure, outcomes.weights
     if np.isnan(premium).any() or not actual.any():
         return np.nan, premium * np.nan
-    rank = outcomes.share_below(premium / exposure, exposure)
-    claims_above = 1 - outcomes.share_below(premium / exposure, actual)
+    order = _ranks(premium / exposure)
+    rank = outcomes.share_below(order, exposure)
+    claims_above = 1 - outcomes.share_below(order, actual)
     mean_rank = np.average(rank, weights=weights * actual)
     through_claims = actual * (rank - mean_rank) / (weights @ actual)
     through_exposure = exposure * (claims_above - mean_rank) / (weights @ exposure)
