@@ -1,6 +1,8 @@
 """Evaluating costly smooth functions at many points, and inverting monotone ones."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -146,14 +148,36 @@ def invert(increasing: Callable[[Array], Array], target: Numeric, low: float, hi
     return ends[1].reshape(np.shape(target))
 
 
-_GRID_POINTS = 16  # per argument; the fastest size on a book whose policies have their own limits
-_GRID = chebyshev.chebpts1(_GRID_POINTS)
-_TO_CHEBYSHEV = chebyshev.chebvander(_GRID, _GRID_POINTS - 1).T * 2 / _GRID_POINTS
-_TO_CHEBYSHEV[0] /= 2
+@dataclass(frozen=True)
+class Mesh:
+    """A Chebyshev grid with `size` points per argument.
+
+    `tolerance` gives the largest last coefficient to accept, from the values on the grid. The first
+    `cheap` arguments cost the function little to vary.
+    """
+
+    size: int
+    tolerance: Callable[[Array], float]
+    cheap: int = 0
+
+    @cached_property
+    def points(self) -> Array:
+        return chebyshev.chebpts1(self.size)
+
+    @cached_property
+    def to_chebyshev(self) -> Array:
+        matrix = chebyshev.chebvander(self.points, self.size - 1).T * 2 / self.size
+        matrix[0] /= 2
+        return matrix
 
 
-def interpolated(function: Callable[[Array], Array], points: Array) -> Array:
-    """`function(points)` to about 1e-9 of each value's size, with few calls where it is smooth.
+# It is good to about 1e-9 of each value. Its size is the fastest on a book whose policies have
+# their own limits.
+_FINE = Mesh(16, lambda values: _LAST_COEFFICIENT * np.abs(values).max(axis=0).min())
+
+
+def interpolated(function: Callable[[Array], Array], points: Array, mesh: Mesh = _FINE) -> Array:
+    """`function(points)` to the accuracy of the `mesh`, with few calls where it is smooth.
 
     `points` has a row for each argument and a column for each point, and the result a row for each
     output. An argument may be infinite. The points' box is halved until a Chebyshev grid fits.
@@ -165,41 +189,42 @@ def interpolated(function: Callable[[Array], Array], points: Array) -> Array:
     for argument in varying:
         infinite = np.isinf(points[argument])
         if infinite.any() and not infinite.all():
-            return _in_two_parts(function, points, infinite)
+            return _in_two_parts(function, points, infinite, mesh)
     # A grid would save at most half of the function's work.
-    if points.shape[1] <= 2 * _GRID_POINTS ** len(varying):
+    if points.shape[1] <= 2 * mesh.size ** max(np.sum(varying >= mesh.cheap), 1):
         return function(points)
 
     low = points[varying].min(axis=1)
     high = points[varying].max(axis=1)
     centre = (low + high)[:, None] / 2
     radius = (high - low)[:, None] / 2
-    axes = [_GRID] * len(varying)
-    mesh = np.reshape(np.meshgrid(*axes, indexing="ij"), (len(varying), -1))
-    nodes = np.repeat(points[:, :1], mesh.shape[1], axis=1)
-    nodes[varying] = centre + radius * mesh
+    axes = [mesh.points] * len(varying)
+    grid = np.reshape(np.meshgrid(*axes, indexing="ij"), (len(varying), -1))
+    nodes = np.repeat(points[:, :1], grid.shape[1], axis=1)
+    nodes[varying] = centre + radius * grid
     values = function(nodes)
     if not np.isfinite(values).all():
         return function(points)
-    coefficients = values.reshape(-1, *[_GRID_POINTS] * len(varying))
+    coefficients = values.reshape(-1, *[mesh.size] * len(varying))
     for _ in varying:  # each pass transforms one argument's axis, and moves it to the end
-        coefficients = np.tensordot(coefficients, _TO_CHEBYSHEV, (1, 1))
+        coefficients = np.tensordot(coefficients, mesh.to_chebyshev, (1, 1))
     # Two coefficients are judged, since an even or an odd function has only every other one.
     last = [np.abs(coefficients.take([-1, -2], axis + 1)).max() for axis in range(len(varying))]
-    size = np.abs(values).max(axis=0).min()
-    if max(last) > _LAST_COEFFICIENT * size:
+    if max(last) > mesh.tolerance(values):
         worst = int(np.argmax(last))
         lower_half = points[varying[worst]] <= centre[worst]
         if lower_half.all():  # the box is one rounding error wide
             return function(points)
-        return _in_two_parts(function, points, lower_half)
+        return _in_two_parts(function, points, lower_half, mesh)
     return _chebyshev_sum(coefficients, (points[varying] - centre) / radius)
 
 
-def _in_two_parts(function: Callable[[Array], Array], points: Array, first: Array) -> Array:
+def _in_two_parts(
+    function: Callable[[Array], Array], points: Array, first: Array, mesh: Mesh
+) -> Array:
     """Interpolate the points that `first` marks, and the others, separately."""
     parts = [np.flatnonzero(first), np.flatnonzero(~first)]
-    values = [interpolated(function, points.take(part, axis=1)) for part in parts]
+    values = [interpolated(function, points.take(part, axis=1), mesh) for part in parts]
     joined = np.empty((len(values[0]), len(first)))
     for part, value in zip(parts, values):
         joined[:, part] = value
@@ -208,9 +233,10 @@ def _in_two_parts(function: Callable[[Array], Array], points: Array, first: Arra
 
 def _chebyshev_sum(coefficients: Array, points: Array) -> Array:
     result = np.empty((len(coefficients), points.shape[1]))
-    block = max(200_000 * _GRID_POINTS // coefficients.size, 64)  # stays in the cache
+    size = coefficients.shape[-1]
+    block = max(200_000 * size // coefficients.size, 64)  # stays in the cache
     for rows in slices(points.shape[1], min(block, 8192)):
-        bases = [chebyshev.chebvander(x, _GRID_POINTS - 1).T for x in points[:, rows]]
+        bases = [chebyshev.chebvander(x, size - 1).T for x in points[:, rows]]
         partial = np.tensordot(coefficients, bases.pop(), 1)
         while bases:
             partial = np.einsum("...ki,ki->...i", partial, bases.pop())
