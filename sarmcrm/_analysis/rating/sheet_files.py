@@ -37,8 +37,14 @@ def read(path: Any, encoding: str | None = None) -> pd.DataFrame:
         text = (
             _decoded(content, encoding) if isinstance(content, bytes) else content.lstrip("\ufeff")
         )
+        # A level may begin with a space, so spaces are dropped only if the headings have them too.
+        is_spaced = bool(re.search(r"[,;\t|] +premium\b", text, re.IGNORECASE))
         candidates = (
-            list(csv.reader(io.StringIO(text, newline=""), delimiter=separator))
+            list(
+                csv.reader(
+                    io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=is_spaced
+                )
+            )
             for separator in _SEPARATORS
         )
     for rows in candidates:

@@ -173,3 +173,8 @@ def test_several_covers_go_into_one_flat_frame():
     quote = {"age": 20, "zone": "NA"}
     premiums = [RatingTable.from_frame(own).predict(quote)[0] for _, own in flat.groupby("cover")]
     assert premiums == pytest.approx([900, 900])
+
+
+def test_a_space_may_follow_each_separator():
+    table = RatingTable.from_file(io.StringIO(TYPED.replace(",", ", ")))
+    assert table.predict({"age": 20, "zone": "01"})[0] == pytest.approx(675)
