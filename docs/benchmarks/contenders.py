@@ -63,6 +63,15 @@ def pricing(policies, claims, by_table, **options):
     return lambda: tariff.predict(policies)
 
 
+def annual_layers(policies, claims, one_at_a_time=0, **options):
+    results = ours(policies, claims, **options)()
+    policies["retention"] = np.resize([500.0, 1000.0, 2500.0, 5000.0], len(policies))
+    if not one_at_a_time:
+        return lambda: results.predict(policies, annual_deductible="retention", annual_limit=2e4)
+    rows = [policies.iloc[[i]] for i in range(one_at_a_time)]
+    return lambda: [results.get_distribution(row).aggregate().stop_loss(1000) for row in rows]
+
+
 def balance_check(policies, claims, **options):
     from sarmcrm._analysis.segment_balance import imbalance
 

@@ -120,7 +120,11 @@ def after_the_fit():
     yield "cross_validate, five folds of 1M policies", "the fit", folds, job(book, **options)
     table, model = (job(book, "pricing", by_table=by, **options) for by in (True, False))
     yield "a rating table's premiums for 1M policies", "the model's", table, model
+    yield "annual terms on 1M policies", "", job(book, "annual_layers", **options)
     book, options = ["factor_book", 100_000, 12], {"terms": SMALL, "among": "claims"}
+    singly = job(book, "annual_layers", one_at_a_time=200, **options)
+    whole = job(book, "annual_layers", **options)
+    yield "annual terms on 100,000 policies", "200, one at a time", whole, singly
     together, apart = (job(book, "capital_of_covers", together=t, **options) for t in (True, False))
     yield "risk_measures of two combined covers", "each by itself", together, apart
     options |= {"freq_family": "negbin"}

@@ -28,6 +28,7 @@ Value = TypeVar("Value")
 class Known(Enum):
     """What a fit can remember. Each value is a key in saved files, and must never change."""
 
+    ANNUAL_LAYERS = "annual layers"
     AVERAGE_CLAIM = "average claim"
     BALANCE = "balance"
     BASELINE = "baseline"

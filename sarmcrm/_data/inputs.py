@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from sarmcrm._typing import ColumnName, Numeric
 COUNT_INPUTS = ("exposure", "offset")
 SEVERITY_INPUTS = ("sev_offset", "deductible", "limit")
 ALL_INPUTS = (*COUNT_INPUTS, *SEVERITY_INPUTS, "freq_weights")
+ANNUAL_INPUTS = ("annual_deductible", "annual_limit")  # only prices take these, and no fit
 _NEUTRAL = {
     "exposure": 1.0,
     "offset": 0.0,
@@ -21,6 +23,8 @@ _NEUTRAL = {
     "deductible": 0.0,
     "limit": np.inf,
     "freq_weights": 1.0,
+    "annual_deductible": 0.0,
+    "annual_limit": np.inf,
 }
 
 
@@ -50,7 +54,7 @@ class Inputs:
             return _NEUTRAL[keyword]
         label = self.label(keyword)
         series = column(rows, self.columns[keyword])
-        values = numbers(series, rows, label, allow_inf=keyword == "limit")
+        values = numbers(series, rows, label, allow_inf=keyword.endswith("limit"))
         if keyword not in ("offset", "sev_offset"):
             rows.refuse(values < 0, f"{label} is negative", "Correct or remove those rows.")
         return values
@@ -69,3 +73,30 @@ class Inputs:
             "payment. Use inf for no limit.",
         )
         return offset, deductible, limit
+
+    @property
+    def has_annual_terms(self) -> bool:
+        return bool(self.columns_of(ANNUAL_INPUTS))
+
+    def annual_terms(self, rows: Rows) -> tuple[Numeric, Numeric]:
+        """The annual deductible and the annual limit."""
+        deductible, limit = (self.read(keyword, rows) for keyword in ANNUAL_INPUTS)
+        rows.refuse(
+            np.broadcast_to(limit <= deductible, len(rows)),
+            f"{self.label('annual_limit')} is not above the annual deductible",
+            "The annual limit is the top of the layer: the annual deductible plus the largest "
+            "payment. Use inf for no limit.",
+        )
+        return deductible, limit
+
+
+def annual_keywords(deductible: object, limit: object) -> dict[str, Any]:
+    """Those that were given."""
+    given = zip(ANNUAL_INPUTS, (deductible, limit))
+    return {keyword: value for keyword, value in given if value is not None}
+
+
+def refuse_annual_terms(keywords: Mapping[str, object], reason: str) -> None:
+    for keyword in ANNUAL_INPUTS:
+        if keywords.get(keyword) is not None:
+            raise ValueError(f"{keyword}= cannot be used here. {reason}")

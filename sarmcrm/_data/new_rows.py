@@ -12,7 +12,15 @@ import pandas as pd
 from sarmcrm._data.columns import column, is_missing, one_value_per_row, private_copy
 from sarmcrm._data.design.matrix import Design
 from sarmcrm._data.formulas.formula import Formula
-from sarmcrm._data.inputs import ALL_INPUTS, COUNT_INPUTS, SEVERITY_INPUTS, Inputs, given_column
+from sarmcrm._data.inputs import (
+    ALL_INPUTS,
+    ANNUAL_INPUTS,
+    COUNT_INPUTS,
+    SEVERITY_INPUTS,
+    Inputs,
+    given_column,
+    refuse_annual_terms,
+)
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.rows import Rows, listed
 from sarmcrm._data.tables.arrays import new_table
@@ -40,6 +48,9 @@ class NewRows:
             design = design.take(np.array([position]))
         frame = self.rows.frame.iloc[[position]].copy()
         return with_inputs(self.reader, frame, given, design)
+
+    def with_annual_terms(self, given: Mapping[str, Any]) -> NewRows:
+        return replace(self, inputs=attach_annual_terms(self.inputs, self.rows, given))
 
     @property
     def absent_claim_columns(self) -> list[ColumnName]:
@@ -82,7 +93,9 @@ class NewRows:
         if count:
             gaps |= self._gaps(self.reader.count, COUNT_INPUTS)
         if severity:
-            for name, absent in self._gaps(self.reader.severity, SEVERITY_INPUTS).items():
+            for name, absent in self._gaps(
+                self.reader.severity, SEVERITY_INPUTS + ANNUAL_INPUTS
+            ).items():
                 gaps[name] = absent | gaps.get(name, False)
         complete = np.ones(len(self.rows), dtype=bool)
         for name, absent in gaps.items():
@@ -179,6 +192,8 @@ def with_inputs(
 
 def attached(inputs: Inputs, frame: pd.DataFrame, given: Mapping[str, Any]) -> tuple[Rows, Inputs]:
     """Add the keywords' values to `frame`, which must be our own copy, as columns."""
+    reason = "Annual terms are for predict, get_prediction and validate. For one policy's law "
+    refuse_annual_terms(given, reason + "under them, see get_distribution().aggregate().")
     unknown = [keyword for keyword in given if keyword not in ALL_INPUTS]
     if unknown:
         raise TypeError(f"Unknown keyword {listed(unknown)}. The known ones are {ALL_INPUTS}.")
@@ -196,3 +211,18 @@ def attached(inputs: Inputs, frame: pd.DataFrame, given: Mapping[str, Any]) -> t
             series = column(rows, value) if isinstance(value, str) else value
             frame[columns[keyword]] = one_value_per_row(series, rows, keyword).array
     return rows, replace(inputs, columns=columns)
+
+
+def attach_annual_terms(inputs: Inputs, rows: Rows, given: Mapping[str, Any]) -> Inputs:
+    """A column keeps its name, for the messages. Other values join the rows, which are our copy."""
+    columns = dict(inputs.columns)
+    for keyword, value in given.items():
+        if isinstance(value, str):
+            column(rows, value)  # refuses an absent column
+            columns[keyword] = value
+        elif isinstance(value, bool | Mapping):
+            raise TypeError(f"{keyword} must be an amount or a column's name, not {value!r}.")
+        else:
+            columns[keyword] = given_column(keyword)
+            rows.frame[columns[keyword]] = one_value_per_row(value, rows, keyword).array
+    return replace(inputs, columns=columns)

@@ -20,7 +20,7 @@ class Feature(Enum):
     MEAN_FIT = '``sev_fit="mean"``, among claims'
     SINGLE_CLAIM = "Deductibles, limits, mixtures and fixed amounts"
     OTHER_LAWS = "Severity families other than the gamma, and kernels other than FGM"
-    CLAIM_CHECKS = "``layer_costs``, and residuals, diagnostics and plots of claims"
+    CLAIM_CHECKS = "Layers, residuals, diagnostics and plots of single claims"
     LATER_STEPS = "``order``, ``pairs`` and ``coherent``"
     NONROBUST = '``cov_type="nonrobust"``'
     BY_CLAIM = '``cov_type="claim"``'
@@ -137,8 +137,9 @@ SUPPORT = {
             Feature.TAIL: _NEEDS_SINGLE_CLAIMS,
             Feature.SINGLE_CLAIM: _NEEDS_SINGLE_CLAIMS,
             Feature.CLAIM_CHECKS: (
-                "This looks at single claims, which totals do not show. Use validate(), balance "
-                "and test_independence(), or fit one row per claim with StepwiseCRM."
+                "This looks at single claims, which totals do not show. Use validate(), balance, "
+                "test_independence() and layer_costs(annual=True), or fit one row per claim with "
+                "StepwiseCRM."
             ),
             Feature.BY_CLAIM: "Totals have no single claims. Use cov_type='policy' or 'cluster'.",
             Feature.CRITERION: (

@@ -21,6 +21,7 @@ from sarmcrm._analysis.validating.covers import CombinedValidation, added
 from sarmcrm._analysis.validating.hold_out import HoldOut
 from sarmcrm._analysis.validating.rivals import RivalTerms, with_rivals
 from sarmcrm._data.columns import as_dict, plain
+from sarmcrm._data.inputs import refuse_annual_terms
 from sarmcrm._data.rows import listed
 from sarmcrm._exceptions import DataError, NoExposureError
 from sarmcrm._files import replacing
@@ -148,6 +149,7 @@ class CombinedResults:
         return {name: results._fitted for name, results in self.covers.items()}
 
     def _each(self, method: str, exog: Any, /, **keywords: Any) -> dict[str, Any]:
+        _refuse_a_shared_layer(keywords)
         if exog is None:
             _require_one_table(self._fits, "Pass the policies to price.", allows_dropped_rows=False)
 
@@ -279,6 +281,7 @@ class CombinedResults:
         -------
         CombinedValidation
         """
+        _refuse_a_shared_layer(options)
         if claims is not None and not isinstance(claims, Mapping):
             raise TypeError(
                 "claims must be a dict with each cover's own claims, such as "
@@ -295,6 +298,11 @@ class CombinedResults:
             parts = {name: hold_out.scores() for name, hold_out in hold_outs.items()}
             total, first = added(parts), next(iter(hold_outs.values())).rival_terms
             exposure = None if first.exposure is None else total.outcomes.exposure
+            layer = next(filter(None, (own.priced.annual for own in hold_outs.values())), None)
+            if layer and any(
+                hasattr(type(rival), "_as_rival") for rival in (against or {}).values()
+            ):
+                raise ValueError("With annual terms by cover, against= takes only premiums.")
             terms = RivalTerms(limit, first.unseen, {}, exposure)
             return CombinedValidation(with_rivals(total, against, rescale, terms), parts)
 
@@ -350,6 +358,15 @@ class CombinedResults:
     def __repr__(self) -> str:
         lines = [f"  {name}: {results!r}" for name, results in self.covers.items()]
         return "\n".join(["The sum of independent covers:", *lines])
+
+
+def _refuse_a_shared_layer(keywords: Mapping[str, Any]) -> None:
+    refuse_annual_terms(
+        {key: value for key, value in keywords.items() if not isinstance(value, Mapping)},
+        "A layer of the sum of several covers is not the sum of their layers. For terms that each "
+        "cover has to itself, pass a dict by cover. For a shared one, fit the covers' claims "
+        "together, or use aggregate(row).stop_loss() for one policy.",
+    )
 
 
 def _require_additive(which: str, by_cover: bool) -> None:

@@ -29,9 +29,11 @@ from sarmcrm._analysis.validating.rivals import RivalTerms, with_rivals
 from sarmcrm._analysis.validating.validation import Validation
 from sarmcrm._data.columns import as_dict
 from sarmcrm._data.design.conditioning import refuse_dense
-from sarmcrm._data.new_rows import read_new_rows
+from sarmcrm._data.inputs import annual_keywords
+from sarmcrm._data.new_rows import attach_annual_terms, read_new_rows
 from sarmcrm._data.reader import RowReader
 from sarmcrm._data.report import DataReport
+from sarmcrm._data.rows import Rows
 from sarmcrm._data.tables.arrays import from_arrays
 from sarmcrm._data.tables.cleaning import Treatments
 from sarmcrm._data.tables.fitted_tables import FittedTables
@@ -54,6 +56,7 @@ from sarmcrm._flags import checks_flags
 from sarmcrm._models import keywords
 from sarmcrm._models.results.attributes import UnavailableError
 from sarmcrm._models.results.crm import CRMResults
+from sarmcrm._probability.aggregate.annual import AnnualLayer
 from sarmcrm._probability.copulas.copula import checked_among
 from sarmcrm._probability.copulas.registry import copula_from
 from sarmcrm._probability.copulas.sarmanov_kernels import Kernel, as_kernel
@@ -422,6 +425,8 @@ class CRMModel(GenericLikelihoodModel):
         *,
         against: Mapping[str, Any] | None = None,
         rescale: bool = False,
+        annual_deductible: float | str | None = None,
+        annual_limit: float | str | None = None,
         n_jobs: int | None = -1,
         progress: bool = True,
     ) -> Validation:
@@ -438,7 +443,7 @@ class CRMModel(GenericLikelihoodModel):
             clustered by them too.
         rng : int or numpy.random.Generator, optional
             Deals the folds. The result does not depend on `n_jobs`.
-        limit, against, rescale
+        limit, against, rescale, annual_deductible, annual_limit
             As in `CRMResults.validate`. The tariffs in `against` are not refitted.
         n_jobs : int, optional
             As in joblib. The default uses all cores.
@@ -460,10 +465,13 @@ class CRMModel(GenericLikelihoodModel):
             self._estimator.support.require(support.Feature.SINGLE_CLAIM)
         given = {**reader.inputs.columns, **reader.inputs.constants}
         fit_fold = partial(type(self)._fit_afresh, self._recipe, given, reader.treatments)
-        plan = Plan(folds, groups, rng, limit, n_jobs, progress)
+        annual = annual_keywords(annual_deductible, annual_limit)
+        rows = Rows(tables.policies.frame.copy(deep=False), "policy")
+        layer = AnnualLayer(*attach_annual_terms(reader.inputs, rows, annual).annual_terms(rows))
+        plan = Plan(folds, groups, rng, limit, n_jobs, progress, annual)
         scores = out_of_fold(fit_fold, self._raw, tables, self._summary.report, plan)
         exposure = scores.outcomes.exposure if "exposure" in given else None
-        terms = RivalTerms(limit, "base", {}, exposure)
+        terms = RivalTerms(limit, "base", {}, exposure, annual=layer if annual else None)
         if against:
             scores.notes.append(
                 "The other tariffs are not refitted. One that was fitted to these policies has "

@@ -168,6 +168,8 @@ def figures(results, quotes, hold_out, money=1.0, with_data=True):
         "mean claims": validation.by("zone", "severity")[["actual", "expected", "std_err"]] / money,
         "by zone": validation.by("zone")[["actual", "expected", "glm", "std_err"]] / money,
     }
+    annual = {"annual_deductible": 1500 * money, "annual_limit": 9000 * money}
+    found["an annual layer"] = results.predict(quotes, **annual) / money
     twice = sarmcrm.combine({"one": results, "other": results})
     limit = {} if is_of_totals(results) else {"limit": 20_000 * money}
     found["two covers"] = (

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -92,46 +91,57 @@ def balance(fitted: FittedModel) -> Balance:
     return fitted.remembered(Known.BALANCE, compute)
 
 
-def _round_edges(amounts: Array) -> list[float]:
+def round_edges(amounts: Array) -> list[float]:
     """Round amounts from the median claim to beyond the largest, about three times apart."""
     ladder = np.outer(10.0 ** np.arange(-12, 16), [1, 3]).ravel()
     first, last = np.searchsorted(ladder, [np.median(amounts), amounts.max()])
     return ladder[first : last + 1].tolist()
 
 
-def edges_with_claims(fitted: FittedModel) -> list[float]:
-    """Round amounts that leave about ten claims or more in the highest layer."""
-    amounts = fitted.tables.portfolio.amounts
+def edges_with_claims(amounts: Array) -> list[float]:
+    """Round amounts that leave about ten of these or more in the highest layer."""
     shares = np.array([0.5, 0.25, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0001])
     quantiles = np.quantile(amounts, 1 - shares[shares * len(amounts) >= 10])
     edges = [float(f"{quantile:.2g}") for quantile in quantiles]
     return [edge for edge in edges if np.sum(amounts > edge) >= 5]
 
 
+def layer_edges(limits: Sequence[float] | float) -> Array:
+    inner = list(limits) if isinstance(limits, Iterable) else [limits]
+    if any(isinstance(limit, str) or not limit >= 0 for limit in inner):
+        raise ValueError(f"limits must be positive amounts, such as [1000, 5000], not {limits!r}.")
+    return np.unique([0, *inner, np.inf])
+
+
+def by_layer(
+    costs: FittedCosts,
+    edges: Array,
+    expected_up_to: Callable[[float], Array],
+    actual_up_to: Callable[[float], Array],
+) -> pd.DataFrame:
+    rows = []
+    expected_below = actual_below = np.zeros(1)
+    for upper in edges[1:]:
+        # A layer costs what is paid up to its upper end, less what is paid up to its lower.
+        expected, actual = expected_up_to(upper), actual_up_to(upper)
+        rows.append(costs.compare(np.maximum(expected - expected_below, 0), actual - actual_below))
+        expected_below, actual_below = expected, actual
+    index = pd.MultiIndex.from_arrays([edges[:-1], edges[1:]], names=["lower", "upper"])
+    table = pd.DataFrame(rows, index, ["expected", "actual", "std_err"])
+    table["ratio"] = table["expected"] / table["actual"].where(table["actual"] > 0)
+    table["limited_ratio"] = table["expected"].cumsum() / table["actual"].cumsum()
+    table["expected_over_actual"] = table["ratio"]
+    return table
+
+
 def layer_costs(fitted: FittedModel, limits: Sequence[float] | float | None) -> pd.DataFrame:
     fitted.usable_params()
     costs = FittedCosts(fitted)
     amounts = costs.data.amounts
-    if limits is None:
-        limits = _round_edges(amounts)
-    inner = list(limits) if isinstance(limits, Iterable) else [limits]
-    if any(isinstance(limit, str) or not limit >= 0 for limit in inner):
-        raise ValueError(f"limits must be positive amounts, such as [1000, 5000], not {limits!r}.")
-    edges = np.unique([0, *inner, np.inf])
-    rows = []
-    expected_below = actual_below = np.zeros(1)
-    for lower, upper in pairwise(edges):
-        # A layer costs what claims limited to its upper end cost, less those limited to its lower.
-        expected, actual = costs.expected(upper), costs.actual(upper)
-        totals = costs.compare(np.maximum(expected - expected_below, 0), actual - actual_below)
-        reaching = np.sum((amounts > lower) * costs.data.claim_weights)
-        rows.append([reaching, *totals])
-        expected_below, actual_below = expected, actual
-    index = pd.MultiIndex.from_arrays([edges[:-1], edges[1:]], names=["lower", "upper"])
-    table = pd.DataFrame(rows, index, ["claims", "expected", "actual", "std_err"])
-    table["ratio"] = table["expected"] / table["actual"].where(table["actual"] > 0)
-    table["limited_ratio"] = table["expected"].cumsum() / table["actual"].cumsum()
-    table["expected_over_actual"] = table["ratio"]
+    edges = layer_edges(round_edges(amounts) if limits is None else limits)
+    reaching = [np.sum((amounts > lower) * costs.data.claim_weights) for lower in edges[:-1]]
+    table = by_layer(costs, edges, costs.expected, costs.actual)
+    table.insert(0, "claims", reaching)
     notes = [
         "Each row is a layer: the part of every loss that lies between lower and upper. The column "
         "claims counts the losses that reach it. std_err is the sampling error of the actual cost, "

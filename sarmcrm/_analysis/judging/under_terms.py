@@ -14,11 +14,13 @@ from sarmcrm._analysis.laws import ultimate_amounts
 from sarmcrm._analysis.pricing.priced_rows import PricedRows, Question
 from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._arrays import at_rows
+from sarmcrm._data.inputs import ANNUAL_INPUTS
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._exceptions import DataWarning, silenced, warn
+from sarmcrm._probability.laws.policies import limited_mean
 from sarmcrm._typing import Array
 
-TERMS = ("deductible", "limit")
+TERMS = ("deductible", "limit", *ANNUAL_INPUTS)
 _VAGUE = 0.25  # a sampling error at which a layer's balance is mostly chance
 
 
@@ -31,7 +33,10 @@ def under_terms(
     """
     reader, tables, data = fitted.reader, fitted.tables, fitted.tables.portfolio
     with silenced():
-        new = read_new_rows(reader, tables, None, reader.policy_terms | dict(terms))
+        annual = {key: value for key, value in terms.items() if key in ANNUAL_INPUTS}
+        per_claim = {key: value for key, value in terms.items() if key not in annual}
+        new = read_new_rows(reader, tables, None, reader.policy_terms | per_claim)
+        new = new.with_annual_terms(annual)
         priced = price(fitted, new, Question(payment=payment))
     limit = new.inputs.read("limit", new.rows)
     if not reader.policy_terms:
@@ -50,7 +55,14 @@ def under_terms(
     paid -= ultimate_amounts(layout, params, data, lower)
     if not payment:
         paid += lower * ((data.amounts > lower) | (lower == data.deductible))
-    return replace(priced, claims=tuple(kinds)), data.sum_by_policy(paid)
+    priced, totals = replace(priced, claims=tuple(kinds)), data.sum_by_policy(paid)
+    if (absent := data.counts - data.known_claims).any():
+        # Each is an average claim of its policy, at the overall size of the known ones.
+        capped = limited_mean(priced.policies(params), data.amounts.max())
+        sizes = capped / np.maximum(priced.count_law(params).mean(), 1e-300)
+        known = np.sum(data.weights * data.known_claims * sizes)
+        totals = totals + absent * sizes * np.sum(data.weights * totals) / known
+    return priced, priced.annual.paid(totals) if priced.annual else totals
 
 
 def balance_under(fitted: FittedModel, terms: Mapping[str, Any], payment: bool) -> Balance:
@@ -59,10 +71,24 @@ def balance_under(fitted: FittedModel, terms: Mapping[str, Any], payment: bool) 
         return balance(fitted)
     priced, paid = under_terms(fitted, terms, payment)
     costs = FittedCosts(fitted)
-    premiums = priced.values(fitted.estimates.params)
-    expected, actual, error = costs.compare(premiums, costs.gross_up * paid)
+    with silenced():
+        premiums = priced.values(priced.at(fitted.estimates.params))
+    expected, actual, error = costs.compare(premiums, paid)
     with np.errstate(divide="ignore", invalid="ignore"):
         return Balance(float(expected / actual), float(error / actual), "")
+
+
+def obstacle_to(fitted: FittedModel, terms: dict[str, Any]) -> str:
+    """Why other rows' terms cannot be those of the fitted policies. Equal values become one."""
+    for key, value in terms.items():
+        if isinstance(value, str):
+            if value not in fitted.tables.policies.frame:
+                return f"the fitted policies have no column {value!r}"
+        elif len(distinct := np.unique(value)) == 1:
+            terms[key] = distinct[0]
+        else:
+            return f"the array in {key}= says nothing of the fitted policies"
+    return ""
 
 
 def divisor(
@@ -75,14 +101,7 @@ def divisor(
         if terms or (payment and "deductible" in fitted.reader.inputs.columns):
             obstacle = "these results no longer have their claims"
     elif not is_fitted:
-        for key, value in terms.items():
-            if isinstance(value, str):
-                if value not in fitted.tables.policies.frame:
-                    obstacle = f"the fitted policies have no column {value!r}"
-            elif len(distinct := np.unique(value)) == 1:
-                terms[key] = distinct[0]
-            else:
-                obstacle = f"the array in {key}= says nothing of the fitted policies"
+        obstacle = obstacle_to(fitted, terms)
     if obstacle:
         warn(
             f"The premiums cannot be balanced under their own limit or layer, as {obstacle}. They "

@@ -143,12 +143,16 @@ def layers(table: pd.DataFrame, ax: Any) -> Any:
     label = "actual, with two sampling errors"
     ax.errorbar(x, ratios, bars, label=label, **style.OBSERVED)
     ax.axhline(1, color=style.MODEL, label="expected")
+    label = "layer of each loss (claims that reach it)"
+    if "independent" in table:
+        without = table["independent"] / expected
+        ax.plot(x, without, "s--", color=style.OTHER, label="expected without dependence")
+        label = "layer of each policy's total (policies that reach it)"
     labels = []
-    for (low, high), claims in table["claims"].items():
+    for (low, high), claims in table.iloc[:, 0].items():
         layer = f"to {style.money(high)}" if high < np.inf else f"over {style.money(low)}"
         labels.append(f"{layer}\n({claims:,})")
     ax.set_xticks(x, labels, fontsize="small")
-    label = "layer of each loss (claims that reach it)"
     if np.isinf(expected).any():
         label += "; the last is expected to be infinite"
     ax.set(xlabel=label, ylabel="actual over expected cost")

@@ -22,7 +22,6 @@ from sarmcrm._probability.laws.policies import Perils
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array, Numeric, Selection
 
-_STEP = 1e-4  # of a central difference; a smaller one would show the error of the integrals
 _ROWS_AT_ONCE = 16_384
 
 
@@ -135,11 +134,11 @@ class _Differences:
 
     def _slope(self, sides_at: Callable[[float], tuple[Any, ...]]) -> Array:
         self.progress()
-        priced = self.priced
-        up = priced.quantity.value(priced.policies(*sides_at(_STEP)))
-        down = priced.quantity.value(priced.policies(*sides_at(-_STEP)))
+        priced, step = self.priced, self.priced.quantity.step
+        up = priced.quantity.value(priced.policies(*sides_at(step)))
+        down = priced.quantity.value(priced.policies(*sides_at(-step)))
         with np.errstate(invalid="ignore"):
-            return (up - down) / (2 * _STEP)
+            return (up - down) / (2 * step)
 
     def _in_scalar(self, name: str, *kept: Any) -> Slope:
         unit = np.arange(len(self.params)) == self.priced.layout.position(name)
@@ -182,7 +181,7 @@ class _Differences:
         order = priced.quantity.order
         if perils.is_layer and which == "claimant":
             order = 2  # who reaches a layer depends on how a policy's claims depend on each other
-        if layout.spec.among == "claims" and which in ("mean", "count", "observed"):
+        if layout.spec.among == "claims" and order == 1 and which != "claimant":
             order = 0  # the pooled claims have the margin's law
         for name in layout.spec.copula.names(min(order, layout.spec.order)):
             yield self._in_scalar(name, count, perils)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.optimisation.boundaries import Cause
 from sarmcrm._estimation.parameters import SEVERITY
 from sarmcrm._exceptions import BoundaryWarning, ExtrapolationWarning, NoDataError, warn
+from sarmcrm._probability.aggregate.annual import capped_at
 from sarmcrm._probability.aggregate.unseen import UnseenLosses
 from sarmcrm._probability.laws.policies import limited_mean
 from sarmcrm._typing import Array, Numeric
@@ -46,6 +48,8 @@ def unseen_losses(fitted: FittedModel, priced: PricedRows, params: Array) -> Uns
         return None
     sample = priced.sample(_SAMPLE_FOR_UNSEEN)
     policies = sample.policies(params)
+    if sample.annual:
+        policies = replace(policies, perils=capped_at(policies.perils, sample.annual.upper))
     # A risk that is larger than any in the fit has larger losses by right.
     largest_scale = max(np.max(law.scale) for law in policies.perils.laws)
     amount *= max(largest_scale / scale, 1.0)

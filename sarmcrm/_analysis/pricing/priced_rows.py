@@ -15,6 +15,7 @@ from sarmcrm._arrays import at_rows
 from sarmcrm._data.design.matrix import Design
 from sarmcrm._estimation.fit import Estimates
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
+from sarmcrm._probability.aggregate.annual import AnnualLayer
 from sarmcrm._probability.laws.count_law import CountLaw
 from sarmcrm._probability.laws.policies import Perils, PolicyLaws
 from sarmcrm._typing import Array, Numeric, Selection
@@ -22,12 +23,16 @@ from sarmcrm._typing import Array, Numeric, Selection
 
 @dataclass(frozen=True)
 class Quantity:
-    """Something to predict: the sides that it needs, and the order of the dependence it uses."""
+    """Something to predict: the sides that it needs, and the order of the dependence it uses.
+
+    `step` is that of its central differences. A smaller one would show the error of its integrals.
+    """
 
     value: Callable[[PolicyLaws], Numeric]
     count: bool = True
     severity: bool = True
     order: int = 1
+    step: float = 1e-4
 
 
 QUANTITIES = {
@@ -97,9 +102,12 @@ class PricedRows:
     mix: MixOfRows | None = None
     new_levels: tuple[NewLevels, ...] = ()
     is_nearly_coherent: bool = False
+    annual: AnnualLayer | None = None
 
     @property
     def quantity(self) -> Quantity:
+        if self.annual:
+            return Quantity(self.annual.price, order=max(self.layout.spec.order, 2), step=3e-3)
         return QUANTITIES[self.question.which]
 
     def count_law(self, params: Array) -> CountLaw:
@@ -184,5 +192,6 @@ class PricedRows:
             count=count,
             claims=tuple(claim.take(rows) for claim in self.claims),
             mix=mix,
+            annual=self.annual and self.annual.take(rows),
             new_levels=tuple(new._replace(codes=new.codes[rows]) for new in self.new_levels),
         )

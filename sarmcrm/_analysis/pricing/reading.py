@@ -35,6 +35,7 @@ from sarmcrm._exceptions import (
     silenced,
     warn,
 )
+from sarmcrm._probability.aggregate.annual import AnnualLayer
 from sarmcrm._typing import Array, Numeric
 
 
@@ -92,6 +93,12 @@ class Pricer:
             raise ValueError(f"unseen must be one of {list(UNSEEN)}, not {question.unseen!r}.")
         if new.inputs.columns.keys() & {"deductible", "limit"}:
             self.layout.spec.estimator.support.require(Feature.SINGLE_CLAIM)
+        if new.inputs.has_annual_terms and question.which != "mean":
+            raise ValueError(
+                f"Annual terms change only the premium, and have no meaning for "
+                f"which={question.which!r}. For the rest of one policy's law, see "
+                "get_distribution().aggregate()."
+            )
         quantity = QUANTITIES[question.which]
         needs_severity = quantity.severity or _changes_the_deductible(new)
         complete = new.complete(quantity.count, needs_severity, strict=question.strict)
@@ -100,6 +107,8 @@ class Pricer:
         if not len(rows):
             return priced
 
+        if new.inputs.has_annual_terms:
+            priced = replace(priced, annual=AnnualLayer(*new.inputs.annual_terms(rows)))
         reading = _Reading(self, new, rows, question.unseen)
         if quantity.count:
             priced = replace(priced, count=reading.count(complete))

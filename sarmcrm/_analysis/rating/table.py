@@ -209,6 +209,7 @@ class RatingTable:
         return table if table.index is index else table.reindex(index)
 
     def _as_rival(self, rows: pd.DataFrame, terms: RivalTerms) -> Array:
+        terms.refuse_annual()
         inputs = terms.inputs_for(self._inputs)
         is_a_rate = not (self._reader or self._inputs.columns.keys() & set(COUNT_INPUTS))
         if is_a_rate and terms.exposure is not None:

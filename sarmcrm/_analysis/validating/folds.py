@@ -33,6 +33,7 @@ class Plan(NamedTuple):
     limit: float | None
     n_jobs: int | None
     progress: bool
+    annual: Mapping[str, Any]
 
 
 class _Fold(NamedTuple):
@@ -59,13 +60,13 @@ def deal(codes: Array, claims: Array, folds: int, rng: np.random.Generator) -> A
 
 
 def _one_fold(
-    fit: Callable[[RawTables], FittedModel], raw: RawTables, fold: Array, number: int, limit: Any
+    fit: Callable[[RawTables], FittedModel], raw: RawTables, fold: Array, number: int, plan: Plan
 ) -> _Fold:
     with OneBlasThread.held(), silenced(), about(f"Fold {number + 1}"):
         fitted = fit(raw.only((fold != number) & (fold >= 0)))
         test = raw.only(fold == number)
         claims = fitted.layout.spec.estimator.amounts.as_the_users(test.claims)
-        hold_out = HoldOut(fitted, test.policies.frame, claims, limit, "base", {})
+        hold_out = HoldOut(fitted, test.policies.frame, claims, plan.limit, "base", plan.annual)
         scores = hold_out.scores()
         is_unseen = np.zeros(len(scores.policies), bool)
         for formula in (fitted.reader.count, fitted.reader.severity):
@@ -95,7 +96,10 @@ def out_of_fold(
     fold[kept] = deal(
         codes, data.counts * data.weights, plan.folds, np.random.default_rng(plan.rng)
     )
-    jobs = [(fit, raw, fold, number, plan.limit) for number in range(plan.folds)]
+    jobs = [
+        (fit, raw, fold, number, plan._replace(groups=None, rng=None))
+        for number in range(plan.folds)
+    ]
     # NumPy does the work, so threads share it without the time to start and to feed processes.
     folds = in_parallel(_one_fold, jobs, plan.n_jobs, "folds", plan.progress, prefer="threads")
 

@@ -14,11 +14,11 @@ from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._analysis.validating.baseline import baseline, glm_layout, glm_premiums
 from sarmcrm._analysis.validating.measures import Outcomes
-from sarmcrm._analysis.validating.rivals import RivalTerms
+from sarmcrm._analysis.validating.rivals import RivalTerms, judged_premiums
 from sarmcrm._analysis.validating.scores import Scores
 from sarmcrm._arrays import at_rows
 from sarmcrm._data.fixed_amounts import on_fixed_amounts
-from sarmcrm._data.inputs import given_column
+from sarmcrm._data.inputs import ANNUAL_INPUTS, annual_keywords, given_column
 from sarmcrm._data.new_rows import NewRows
 from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._data.reader import RowReader
@@ -66,6 +66,9 @@ class HoldOut:
             )
         options = dict(options)
         groups = options.pop("groups", None)
+        annual = annual_keywords(*(options.pop(keyword, None) for keyword in ANNUAL_INPUTS))
+        if any(np.ndim(value) for value in annual.values()):
+            raise TypeError("Here an annual term must be one amount, or the name of a column.")
         self.fitted, self.cap = fitted, limit or np.inf
         amounts = fitted.layout.spec.estimator.amounts
         policies, claims = amounts.two_tables(fitted.reader, policies, claims, options)
@@ -80,12 +83,17 @@ class HoldOut:
             self.notes.append(f"Claims are limited to {limit:,.0f}, except in the log score.")
 
         with silenced():  # the tables have just been read, with their warnings
-            self.priced = price(fitted, self._new_rows(), Question(unseen=unseen))
+            self.priced = price(
+                fitted, self._new_rows().with_annual_terms(annual), Question(unseen=unseen)
+            )
             coherent = coherent_params(fitted.layout, fitted.estimates.params)
         self.models = {"fitted": (fitted.layout, coherent)}
         laws = self.priced.policies(fitted.usable_params())
         self.premiums = {"fitted": limited_mean(laws, self.cap)}
-        if np.isinf(self.premiums["fitted"]).any():
+        layer = self.priced.annual
+        has_top = layer and np.all(np.isfinite(layer.upper))
+        is_complete = np.all(self.data.counts == self.data.known_claims)
+        if np.isinf(self.premiums["fitted"]).any() and not (has_top and is_complete):
             raise ValueError(
                 "The fitted severity has no finite mean, so there are no premiums. Pass limit=."
             )
@@ -93,8 +101,11 @@ class HoldOut:
         self._note_the_rows()
         exposure = self.reader.inputs.read("exposure", self.tables.policies)
         ones = np.ones(len(self.data.counts))
+        actual = self._actual()
+        if layer:
+            self._price_the_annual_layer()
         self.outcomes = Outcomes(
-            actual=self._actual(),
+            actual=layer.paid(actual) if layer else actual,
             exposure=exposure * ones,
             weights=self.data.weights * ones,
             clustering=self._clustering(groups),
@@ -113,7 +124,25 @@ class HoldOut:
         given = {key: self.reader.inputs.read(key, self.tables.policies) for key in changed}
         has_exposure = "exposure" in self.reader.inputs.columns
         self.rival_terms = RivalTerms(
-            limit, unseen, given, exposure if has_exposure else None, fitted.reader.inputs.columns
+            limit,
+            unseen,
+            given,
+            exposure if has_exposure else None,
+            fitted.reader.inputs.columns,
+            layer,
+        )
+
+    def _price_the_annual_layer(self) -> None:
+        layer = self.priced.annual
+        for name, (layout, params) in self.models.items():
+            policies = replace(self.priced, layout=layout).policies(params)
+            premiums = judged_premiums(policies, self.cap, layer)
+            if name == "glm":  # under a limit, the gamma GLM has a mean of its own
+                premiums *= self.premiums[name] / limited_mean(policies, self.cap)
+            self.premiums[name] = premiums
+        self.notes.append(
+            "The premiums and the claims are those of the annual layer, except in the log score. "
+            "The GLMs price it by their compound Poisson-gamma law."
         )
 
     def _glm_counts(self) -> Numeric:
@@ -144,7 +173,13 @@ class HoldOut:
             )
             self.premiums["glm"] = np.full(len(self.data.counts), np.nan)
             return
-        self.models["glm"] = glm_layout(self.fitted.layout), params
+        own, layout = self.fitted.layout, glm_layout(self.fitted.layout)
+        if not self.fitted.support.has(Feature.CLAIM_CHECKS):
+            # The GLM saw averages, which scatter less than claims. The fit's shape allows for that.
+            params = params.copy()
+            shape = self.fitted.estimates.params[own.indices(own.severity_shapes)]
+            params[layout.indices(layout.severity_shapes)] = shape
+        self.models["glm"] = layout, params
         self.premiums["glm"], note = glm_premiums(self.fitted, self.priced, self.cap)
         if note:
             self.notes.append(note)

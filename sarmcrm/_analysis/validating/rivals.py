@@ -15,6 +15,8 @@ from sarmcrm._data.columns import column, numbers, one_value_per_row
 from sarmcrm._data.inputs import Inputs, given_column
 from sarmcrm._data.rows import Rows
 from sarmcrm._exceptions import DataError, about
+from sarmcrm._probability.aggregate.annual import ACCURACY, AnnualLayer, capped_at
+from sarmcrm._probability.laws.policies import PolicyLaws, limited_mean, limited_to
 from sarmcrm._typing import Array, ColumnName
 
 _RESERVED = {"fitted", "difference", "std_err", "exposure", "actual", "expected", "claims"}
@@ -35,6 +37,7 @@ class RivalTerms:
     given: Mapping[str, Array]
     exposure: Array | None
     columns: Mapping[str, ColumnName] = field(default_factory=dict)
+    annual: AnnualLayer | None = None
     notes: list[str] = field(default_factory=list)
 
     def inputs_for(self, own: Inputs) -> dict[str, Any]:
@@ -45,11 +48,27 @@ class RivalTerms:
             if key in own.columns and own.columns[key] in (self.columns.get(key), given_column(key))
         }
 
+    def refuse_annual(self) -> None:
+        if self.annual:
+            raise ValueError("It cannot be priced under annual terms. Pass its premiums instead.")
+
     def total_of(self, covers: Mapping[str, Any], rows: pd.DataFrame) -> Array:
+        self.refuse_annual()
+
         def premiums(cover: Any, limit: float | None = None) -> Array:
             return cover._as_rival(rows, replace(self, limit=limit))
 
         return np.sum(list(for_each_cover(covers, premiums, limit=self.limit).values()), axis=0)
+
+
+def judged_premiums(policies: PolicyLaws, limit: float, annual: AnnualLayer | None) -> Array:
+    """A deviance needs positive premiums, so a layer costs at least the accuracy of its price."""
+    if annual is None:
+        return limited_mean(policies, limit)
+    policies = limited_to(policies, limit)
+    capped = replace(policies, perils=capped_at(policies.perils, annual.upper))
+    least = ACCURACY * np.minimum(capped.mean(), annual.upper - annual.lower)
+    return np.maximum(annual.price(policies), least)
 
 
 def with_rivals(scores: Scores, against: Any, rescale: bool, terms: RivalTerms) -> Scores:

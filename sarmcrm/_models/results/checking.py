@@ -22,6 +22,7 @@ from sarmcrm._analysis.resampling.simulation import Simulator
 from sarmcrm._analysis.validating.hold_out import HoldOut
 from sarmcrm._analysis.validating.rivals import with_rivals
 from sarmcrm._analysis.validating.validation import Validation
+from sarmcrm._data.inputs import annual_keywords
 from sarmcrm._flags import checks_flags
 from sarmcrm._models.results.wald import WaldResults
 from sarmcrm._progress import slow_progress
@@ -45,6 +46,8 @@ class CheckingResults(WaldResults):
         unseen: str = "raise",
         against: Mapping[str, Any] | None = None,
         rescale: bool = False,
+        annual_deductible: float | str | None = None,
+        annual_limit: float | str | None = None,
         **options: Any,
     ) -> Validation:
         """Judge the fit on other years or a hold-out, beside a Poisson and a gamma GLM.
@@ -66,6 +69,9 @@ class CheckingResults(WaldResults):
             holds their premiums, an array, a `RatingTable`, or other results.
         rescale : bool
             Scale each of those to the fit's total, to take out loadings.
+        annual_deductible, annual_limit : float or str, optional
+            Judge this layer of each policy's total, as in `predict`. The GLMs price it by their
+            compound Poisson-gamma law.
         **options
             Other values of `orphans`, `mismatch`, `nonpositive` and `missing`, or of `exposure`,
             `offset`, `sev_offset`, `deductible` and `freq_weights`. `groups` names a column to
@@ -87,6 +93,7 @@ class CheckingResults(WaldResults):
         >>> results.validate(*next_year).table.loc["gini", ["fitted", "glm"]].round(2).to_dict()
         {'fitted': 0.05, 'glm': 0.05}
         """
+        options |= annual_keywords(annual_deductible, annual_limit)
         with slow_progress("validating"):
             hold_out = HoldOut(self._fitted, policies, claims, limit, unseen, options)
             scores = with_rivals(hold_out.scores(), against, rescale, hold_out.rival_terms)

@@ -19,6 +19,7 @@ from sarmcrm._analysis.experience.periods import unit_of
 from sarmcrm._analysis.experience.record import with_dropped_rows
 from sarmcrm._analysis.fitted import FittedModel
 from sarmcrm._analysis.judging import parts
+from sarmcrm._analysis.judging.annual_layers import remembered_evidence
 from sarmcrm._analysis.judging.balance import balance
 from sarmcrm._analysis.judging.readings import second_claim_effect
 from sarmcrm._analysis.judging.tail_checks import describe_tail
@@ -296,6 +297,8 @@ def _without_data(fitted: FittedModel) -> FittedModel:
     _remember_for_the_summary(fitted)
     with suppress(ValueError, ImportError):
         keep_round_limits(fitted)
+    with suppress(ValueError, ImportError):
+        remembered_evidence(fitted, {}, payment=False)
     if fitted.reader.peril_columns:
         with suppress(ValueError, ImportError):
             fitted_mix(fitted)

@@ -24,7 +24,7 @@ from sarmcrm._analysis.validating.hold_out import HoldOut
 from sarmcrm._analysis.validating.rivals import RivalTerms, with_rivals
 from sarmcrm._analysis.validating.validation import Validation
 from sarmcrm._data.columns import numbers
-from sarmcrm._data.inputs import given_column
+from sarmcrm._data.inputs import given_column, refuse_annual_terms
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._data.rows import Rows
 from sarmcrm._exceptions import DataError, DataWarning, NoDataError, warn
@@ -39,6 +39,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_NOT_IN_PROPORTION = (
+    "The price of an annual layer does not move in proportion to a holder's factor. Use the "
+    "tariff's own predict(), with the logs of factors() as offset= and sev_offset=."
+)
 _FACTOR_OF = {"mean": "premium", "count": "count", "observed": "severity"}
 
 
@@ -224,6 +228,7 @@ class ExperienceRating:
         """
         if which not in _FACTOR_OF:
             raise ValueError(f"which must be one of {list(_FACTOR_OF)} here, not {which!r}.")
+        refuse_annual_terms(options, _NOT_IN_PROPORTION)
         factors = self.factors(rows, history, unseen=options.get("unseen", "raise"))
         return self.results.predict(rows, which, **options) * factors[_FACTOR_OF[which]].to_numpy()
 
@@ -297,6 +302,7 @@ class ExperienceRating:
             Its table also has the columns ``tariff`` and ``count_only``, each with the error of
             its difference from ``fitted``.
         """
+        refuse_annual_terms(options, _NOT_IN_PROPORTION)
         options = {"groups": self._holder} | options
         hold_out = HoldOut(self._fitted, policies, claims, limit, unseen, options)
         past = self._past(hold_out.tables.policies, history, unseen)
@@ -312,6 +318,7 @@ class ExperienceRating:
         return with_rivals(scores, against, rescale, hold_out.rival_terms).validation()
 
     def _as_rival(self, rows: pd.DataFrame, terms: RivalTerms) -> Array:
+        terms.refuse_annual()
         factors = self.factors(rows, unseen=terms.unseen)["premium"].to_numpy()
         return self.results._as_rival(rows, terms) * factors
 

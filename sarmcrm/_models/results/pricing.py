@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sarmcrm._analysis.contrasts import critical_value
+from sarmcrm._analysis.judging.annual_layers import annual_layer_costs, warn_if_contradicted
 from sarmcrm._analysis.judging.balance import balance, edges_with_claims, layer_costs
 from sarmcrm._analysis.judging.under_terms import divisor
 from sarmcrm._analysis.plotting import fit_plots, tariff_plots
@@ -24,8 +25,9 @@ from sarmcrm._analysis.rating.building import rating_table
 from sarmcrm._analysis.rating.table import RatingTable
 from sarmcrm._analysis.segment_balance import segment_balance
 from sarmcrm._analysis.shock import shock_from
-from sarmcrm._analysis.validating.rivals import RivalTerms
+from sarmcrm._analysis.validating.rivals import RivalTerms, judged_premiums
 from sarmcrm._data.columns import as_dict
+from sarmcrm._data.inputs import annual_keywords
 from sarmcrm._data.new_rows import read_new_rows
 from sarmcrm._estimation.support import Feature
 from sarmcrm._flags import checks_flags
@@ -34,7 +36,6 @@ from sarmcrm._models.results.estimates import EstimateResults
 from sarmcrm._probability.aggregate.aggregate import Aggregate
 from sarmcrm._probability.aggregate.sums import shocked
 from sarmcrm._probability.collective import CollectiveLaw
-from sarmcrm._probability.laws.policies import limited_mean
 from sarmcrm._progress import slow_progress
 from sarmcrm._typing import Array, ColumnName
 
@@ -80,16 +81,26 @@ class PricingResults(EstimateResults):
         """
         return segment_balance(self._fitted, variables, limit)
 
-    def _priced(self, exog: Any, inputs: Mapping[str, Any], question: Question) -> PricedRows:
+    def _priced(
+        self,
+        exog: Any,
+        inputs: Mapping[str, Any],
+        question: Question,
+        annual: Mapping[str, Any] | None = None,
+    ) -> PricedRows:
         new = read_new_rows(self._fitted.reader, self._fitted.kept_tables, exog, inputs)
-        priced = price(self._fitted, new, question)
+        priced = price(self._fitted, new.with_annual_terms(annual or {}), question)
         warn_of_doubtful_rows(new, priced)
         return priced
 
     def _divisor(
-        self, balanced: bool, exog: Any, inputs: Mapping[str, Any], question: Question
+        self, balanced: bool, exog: Any, inputs: Mapping[str, Any], priced: PricedRows
     ) -> float:
+        """Premiums that are not balanced are checked against the fitted totals instead."""
+        question = priced.question
         if not balanced:
+            if priced.annual:
+                warn_if_contradicted(self._fitted, priced.annual, inputs, question.payment)
             return 1.0
         if question.which != "mean":
             raise ValueError(
@@ -108,7 +119,7 @@ class PricingResults(EstimateResults):
             terms.notes.append(
                 "was fitted to totals and cannot be capped, so it is judged at a disadvantage."
             )
-        return limited_mean(priced.policies(self._fitted.usable_params()), cap)
+        return judged_premiums(priced.policies(self._fitted.usable_params()), cap, terms.annual)
 
     def predict(
         self,
@@ -118,6 +129,8 @@ class PricingResults(EstimateResults):
         payment: bool = False,
         balanced: bool = False,
         unseen: str = "raise",
+        annual_deductible: Any = None,
+        annual_limit: Any = None,
         **inputs: Any,
     ) -> pd.Series:
         """Predict for each policy.
@@ -146,6 +159,10 @@ class PricingResults(EstimateResults):
         unseen : {"raise", "nan", "base"}
             What to do with a level that the fit never saw. "base" prices it as the level with the
             most exposure. In a ``shrink()`` term, a new level always gets its expected cost.
+        annual_deductible, annual_limit : float or str, optional
+            The bottom and the top of a layer of each row's total, after its terms per claim. Each
+            is an amount or a column's name. A layer that the fitted totals contradict gives a
+            `BalanceWarning`.
         **inputs
             `exposure`, `offset`, `sev_offset`, `deductible` and `limit` for these rows. Each can
             be a number, a column's name or an array. If the fit took one of them from a column,
@@ -173,9 +190,10 @@ class PricingResults(EstimateResults):
         >>> results.predict(quote, which="count").round(2).tolist()
         [0.49]
         """
-        priced = self._priced(exog, inputs, Question(which, payment, unseen, strict=False))
+        annual = annual_keywords(annual_deductible, annual_limit)
+        priced = self._priced(exog, inputs, Question(which, payment, unseen, strict=False), annual)
         values = priced.values(checked_params(self._fitted, priced))
-        return priced.labelled(values / self._divisor(balanced, exog, inputs, priced.question))
+        return priced.labelled(values / self._divisor(balanced, exog, inputs | annual, priced))
 
     @conditional
     def fittedvalues(self) -> pd.Series:
@@ -200,13 +218,15 @@ class PricingResults(EstimateResults):
         payment: bool = False,
         balanced: bool = False,
         unseen: str = "raise",
+        annual_deductible: Any = None,
+        annual_limit: Any = None,
         **inputs: Any,
     ) -> Prediction:
         """Predict with delta-method errors and intervals.
 
         Parameters
         ----------
-        exog, which, payment, balanced, unseen, **inputs
+        exog, which, payment, balanced, unseen, annual_deductible, annual_limit, **inputs
             As in `predict`. The errors take the balance as known.
         average : bool
             Give the average over the rows, with its error.
@@ -228,8 +248,11 @@ class PricingResults(EstimateResults):
            predicted    se  ci_lower  ci_upper
         0     1070.0  50.0     970.0    1170.0
         """
-        priced = self._priced(exog, inputs, Question(which, payment, unseen, strict=average))
-        ratio = self._divisor(balanced, exog, inputs, priced.question)
+        annual = annual_keywords(annual_deductible, annual_limit)
+        priced = self._priced(
+            exog, inputs, Question(which, payment, unseen, strict=average), annual
+        )
+        ratio = self._divisor(balanced, exog, inputs | annual, priced)
         predicted, errors = predict_with_errors(self._fitted, priced, average)
         return Prediction(predicted / ratio, errors / ratio, self._reference)
 
@@ -319,13 +342,25 @@ class PricingResults(EstimateResults):
         """Draw `relativities` over exposure bars, in a panel for each of `variables`."""
         return tariff_plots.relativities(self.relativities(base), variables, fig)
 
-    def layer_costs(self, limits: Sequence[float] | float | None = None) -> pd.DataFrame:
-        """Expected against actual cost on the fitted policies, by layer of each loss.
+    def layer_costs(
+        self,
+        limits: Sequence[float] | float | None = None,
+        *,
+        annual: bool = False,
+        edges: Sequence[float] | float | None = None,
+    ) -> pd.DataFrame:
+        """Expected against actual cost on the fitted policies, by layer of each loss or total.
 
         Parameters
         ----------
         limits : float or sequence of float, optional
             Where the layers meet. By default, round amounts from the median claim upwards.
+        annual : bool
+            Take layers of each policy's total, as annual deductibles and limits do. The table then
+            counts ``policies`` and not claims, and ``independent`` holds the cost that the same
+            frequency and severity would have without dependence.
+        edges : float or sequence of float, optional
+            Another name for `limits`.
 
         Returns
         -------
@@ -346,15 +381,23 @@ class PricingResults(EstimateResults):
         >>> results.layer_costs([1000, 3000])["expected_over_actual"].round(1).tolist()
         [1.0, 1.0, 1.0]
         """
+        if edges is not None and limits is not None:
+            raise TypeError("edges is another name for limits, so pass only one of them.")
+        limits = edges if limits is None else limits
+        if annual:
+            return annual_layer_costs(self._fitted, limits)
         return layer_costs(self._fitted.with_single_claims(), limits)
 
-    def plot_layers(self, limits: Sequence[float] | None = None, ax: Axes | None = None) -> Figure:
-        """Draw actual over expected cost by layer on `ax`, and return the figure.
+    def plot_layers(
+        self, limits: Sequence[float] | None = None, ax: Axes | None = None, *, annual: bool = False
+    ) -> Figure:
+        """Draw actual over expected cost in the layers of `layer_costs`, and return the figure.
 
-        By default the layers meet at round quantiles of the claims, so that none is empty.
+        By default the layers meet at round quantiles, so that none is empty.
         """
-        limits = edges_with_claims(self._fitted) if limits is None else limits
-        return fit_plots.layers(self.layer_costs(limits), ax)
+        if limits is None and not annual:
+            limits = edges_with_claims(self._fitted.tables.portfolio.amounts)
+        return fit_plots.layers(self.layer_costs(limits, annual=annual), ax)
 
     def get_distribution(
         self, row: Any = None, *, payment: bool = False, unseen: str = "raise", **inputs: Any

@@ -191,7 +191,7 @@ def interpolated(function: Callable[[Array], Array], points: Array, mesh: Mesh =
         if infinite.any() and not infinite.all():
             return _in_two_parts(function, points, infinite, mesh)
     # A grid would save at most half of the function's work.
-    if points.shape[1] <= 2 * mesh.size ** max(np.sum(varying >= mesh.cheap), 1):
+    if points.shape[1] <= 2 * mesh.size ** max(int(np.sum(varying >= mesh.cheap)), 1):
         return function(points)
 
     low = points[varying].min(axis=1)
