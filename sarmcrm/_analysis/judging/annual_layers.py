@@ -18,8 +18,8 @@ from sarmcrm._analysis.judging.balance import (
     edges_with_claims,
     layer_edges,
 )
-from sarmcrm._analysis.judging.under_terms import obstacle_to, under_terms
-from sarmcrm._exceptions import BalanceWarning, silenced, warn
+from sarmcrm._analysis.judging.under_terms import obstacle_to, smoothed_totals, under_terms
+from sarmcrm._exceptions import BalanceWarning, DataWarning, silenced, warn
 from sarmcrm._probability.aggregate.annual import AnnualLayer, limited_total
 from sarmcrm._probability.calculus.tails import tail_sums
 from sarmcrm._probability.copulas.copula import Dependence
@@ -55,8 +55,9 @@ def annual_layer_costs(fitted: FittedModel, limits: Sequence[float] | float | No
         "ratio is the layer's expected cost over its actual cost. limited_ratio is the same for "
         "whole totals, limited to the layer's upper end.",
     ]
-    if costs.data.is_open.any() or costs.gross_up > 1 + 1e-9:
-        notes.append("Open claims and absent amounts count at their expected size.")
+    if text := smoothed_totals(costs.data):
+        notes.append(text)
+        warn(text, DataWarning)
     return annotated(table, notes)
 
 
@@ -75,6 +76,8 @@ def evidence(fitted: FittedModel, terms: Mapping[str, Any], payment: bool) -> li
 
     A simulation is far quicker than pricing every layer, and also shows what chance can do.
     """
+    if smoothed_totals(fitted.tables.portfolio):
+        return []
     priced, totals = under_terms(fitted, terms, payment)
     policies = priced.policies(priced.coherent(fitted.estimates.params))
     weights = np.broadcast_to(fitted.tables.portfolio.weights, totals.shape).astype(float)
@@ -115,7 +118,8 @@ def warn_if_contradicted(
     codes = np.searchsorted(edges, lower) * (len(edges) + 1) + np.searchsorted(edges, upper)
     first = ~pd.Series(codes).duplicated().to_numpy() & ((lower > 0) | np.isfinite(upper))
     highest = edges[max(np.sum(reaching >= _ENOUGH_TOTALS) - 1, 0)]
-    lower, upper = np.minimum(lower[first], float(f"{highest:.2g}")), upper[first]
+    asked = lower[first]
+    lower, upper = np.minimum(asked, float(f"{highest:.2g}")), upper[first]
 
     def between(sums: Array) -> Array:
         return np.interp(upper, edges, sums) - np.interp(lower, edges, sums)
@@ -128,15 +132,18 @@ def warn_if_contradicted(
         variance = (square + weight * width**2) * (1 + weight)
         ample = mean + weight * width
         too_high = stats.gamma.sf(cost, ample**2 / variance, scale=variance / ample)
+        variance = square * (1 + weight)
         too_low = stats.gamma.cdf(cost, mean**2 / variance, scale=variance / mean)
         misses = np.where(np.fmin(too_high, too_low) < _CHANCE, np.abs(mean / cost - 1), 0)
     if np.any(misses > _MATERIAL):
         worst = np.nanargmax(misses)
         top = f"and below {upper[worst]:,.6g} " if upper[worst] < np.inf else ""
-        warn(
+        text = (
             f"The fitted policies contradict this price. Of their totals' actual cost above "
             f"{lower[worst]:,.6g} {top}the model expects about {mean[worst] / cost[worst]:.0%}, "
-            "which is beyond chance. See layer_costs(annual=True). Try another frequency or "
-            "severity family, or balanced=True.",
-            BalanceWarning,
+            "which is beyond chance. "
         )
+        if asked[worst] > lower[worst]:
+            text += f"Too few of them exceed {asked[worst]:,.6g} to judge that layer itself. "
+        advice = "See layer_costs(annual=True), and try another frequency or severity family."
+        warn(text + advice, BalanceWarning)

@@ -16,11 +16,13 @@ from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._arrays import at_rows
 from sarmcrm._data.inputs import ANNUAL_INPUTS
 from sarmcrm._data.new_rows import read_new_rows
+from sarmcrm._data.portfolio import Portfolio
 from sarmcrm._exceptions import DataWarning, silenced, warn
 from sarmcrm._probability.laws.policies import limited_mean
 from sarmcrm._typing import Array
 
 TERMS = ("deductible", "limit", *ANNUAL_INPUTS)
+_MANY_UNKNOWN = 0.02  # of the claims
 _VAGUE = 0.25  # a sampling error at which a layer's balance is mostly chance
 
 
@@ -65,12 +67,27 @@ def under_terms(
     return priced, priced.annual.paid(totals) if priced.annual else totals
 
 
+def smoothed_totals(data: Portfolio) -> str:
+    """The text of a warning, if so many amounts are filled in that annual layers are distorted."""
+    known = np.sum(data.claim_weights * ~data.is_open)
+    share = 1 - known / max(np.sum(data.weights * data.counts), 1)
+    if share <= _MANY_UNKNOWN or not data.counts.any():
+        return ""
+    return (
+        f"{share:.0%} of the claims are open or have no amount, and count at their expected size. "
+        "That evens out the policies' totals, so the actual cost of a high annual layer is too "
+        "low. Judge it on years whose claims are settled and complete."
+    )
+
+
 def balance_under(fitted: FittedModel, terms: Mapping[str, Any], payment: bool) -> Balance:
     """Expected over claimed under these `TERMS`, each of which the fitted policies must have."""
     if not terms and not (payment and "deductible" in fitted.reader.inputs.columns):
         return balance(fitted)
     priced, paid = under_terms(fitted, terms, payment)
     costs = FittedCosts(fitted)
+    if priced.annual and (text := smoothed_totals(costs.data)):
+        warn(text, DataWarning)
     with silenced():
         premiums = priced.values(priced.at(fitted.estimates.params))
     expected, actual, error = costs.compare(premiums, paid)
@@ -111,7 +128,7 @@ def divisor(
         terms, payment = {}, False
     ratio, error, _ = balance_under(fitted, terms, payment)
     if not np.isfinite(ratio):
-        why = "No fitted claim reaches this layer, or its" if terms else "The"
+        why = "Nothing in the fitted claims reaches this layer, or its" if terms else "The"
         raise ValueError(f"{why} expected total is infinite, so premiums cannot be balanced.")
     if terms and error > _VAGUE:
         warn(

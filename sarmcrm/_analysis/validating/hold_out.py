@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sarmcrm._analysis.fitted import FittedModel
+from sarmcrm._analysis.judging.under_terms import smoothed_totals
 from sarmcrm._analysis.laws import coherent_params, ultimate_amounts
 from sarmcrm._analysis.pricing.priced_rows import Question
 from sarmcrm._analysis.pricing.reading import price
@@ -30,7 +31,7 @@ from sarmcrm._estimation.inference.meat import Clustering
 from sarmcrm._estimation.parameters import SEVERITY, ParameterLayout
 from sarmcrm._estimation.severity_fit import SeverityFit
 from sarmcrm._estimation.support import Feature
-from sarmcrm._exceptions import NoDataError, silenced
+from sarmcrm._exceptions import DataWarning, NoDataError, silenced, warn
 from sarmcrm._probability.laws.policies import limited_mean
 from sarmcrm._typing import Array, Numeric
 
@@ -104,6 +105,8 @@ class HoldOut:
         actual = self._actual()
         if layer:
             self._price_the_annual_layer()
+            if not layer.paid(actual).any():
+                self.notes.append("No total reaches the annual layer, so it cannot be judged.")
         self.outcomes = Outcomes(
             actual=layer.paid(actual) if layer else actual,
             exposure=exposure * ones,
@@ -140,6 +143,9 @@ class HoldOut:
             if name == "glm":  # under a limit, the gamma GLM has a mean of its own
                 premiums *= self.premiums[name] / limited_mean(policies, self.cap)
             self.premiums[name] = premiums
+        if text := smoothed_totals(self.data):
+            self.notes.append(text)
+            warn(text, DataWarning)
         self.notes.append(
             "The premiums and the claims are those of the annual layer, except in the log score. "
             "The GLMs price it by their compound Poisson-gamma law."

@@ -12,7 +12,7 @@ import pandas as pd
 from sarmcrm._analysis.contrasts import critical_value
 from sarmcrm._analysis.judging.annual_layers import annual_layer_costs, warn_if_contradicted
 from sarmcrm._analysis.judging.balance import balance, edges_with_claims, layer_costs
-from sarmcrm._analysis.judging.under_terms import divisor
+from sarmcrm._analysis.judging.under_terms import TERMS, divisor, obstacle_to
 from sarmcrm._analysis.plotting import fit_plots, tariff_plots
 from sarmcrm._analysis.pricing import capital
 from sarmcrm._analysis.pricing.doubts import warn_of_doubtful_rows
@@ -96,11 +96,13 @@ class PricingResults(EstimateResults):
     def _divisor(
         self, balanced: bool, exog: Any, inputs: Mapping[str, Any], priced: PricedRows
     ) -> float:
-        """Premiums that are not balanced are checked against the fitted totals instead."""
-        question = priced.question
+        """Premiums that are not balanced to their own layer are checked against it instead."""
+        fitted, question = self._fitted, priced.question
+        terms = {key: inputs[key] for key in TERMS if inputs.get(key) is not None}
+        has_claims = balanced and fitted.kept_tables is not None
+        if priced.annual and not (has_claims and (exog is None or not obstacle_to(fitted, terms))):
+            warn_if_contradicted(fitted, priced.annual, inputs, question.payment)
         if not balanced:
-            if priced.annual:
-                warn_if_contradicted(self._fitted, priced.annual, inputs, question.payment)
             return 1.0
         if question.which != "mean":
             raise ValueError(
@@ -161,8 +163,8 @@ class PricingResults(EstimateResults):
             most exposure. In a ``shrink()`` term, a new level always gets its expected cost.
         annual_deductible, annual_limit : float or str, optional
             The bottom and the top of a layer of each row's total, after its terms per claim. Each
-            is an amount or a column's name. A layer that the fitted totals contradict gives a
-            `BalanceWarning`.
+            is an amount, a column's name or an array. A layer that the fitted totals contradict
+            gives a `BalanceWarning`.
         **inputs
             `exposure`, `offset`, `sev_offset`, `deductible` and `limit` for these rows. Each can
             be a number, a column's name or an array. If the fit took one of them from a column,

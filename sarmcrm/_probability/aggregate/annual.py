@@ -19,6 +19,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from sarmcrm._arrays import at_rows
+from sarmcrm._exceptions import silenced
 from sarmcrm._probability.aggregate.limited import Counts
 from sarmcrm._probability.aggregate.pooling import total_of
 from sarmcrm._probability.calculus.interpolation import Mesh, interpolated
@@ -95,7 +96,8 @@ def limited_total(policies: PolicyLaws, x: Numeric) -> Array:
             means[rows[usual]] *= _shares(policies.take(usual), at_rows(x, usual), progress)
         for row in np.flatnonzero(np.isfinite(x) & is_large).tolist():
             progress()
-            means[rows[row]] -= total_of(capped.take(row)).stop_loss(at_rows(x, row))
+            with silenced():  # it warns of tails that are far below our accuracy
+                means[rows[row]] -= total_of(capped.take(row)).stop_loss(at_rows(x, row))
     means[rows] = np.minimum(means[rows], x)
     return means
 

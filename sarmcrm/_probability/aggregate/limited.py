@@ -23,7 +23,7 @@ from sarmcrm._probability.laws.policies import Perils
 from sarmcrm._typing import Array
 
 _DAMPING = 20.0  # over a period of 2 x, as on the lattice of a book
-_LEAST_STEPS = 480  # with its many divisors, the lattice holds a limit of x / 2, x / 3 and so on
+_LEAST_STEPS = 512
 _RARE = 1e-8  # a chance of more claims, among claimants, that is left out
 _NEGLIGIBLE = 1e-10  # of a claim's mean, for one term of a transform
 _POWERS_AT_ONCE = 2**17
@@ -70,14 +70,21 @@ def _doubled(start: int, needed: float) -> int:
 
 
 def _added(claim: PooledClaim, x: float, steps: int, claims: int) -> Array:
-    """t[k, n] for n below `claims`, on a lattice of `steps` from 0 to x."""
+    """t[k, n] for n below `claims`, on a lattice of `steps` that reaches x."""
     step = x / steps
+    # The heaviest atom goes on the lattice, as rounding would blur the kinks at its multiples.
+    places, masses = claim.atoms()
+    is_inside = (places > 2 * step) & (places < x)
+    if is_inside.any():
+        atom = places[is_inside][np.argmax(masses[:, is_inside].sum(axis=0))]
+        step = atom / np.floor(atom / step)
+    below_x = np.clip(x / step - np.arange(steps), 0, 1)
     damping = np.exp(-_DAMPING / (2 * steps) * np.arange(steps))
     log_z = -(_DAMPING + 2j * np.pi * np.arange(steps + 1)) / (2 * steps)
     survival = claim.levels.for_claims(claim.transform(step, damping))
     phi = 1 + survival * special.expm1(log_z)
     # By Parseval's identity. A real transform lists each frequency but the two ends only once.
-    weights = np.conj(fft.rfft(1 / damping, 2 * steps)) * step / steps
+    weights = np.conj(fft.rfft(below_x / damping, 2 * steps)) * step / steps
     weights[[0, -1]] /= 2
     terms = survival * weights
     least = _NEGLIGIBLE * claim.mean[:, None]

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 import sarmcrm
 from sarmcrm import BalanceWarning, DataError
 from sarmcrm._analysis.judging.annual_layers import _limited_sums
-from sarmcrm.tests.helpers import ignoring, reopened
+from sarmcrm.tests.helpers import ignoring, motor_model, reopened
 
 QUOTES = pd.DataFrame({"age": [25, 60], "region": "city", "years": [1.0, 3.0], "own": [0, 4000.0]})
 
@@ -132,3 +132,12 @@ def test_bad_terms_are_refused_with_the_reason(results, experience_rating, renew
     with pytest.warns(sarmcrm.DataWarning, match="'own' is missing"):
         gaps = results.predict(QUOTES.assign(own=[np.nan, 900]), annual_limit="own")
     assert_allclose(gaps, [np.nan, own[1]])
+
+
+def test_absent_amounts_do_not_pass_for_a_wrong_law(training_book):
+    policies, claims = training_book
+    with ignoring():
+        results = motor_model(policies, claims[::2], among="claims", order=1, mismatch="keep").fit()
+    results.predict(QUOTES, annual_deductible=8000)
+    with pytest.warns(sarmcrm.DataWarning, match="50% of the claims are open or have no amount"):
+        results.predict(QUOTES, annual_deductible=8000, balanced=True)

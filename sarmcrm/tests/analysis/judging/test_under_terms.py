@@ -46,7 +46,7 @@ def test_what_cannot_be_balanced_says_so(fit, tables):
         reopened(fit, remove_data=True).predict(rows, limit=3000, balanced=True)
     with pytest.warns(sarmcrm.DataWarning, match="says nothing of the fitted"):
         fit.predict(rows, limit=[3000, 4000], balanced=True)
-    with ignoring(), pytest.raises(ValueError, match="No fitted claim reaches"):
+    with ignoring(), pytest.raises(ValueError, match="Nothing in the fitted claims reaches"):
         fit.predict(rows, deductible=tables[1].amount.max() + 1, limit=1e9, balanced=True)
     with pytest.raises(TypeError, match="one amount"):
         fit.rating_table(limit=np.ones(len(tables[0])))

@@ -61,11 +61,11 @@ def test_a_very_large_policy_and_one_without_exposure():
 @pytest.mark.parametrize("net", [False, True])
 def test_claims_that_all_reach_their_limit_are_counted(net):
     """Each claim then pays the same, so the total is a multiple of the count."""
-    x = np.array([40.0, 100.0, 170.0, 300.0, 333.0])
-    policies = poisson_gamma(np.full(5, 2.0), np.full(5, 1e9), attachment=50, limit=150, net=net)
+    x = np.array([40.0, 100.0, 170.0, 700.0, 1050.0])
+    policies = poisson_gamma(np.full(5, 7.0), np.full(5, 1e9), attachment=50, limit=150, net=net)
     n = np.arange(40)[:, None]
-    exact = stats.poisson.pmf(n[:, 0], 2) @ np.minimum(n * (100 if net else 150), x)
-    assert limited_total(policies, x) == pytest.approx(exact, rel=1e-4)
+    exact = stats.poisson.pmf(n[:, 0], 7) @ np.minimum(n * (100 if net else 150), x)
+    assert limited_total(policies, x) == pytest.approx(exact, rel=1e-6)
 
 
 @pytest.mark.parametrize(
