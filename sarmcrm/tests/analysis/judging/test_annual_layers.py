@@ -47,10 +47,10 @@ def test_the_error_follows_every_parameter(results):
 
     def price(at):
         moved = type(results)(results.model, fitted.with_params(at))
-        return moved.get_distribution(quote).aggregate().stop_loss(4000)
+        return moved.get_distribution(quote).aggregate().stop_loss(12_000)
 
-    slopes = [(price(params + 0.1 * move) - price(params)) / 0.1 for move in root.T]
-    error = results.get_prediction(quote, annual_deductible=4000).se.iloc[0]
+    slopes = [(price(params + 0.1 * move) - price(params - 0.1 * move)) / 0.2 for move in root.T]
+    error = results.get_prediction(quote, annual_deductible=12_000).se.iloc[0]
     assert error == pytest.approx(np.linalg.norm(slopes), rel=0.01)
 
 
