@@ -40,8 +40,9 @@ def test_a_price_is_that_of_the_policys_own_law(results):
     )
 
 
-def test_the_error_follows_every_parameter(results):
+def test_the_error_follows_every_parameter(motor):
     """The gradient is taken in the parameters themselves, and through one policy's whole law."""
+    results = motor_model(*motor, formula="n ~ 1", sev_formula="amount ~ 1", among="claims").fit()
     quote, fitted = QUOTES[1:], results._fitted
     params, root = fitted.estimates.params, np.linalg.cholesky(fitted.estimates.cov.rest)
 
