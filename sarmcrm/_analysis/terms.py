@@ -36,12 +36,20 @@ def term_positions(layout: ParameterLayout) -> dict[str, list[int]]:
 
 
 def tested_terms(estimates: Estimates) -> dict[str, list[int]]:
-    """The free parameters of each term. A penalised one says which of them are in use."""
+    """The free parameters of each term. A penalised one says which of them are in use.
+
+    A smooth with a curve per level also has an entry for all its curves together.
+    """
     layout = estimates.layout
     terms = term_positions(layout)
     for term in layout.penalised_terms:
         effective = estimates.shrinkage[term.name].effective_levels
         terms[term.name] = term.block.tested_columns(terms[term.name], effective)
+    for side, formula in layout.formulas.items():
+        for block in formula.blocks:
+            if block.is_curve and block.term not in formula.factors:  # it is one level's curve
+                whole = terms.setdefault(PREFIXES[side] + block.factors[0], [])
+                whole += terms[PREFIXES[side] + block.term]
     is_fixed = layout.marks(estimates.fixed)
     free = {}
     for name, positions in terms.items():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -27,6 +28,8 @@ from sarmcrm._estimation.priors import Penalty, expected_variance
 from sarmcrm._probability.copulas.sarmanov import Sarmanov
 from sarmcrm._progress import no_progress
 from sarmcrm._typing import Array, Numeric
+
+_CLEARLY = 3.0  # standard errors
 
 
 class Shrinkage(NamedTuple):
@@ -62,6 +65,8 @@ class Estimates:
     misfit_z, contrast_share
         Whether the severity's shape disagrees with the contrast between counts on that parameter,
         and the share of its precision that the contrast gives. Both are NaN if they do not apply.
+    opposed
+        The monotone curves whose data clearly run the other way.
     tail_claims
         The number of claims above a tail's threshold.
     """
@@ -81,6 +86,7 @@ class Estimates:
     contrast_share: float = np.nan
     shrinkage: dict[str, Shrinkage] = field(default_factory=dict)
     tail_claims: float = 0.0
+    opposed: tuple[str, ...] = ()
 
     @cached_property
     def user_params(self) -> Array:
@@ -204,7 +210,21 @@ def fit(
         misfit_z=misfit_z,
         contrast_share=contrast_share,
         shrinkage=shrinkage,
+        opposed=() if failures else tuple(_opposed(search, cov)),
     )
+
+
+def _opposed(search: Search, cov: Covariance) -> Iterator[str]:
+    """The curves whose line would have the wrong sign beyond chance, if they were free."""
+    layout = search.layout
+    for curve in search.constraints.curves:
+        line = layout.basis[[curve.line]]
+        (error,) = np.sqrt(np.abs(cov.of_combinations(line)))
+        for step, solution in search.outcomes[::-1]:
+            if curve.line in layout.indices(step.estimated):
+                if curve.sign * (line @ search.released(step, solution))[0] < -_CLEARLY * error:
+                    yield curve.name
+                break
 
 
 def _objectives(search: Search) -> tuple[float, ...]:

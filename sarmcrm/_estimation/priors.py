@@ -35,7 +35,7 @@ class Prior:
     def retuned(self, term: Penalty, climbed: Round) -> tuple[float, float]:
         """The precision and the dispersion that a climb with the present ones points to."""
         dispersion = max(climbed.dispersion(term), 1.0)
-        levels, old = climbed.search.params[term.columns], climbed.search.precisions[term.name]
+        levels, old = climbed.params[term.columns], climbed.search.precisions[term.name]
         return _fixed_point(levels, climbed.variances(term), old, dispersion), dispersion
 
     def log_mean_factor(self, spread: float) -> float:

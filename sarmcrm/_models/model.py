@@ -265,7 +265,8 @@ class CRMModel(GenericLikelihoodModel):
         Parameters
         ----------
         formula : str
-            The frequency formula, such as ``"n ~ smooth(age) + C(region) + shrink(make)"``.
+            The frequency formula, such as ``"n ~ smooth(age) + C(region) + shrink(make)"``. In
+            either formula, a smooth also takes ``by=`` and ``monotone=``.
             If it has no left-hand side, each policy's count is its number of claim rows.
         data : DataFrame
             One row per policy, including those without claims. It may also be from polars or Arrow.

@@ -39,6 +39,7 @@ OPTIONS = {
     "sev_fit": (None, "mean", "joint"),
     "quarters": SWITCH,
     "gaps": SWITCH,
+    "curve": ("", ", monotone='increasing'", ", by=zone", ", by=zone, monotone='decreasing'"),
 }
 # What is left to TotalsCRM of the options that need single claims.
 FOR_TOTALS = {"among": "claims", "copula": "sarmanov", "sev_family": "gamma"}
@@ -108,7 +109,7 @@ def is_of_totals(results):
 
 
 def fit(options, policies, claims):
-    terms = "smooth(age)" if options["smooth"] else "age"
+    terms = f"smooth(age{options['curve']})" if options["smooth"] else "age"
     terms += " + zone" + " + shrink(make)" * options["shrink"]
     columns = {"deductible": "floor", "limit": "cap", "sev_offset": "index"}
     keywords = {keyword: column for keyword, column in columns.items() if options[keyword]}

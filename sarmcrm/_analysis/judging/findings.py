@@ -86,6 +86,12 @@ def findings(fitted: FittedModel) -> Iterator[Finding]:
             DataWarning,
         )
     yield from _boundaries(estimates)
+    for name in estimates.opposed:
+        yield Finding(
+            f"The data clearly run the other way than {name} allows, so that monotone curve is "
+            "flat, in all or in part. Check its direction, or leave out monotone=.",
+            BoundaryWarning,
+        )
     yield from _identification(estimates)
     if text := too_heavy_for_the_prior(estimates):
         yield Finding(text, ExtrapolationWarning)

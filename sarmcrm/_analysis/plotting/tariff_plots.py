@@ -152,7 +152,9 @@ def bonus_malus(table: pd.DataFrame, ax: Any) -> Any:
 
 def relativities(table: pd.DataFrame, variables: Sequence[ColumnName] | None, fig: Any) -> Any:
     of_row = table.index.get_level_values("variable")
-    names = known = list(of_row.unique())
+    by_level = table.attrs["by_level"]
+    known = list(of_row.unique())
+    names = [name for name in known if not any(name in own.values() for own in by_level.values())]
     if variables is not None:
         names = [variables] if isinstance(variables, str) else list(variables)
     if not names or not set(names) <= set(known):
@@ -160,12 +162,38 @@ def relativities(table: pd.DataFrame, variables: Sequence[ColumnName] | None, fi
     columns = min(len(names), 2)
     rows = math.ceil(len(names) / columns)
     fig = style.new_figure(5.2 * columns, 3.3 * rows + 0.4) if fig is None else fig
+    key = None
     for i, name in enumerate(names, 1):
         ax = fig.add_subplot(rows, columns, i)
         part = table[of_row == name].droplevel("variable")
-        _one_variable(ax, part, name, name in table.attrs["curves"])
-    fig.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+        if name in by_level and all(isinstance(x, int | float) for x in part.index):
+            curves = {key: table[of_row == own].droplevel(0) for key, own in by_level[name].items()}
+            _curves_by_level(ax, part, curves, name)
+        else:
+            _one_variable(ax, part, name, name in table.attrs["curves"])
+            key = ax.get_legend_handles_labels()
+    if key:
+        fig.legend(*key, loc="outside upper center", ncols=3, frameon=False)
     return fig
+
+
+def _curves_by_level(
+    ax: Any, whole: pd.DataFrame, curves: dict[str, pd.DataFrame], name: ColumnName
+) -> None:
+    """Each level's premium with its band, over the bars of all levels together."""
+    whole = whole[whole.index.notna()]
+    x, widths = _band(ax, whole.assign(ci_lower=np.nan, ci_upper=np.nan))
+    for title, part in curves.items():
+        own = np.array(part.index, dtype=float)
+        (line,) = ax.plot(own, part["premium"], linewidth=2, label=style.as_text(title))
+        ax.fill_between(own, part["ci_lower"], part["ci_upper"], color=line.get_color(), alpha=0.2)
+    ax.axhline(1, color=style.DATA, linewidth=0.6)
+    limits = _range(pd.concat(curves.values()))
+    ax.set(xlabel=style.as_text(name), ylabel="premium relativity", yscale="log", ylim=limits)
+    ax.legend(fontsize="small", frameon=False, ncols=len(curves) // 8 + 1)
+    style.relativity_axis(ax.yaxis)
+    _volume_bars(ax, x, whole["exposure"], widths)
+    style.number_axis(ax.xaxis, x)
 
 
 def _one_variable(ax: Any, part: pd.DataFrame, name: ColumnName, is_curve: bool) -> None:

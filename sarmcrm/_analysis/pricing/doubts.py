@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from sarmcrm._analysis.pricing.priced_rows import PricedRows
 from sarmcrm._data.formulas.smooths import SmoothBlock
 from sarmcrm._data.new_rows import NewRows
@@ -33,12 +35,14 @@ def _warn_of_gaps(new: NewRows, priced: PricedRows) -> None:
         for block in formula.blocks if is_used else ():
             if not isinstance(block, SmoothBlock) or not block.spline.gaps:
                 continue
-            factor = formula.factors[block.factors[0]]
-            if factor.reads_any_of(new.absent_claim_columns):
+            factors = [formula.factors[code] for code in block.factors]
+            if any(factor.reads_any_of(new.absent_claim_columns) for factor in factors):
                 continue
             rows = new.rows.where(priced.complete)
             with silenced():
-                x = factor.values(rows)[:, 0]
+                values = {factor.code: factor.values(rows) for factor in factors}
+            x, own = np.full(len(rows), np.nan), block.rows_of(values)
+            x[own] = values[block.factors[0]][own, 0]
             for low, high in block.spline.gaps:
                 margin = (high - low) / 20  # so near to the data, the curve still rests on them
                 is_inside = (low + margin < x) & (x < high - margin)

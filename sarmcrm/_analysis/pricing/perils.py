@@ -74,7 +74,7 @@ def _rating_blocks(reader: RowReader) -> Iterator[tuple[Formula, Block]]:
             is_usable = block.width and columns and all(factor.by_row for factor in factors)
             if is_usable and columns not in covered and not columns & set(reader.claim_columns):
                 own.add(columns)
-                yield formula, block
+                yield formula, block.unconstrained()  # the mix may move either way
         covered |= own
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 from types import MappingProxyType
@@ -19,6 +19,8 @@ from sarmcrm._analysis.pricing.prediction import checked_params
 from sarmcrm._analysis.pricing.priced_rows import PricedRows, Question
 from sarmcrm._analysis.pricing.reading import price
 from sarmcrm._data.columns import as_dict, column, plain
+from sarmcrm._data.formulas.factors import Factor
+from sarmcrm._data.formulas.formula import columns_of
 from sarmcrm._data.inputs import SEVERITY_INPUTS
 from sarmcrm._data.new_rows import NewRows, read_new_rows, with_inputs
 from sarmcrm._data.reader import RowReader
@@ -50,11 +52,18 @@ class Variable:
     labels: list[Any]
 
 
-def _variable(fitted: FittedModel, name: ColumnName, exposure: Array) -> Variable:
+def _variable(
+    fitted: FittedModel, name: ColumnName, exposure: Array, among: Array | None = None
+) -> Variable:
+    """A column of the policies may be described `among` some of them alone."""
     tables, reader, data = fitted.tables, fitted.reader, fitted.tables.portfolio
     of_claims = name in reader.claim_columns
     rows = tables.claims if of_claims else tables.policies
     values = plain(column(rows, name))
+    claims = data.claim_weights if of_claims else data.counts * data.weights
+    claims = np.broadcast_to(claims, len(values))
+    if among is not None:
+        values, exposure, claims = values[among], exposure[among], claims[among]
     as_labels = reader.takes_as_labels(name)
     codes, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
     labels = None
@@ -68,8 +77,6 @@ def _variable(fitted: FittedModel, name: ColumnName, exposure: Array) -> Variabl
             codes, levels = group[codes], levels[first]
             labels = [factor.levels[j] for j in used]
     is_curve = values.dtype.kind in "ifM" and not as_labels and len(levels) > 2
-    claims = data.claim_weights if of_claims else data.counts * data.weights
-    claims = np.broadcast_to(claims, len(values))
     weights = claims if of_claims else exposure
     if is_curve and len(levels) > _MOST_VALUES:
         # A value that holds much of the book, such as 0, is shown once. The grid is for the rest.
@@ -190,6 +197,30 @@ class BaseProfile:
         possible[possible] = priced.complete
         return replace(priced, index=frame.index, complete=possible)
 
+    def curves_by_level(self) -> Iterator[tuple[ColumnName, str, Variable, PricedRows]]:
+        """For each level of a smooth's `by`: its column, a title, the values, and their rows."""
+        reader, policies = self.fitted.reader, self.fitted.tables.policies
+        exposure = self.exposure * self.fitted.tables.portfolio.weights
+        pairs: dict[tuple[ColumnName, str], Factor] = {}
+        for formula in (reader.count, reader.severity):
+            for block in formula.blocks:
+                if block.is_curve and len(block.factors) == 2:
+                    smooth, group = (formula.factors[code] for code in block.factors)
+                    if smooth.reads_only_from(policies) and group.reads_only_from(policies):
+                        pairs |= {
+                            (name, group.expression): group for name in smooth.columns.values()
+                        }
+        for (name, _), group in pairs.items():
+            codes = group.values(policies)
+            for level in np.unique(codes[codes >= 0]):
+                variable = _variable(self.fitted, name, exposure, codes == level)
+                member = np.full(len(variable.levels), np.argmax(codes == level))
+                changes = policies.frame[columns_of([group])].iloc[member]
+                changes = changes.reset_index(drop=True)
+                changes[name] = variable.levels.array
+                title = f"{group.code} = {(group.levels or ())[level]}"
+                yield name, title, variable, self.rows_with(changes)
+
     def log_errors(
         self, priced: PricedRows, premiums: Array, base: Errors, base_premium: float
     ) -> Array:
@@ -295,9 +326,13 @@ def relativities(
             "or another family."
         )
     base_errors = errors_of(estimates, at_base, estimates.params)
+    shown = [(v, tariff.rows(v.name, v.levels)) for v in tariff.variables]
+    by_level: dict[ColumnName, dict[str, str]] = {}
+    for name, title, variable, priced in tariff.curves_by_level():
+        by_level.setdefault(name, {})[title] = f"{name} | {title}"
+        shown.append((replace(variable, name=by_level[name][title]), priced))
     parts = {}
-    for variable in tariff.variables:
-        priced = tariff.rows(variable.name, variable.levels)
+    for variable, priced in shown:
         premiums = priced.values(params)
         error = tariff.log_errors(priced, premiums, base_errors, base_premium)
         count = priced.policies(params).mean_count() / base_count
@@ -315,7 +350,7 @@ def relativities(
         parts[variable.name] = pd.DataFrame(columns)
     names = ["exposure", "claims", "count", "severity", "premium", "ci_lower", "ci_upper"]
     table = pd.concat(parts.values()) if parts else pd.DataFrame(columns=names)
-    keys = [(v.name, level) for v in tariff.variables for level in v.labels]
+    keys = [(v.name, level) for v, _ in shown for level in v.labels]
     table.index = index_of_pairs(keys)
 
     with silenced():
@@ -335,7 +370,8 @@ def relativities(
         base=tariff.base,
         exact=largest <= _EXACT,
         largest_error=largest,
-        curves=[variable.name for variable in tariff.variables if variable.is_curve],
+        curves=[variable.name for variable, _ in shown if variable.is_curve],
+        by_level=by_level,
     )
 
 

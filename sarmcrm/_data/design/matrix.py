@@ -83,6 +83,12 @@ class Coded:
             table = sparse.coo_array((weights, cells), shape).toarray()  # adds up within cells
         return self.matrix.T @ (table @ other.matrix)
 
+    def beside(self, other: Coded) -> Coded:
+        """Two parts as one, if every row has the code 0, which is empty, in one of them."""
+        codes = np.where(other.codes > 0, other.codes + self.levels, self.codes)
+        coding = sparse.csr_array(sparse.block_diag([self.coding, other.coding]))
+        return Coded(np.append(self.columns, other.columns), codes, coding)
+
     def joined(self, other: Coded) -> Coded:
         """Two small factors as one, whose levels are the pairs of theirs."""
         first, second = np.divmod(np.arange(self.levels * other.levels), other.levels)

@@ -39,6 +39,13 @@ class Block:
         """By how much fitting each column shrinks the squared residuals of its `units`."""
         return effective / np.maximum(units, 1)
 
+    def rising_rows(self) -> Array:
+        """Combinations of its coefficients that must not be negative. Each has the first one."""
+        return np.empty((0, self.width))
+
+    def unconstrained(self) -> Block:
+        return self
+
     @property
     def has_one_column_per_level(self) -> bool:
         """Whether it is one factor, with no row in two of its columns."""

@@ -7,7 +7,7 @@ plain data, which can be saved.
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from math import prod
 from typing import Any
@@ -22,11 +22,11 @@ from sarmcrm._data.design.matrix import Coded, Design, merged
 from sarmcrm._data.formulas.blocks import Block
 from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.levels import coding, places_of
-from sarmcrm._data.formulas.smooths import SmoothBlock
+from sarmcrm._data.formulas.smooths import Curve, SmoothBlock
 from sarmcrm._data.formulas.transforms import FORMULA
 from sarmcrm._data.rows import Rows, listed
 from sarmcrm._exceptions import DataError
-from sarmcrm._typing import Array, ColumnName
+from sarmcrm._typing import Array, ColumnName, Numeric
 
 UNSEEN = ("raise", "nan", "base")
 # A number times a factor is stored densely up to this many columns. Dense columns can be rotated
@@ -122,10 +122,17 @@ class Formula:
     def design_from(self, values: Mapping[str, Array], size: int) -> Design:
         coded: list[Coded] = []
         dense: dict[int, Array] = {}
+        bends: dict[tuple[str, ...], Coded] = {}
         for block, columns in self.placed_blocks():
             if not block.width:
                 continue
             for part in block.parts(values, columns, size):
+                if block.is_curve and part.scale is None:
+                    # The levels of one smooth share no row, so their bends make one part.
+                    earlier = bends.get(block.factors)
+                    bends[block.factors] = earlier.beside(part) if earlier else part
+                    coded = [own for own in coded if own is not earlier] + [bends[block.factors]]
+                    continue
                 if part.scale is None or (part.levels > 1 and block.width > _WIDEST_DENSE):
                     coded.append(part)
                     continue
@@ -148,25 +155,36 @@ def columns_of(factors: Collection[Factor]) -> list[ColumnName]:
 
 @dataclass(frozen=True)
 class ParsedFormula:
-    """A formula that has not seen any rows yet. `names` replaces patsy's column names."""
+    """A formula that has not seen any rows yet. `names` replaces patsy's column names.
+
+    `curves` holds the keywords of each smooth.
+    """
 
     text: str
     response: Factor | None
     terms: tuple[tuple[str, ...], ...]
     factors: dict[str, Factor]
     names: tuple[str, ...] | None = None
+    curves: Mapping[str, Curve] = field(default_factory=dict)
 
     @property
     def columns(self) -> list[ColumnName]:
         return columns_of(self.factors.values())
 
     def learn(
-        self, rows: Rows, side: str, weights: Array | None, policies: Rows, beside: int = 0
+        self,
+        rows: Rows,
+        side: str,
+        weights: Array | None,
+        policies: Rows,
+        beside: int = 0,
+        counts: Numeric = 1,
     ) -> tuple[Formula, Design, dict[str, Array]]:
         """The fitted formula, its design, and its factors' values.
 
         A shrunk factor takes its levels from the `policies`, so that those without claims count.
-        `beside` is the number of free columns that the other formula has.
+        `beside` is the number of free columns that the other formula has. `counts` are the
+        rows' numbers of claims.
         """
         factors, values, contrasts = {}, {}, {}
         for code, parsed in self.factors.items():
@@ -178,7 +196,8 @@ class ParsedFormula:
             factors[code] = factor
         self._refuse_unusable(factors, values, len(rows), side, beside)
         try:
-            formula = self._coded(factors, values, contrasts, weights)
+            claims = np.broadcast_to(counts if weights is None else counts * weights, len(rows))
+            formula = self._coded(factors, values, contrasts, weights, claims)
         except patsy.PatsyError as error:
             raise DataError(f"{self.text!r} cannot be coded: {error.message}.") from None
         if not formula.names:
@@ -228,8 +247,8 @@ class ParsedFormula:
                 )
             if len(term) > 1 and any(factors[code].is_smooth for code in term):
                 raise DataError(
-                    f"smooth() cannot be part of the interaction {':'.join(term)!r}. Use bs() "
-                    "there, or a product of plain numbers beside the smooth."
+                    f"smooth() cannot be part of the interaction {':'.join(term)!r}. For a curve "
+                    "per level, write smooth(x, by=factor). Otherwise use bs() there."
                 )
             if is_shrunk:
                 continue  # its room depends on both formulas, and is checked with the layout
@@ -265,14 +284,24 @@ class ParsedFormula:
         values: Mapping[str, Array],
         contrasts: Mapping[str, Any],
         weights: Array | None,
+        claims: Array,
     ) -> Formula:
         """The formula with its blocks and column names, but no rotation yet."""
         blocks: list[Block] = []
         names: list[str] = []
         for term, subterms in self._patsy_codings(factors).items():
-            if term.name() in factors and factors[term.name()].is_smooth:
-                blocks.append(SmoothBlock.learn(term.name(), values[term.name()][:, 0], weights))
-                names += [f"{term.name()}[{j}]" for j in range(blocks[-1].width)]
+            if (code := term.name()) in self.curves:
+                curve = self.curves[code]
+                if curve.by:
+                    found = list(
+                        SmoothBlock.learn_by_level(
+                            code, curve, factors[curve.by], values, weights, claims
+                        )
+                    )
+                else:
+                    found = [SmoothBlock.learn(code, values[code][:, 0], weights, curve.direction)]
+                blocks += found
+                names += [f"{block.term}[{j}]" for block in found for j in range(block.width)]
                 continue
             for subterm in subterms:
                 matrices, labels = [], []

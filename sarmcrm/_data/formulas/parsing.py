@@ -7,6 +7,8 @@ import builtins
 import copy
 import unicodedata
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -21,6 +23,8 @@ from sarmcrm._data.formulas.expansion import has_operator_on_the_left, most_term
 from sarmcrm._data.formulas.factors import Factor
 from sarmcrm._data.formulas.formula import ParsedFormula
 from sarmcrm._data.formulas.outside import OutsideData
+from sarmcrm._data.formulas.smooths import DIRECTIONS, Curve
+from sarmcrm._data.formulas.syntax import root
 from sarmcrm._data.formulas.transforms import BUILTINS
 from sarmcrm._data.rows import Rows, table_names
 from sarmcrm._exceptions import DataError
@@ -77,9 +81,78 @@ def _parsed(text: str, tables: Sequence[Rows], caller: Mapping[str, Any]) -> Par
     terms = tuple(_codes(term) for term in description.rhs_termlist)
     if ("Intercept",) in terms and () in terms:
         raise DataError("The column 'Intercept' has the constant's name. Write Q('Intercept').")
-    factors = {code: _parse_factor(code, tables, caller) for term in terms for code in term}
+    factors, curves = {}, {}
+    for code in dict.fromkeys(code for term in terms for code in term):
+        factors[code], curve = _parse_term(code, tables, caller)
+        if curve:
+            curves[code] = curve
+    for code, curve in curves.items():
+        if curve.by:
+            group = _parse_factor(curve.by, tables, caller)
+            group = next((f for f in factors.values() if f.expression == group.expression), group)
+            factors[group.code], curves[code] = group, curve._replace(by=group.code)
+            # Each level's curve averages zero, so the levels need a term of their own.
+            if not any(len(term) == 1 and _are_alike(factors[term[0]], group) for term in terms):
+                terms = (*terms, (group.code,))
     response = _parse_factor(left[0], tables[:1], caller) if left else None
-    return ParsedFormula(text, response, terms, factors)
+    return ParsedFormula(text, response, terms, factors, curves=curves)
+
+
+def _are_alike(one: Factor, other: Factor) -> bool:
+    """Whether they divide the rows alike, as x, C(x, Sum) and shrink(x) do."""
+
+    def unmarked(factor: Factor) -> str:
+        match root(factor.expression):
+            case ast.Call(func=ast.Name(id="C" | "shrink"), args=[inner, *_]):
+                return ast.unparse(inner)
+        return factor.expression
+
+    return unmarked(one) == unmarked(other)
+
+
+def _parse_term(
+    code: str, tables: Sequence[Rows], caller: Mapping[str, Any]
+) -> tuple[Factor, Curve | None]:
+    """The keywords of smooth() shape its columns, and are no part of the expression."""
+    node = None
+    with suppress(SyntaxError):  # it is reported below
+        node = root(code)
+    own = caller.get("smooth")
+    is_ours = own is BUILTINS["smooth"] or not callable(own)
+    if not (is_ours and isinstance(node, ast.Call) and called_name(node) == "smooth"):
+        return _parse_factor(code, tables, caller), None
+    keywords = {keyword.arg: keyword.value for keyword in node.keywords}
+    curve = Curve(
+        _group(keywords.pop("by", None)), _direction(keywords.pop("monotone", None), caller)
+    )
+    if keywords or len(node.args) != 1:
+        raise _misplaced_smooth(code)
+    node.keywords = []
+    return replace(_parse_factor(ast.unparse(node), tables, caller), code=code), curve
+
+
+def _group(node: ast.expr | None) -> str:
+    if node is None or (isinstance(node, ast.Constant) and node.value is None):
+        return ""
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):  # a column's name in quotes
+        return node.value if node.value.isidentifier() else f"Q({node.value!r})"
+    return ast.unparse(node)
+
+
+def _direction(node: ast.expr | None, caller: Mapping[str, Any]) -> int:
+    if node is None:
+        return 0
+    value: object = node
+    if isinstance(node, ast.Constant):
+        value = node.value
+    elif isinstance(node, ast.Name) and node.id in caller:
+        value = caller[node.id]
+    if not isinstance(value, str | None) or value not in DIRECTIONS:
+        raise DataError(
+            f"In smooth(), monotone must be 'increasing' or 'decreasing', in quotes, and not "
+            f"{ast.unparse(node)}."
+        )
+    return DIRECTIONS[value]
 
 
 def _codes(term: patsy.Term) -> tuple[str, ...]:
@@ -150,10 +223,15 @@ def _refuse_misplaced_smooth(code: str, tree: ast.Expression) -> None:
         if not isinstance(node, ast.Call) or called_name(node) != "smooth":
             continue
         if node is not tree.body or len(node.args) != 1 or node.keywords:
-            raise DataError(
-                f"In {code!r}, smooth() must be the whole term, and takes one expression, as in "
-                "smooth(np.log(x)). It chooses its own knots; to set them, use bs()."
-            )
+            raise _misplaced_smooth(code)
+
+
+def _misplaced_smooth(code: str) -> DataError:
+    return DataError(
+        f"In {code!r}, smooth() must be the whole term, and takes one expression, as in "
+        "smooth(np.log(x)), with the keywords by= and monotone=. It chooses its own knots; to set "
+        "them, use bs()."
+    )
 
 
 def _is_caret_as_power(node: ast.AST) -> bool:

@@ -170,7 +170,9 @@ def prepare(
 
     policies = clean.policies
     weights = inputs.read("freq_weights", policies) if "freq_weights" in inputs.columns else None
-    count, count_design, count_values = raw.count.learn(policies, "count", weights, policies)
+    count, count_design, count_values = raw.count.learn(
+        policies, "count", weights, policies, counts=clean.counts
+    )
     claim_weights = at_rows(weights, clean.policy)
     if np.ndim(repeats := clean.claims.repeats):
         claim_weights = repeats * (1.0 if weights is None else claim_weights)

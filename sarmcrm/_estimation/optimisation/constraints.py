@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sarmcrm._estimation.optimisation.monotone import Monotone
 from sarmcrm._probability.copulas.copula import Copula, LinearSet
 from sarmcrm._typing import Array
 
@@ -25,13 +26,17 @@ class CoherentSet(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """`lower <= rows @ x <= upper`, no move along `held`, and perhaps a `curved` set."""
+    """`lower <= rows @ x <= upper`, no move along `held`, and perhaps a `curved` set.
+
+    The `curves` must stay monotone.
+    """
 
     rows: Array
     lower: Array
     upper: Array
     held: Array
     curved: CoherentSet | None = None
+    curves: tuple[Monotone, ...] = ()
 
     @classmethod
     def none(cls, size: int) -> Constraints:
@@ -58,7 +63,10 @@ class Constraints:
         if curved:
             curved = curved._replace(positions=np.searchsorted(indices, curved.positions))
         rows = self.rows[np.ix_(used, indices)]
-        return Constraints(rows, self.lower[used], self.upper[used], held[held.any(axis=1)], curved)
+        curves = tuple(curve.on(indices) for curve in self.curves if curve.tilt[indices].any())
+        return Constraints(
+            rows, self.lower[used], self.upper[used], held[held.any(axis=1)], curved, curves
+        )
 
     def at(self, x: Array) -> Constraints:
         """These constraints, with the curved set's tangents at x added to the rows."""
@@ -72,7 +80,19 @@ class Constraints:
         if self.curved is not None:
             copula, positions, held = self.curved
             x[positions] = copula.into_coherent_set(x[positions], held)
+        return self.tilted(x)
+
+    def tilted(self, x: Array) -> Array:
+        """The point with each curve tilted just enough to be monotone."""
+        for curve in self.curves:
+            x = x - min(curve.room(x).min(), 0) * curve.tilt
         return x
+
+    def slopes(self, x: Array, columns: Array) -> tuple[Array, Array]:
+        """All the curves' rows, in some `columns`, and how far above its bound each one is."""
+        rows = [curve.rows[:, columns].toarray() for curve in self.curves]
+        room = [curve.room(x) for curve in self.curves]
+        return np.vstack([np.empty((0, len(columns))), *rows]), np.concatenate([[], *room])
 
     def sides(self, x: Array) -> tuple[Array, Array]:
         """Which rows are at their lower bound, and which at their upper."""
@@ -86,4 +106,5 @@ class Constraints:
         room = np.where(speed > 0, self.upper, self.lower) - self.rows @ x
         room = np.clip(room, -_LONGEST_STEP, _LONGEST_STEP)
         multiples = np.abs(room[moving] / speed[moving])
-        return float(np.min(multiples, initial=np.inf))
+        # A step keeps the curves monotone by itself, but a longer one need not.
+        return float(np.min(multiples, initial=1.0 if self.curves else np.inf))

@@ -10,8 +10,9 @@ from scipy import optimize
 
 from sarmcrm._estimation.bordered import Eliminated
 from sarmcrm._estimation.likelihood.assembly import Objective
-from sarmcrm._estimation.optimisation.constraints import Constraints
+from sarmcrm._estimation.optimisation.constraints import TOUCH, Constraints
 from sarmcrm._estimation.optimisation.linear import Curvature, FreeSpace, natural_scale
+from sarmcrm._estimation.optimisation.monotone import shortest_move
 from sarmcrm._typing import Array
 
 TOLERANCE = 1e-9  # of the gain in log-likelihood that a further step promises
@@ -38,13 +39,15 @@ def ascent(at: Objective, x: Array, constraints: Constraints) -> tuple[Array, fl
     """The Newton step that crosses no active constraint, and the gain that it promises.
 
     With curvature A, gradient g and inward normals N, it is A^-1 (g + N m) for the multipliers
-    m >= 0 that make it shortest: a non-negative least squares problem.
+    m >= 0 that make it shortest: a non-negative least squares problem. Monotone curves are
+    then met exactly, by the change to that step that loses least.
     """
     hessian = at.hessian.ready_to_eliminate(constraints.held)
     reduced = Eliminated(hessian)
     rest = hessian.partition.rest  # the parameters that remain once a large factor is eliminated
     at_lower, at_upper = constraints.sides(x)
     normals = np.vstack([constraints.rows[at_lower], -constraints.rows[at_upper]])[:, rest]
+    slopes, room = constraints.slopes(x, rest)
     scale = natural_scale(hessian.corner)
     gradient = reduced.pull(at.gradient)
 
@@ -53,19 +56,25 @@ def ascent(at: Objective, x: Array, constraints: Constraints) -> tuple[Array, fl
         space = FreeSpace(np.vstack([constraints.held[:, rest], rows]), scale)
         return space, Curvature(-space.reduced(reduced.complement)), space.basis.T @ gradient
 
+    def best_step(space: FreeSpace, curvature: Curvature, pull: Array) -> Array:
+        step = space.basis @ curvature.solve(pull)
+        if len(slopes) and len(pull):
+            moves = space.basis @ curvature.root  # each has a curvature of 1
+            step = step + moves @ shortest_move(slopes @ moves, -room - slopes @ step)
+        return step
+
     # First try the step that ignores the inequalities.
     space, curvature, pull = on_face(normals[:0])
-    step = space.basis @ curvature.solve(pull)
+    step = best_step(space, curvature, pull)
     if len(pull) and np.any(normals @ step < -1e-12):
-        pushes = curvature.whitened(space.basis.T @ normals.T)
+        pushes = curvature.whitened(space.basis.T @ np.vstack([normals, slopes[room < TOUCH]]).T)
         sizes = np.maximum(np.linalg.norm(pushes, axis=0), 1e-300)
         target = -curvature.whitened(pull)
         found = optimize.lsq_linear(pushes / sizes, target, bounds=(0, np.inf), method="bvls")
-        binding = found.x > 0
+        binding = found.x[: len(normals)] > 0
         # The face has its own curvature, which is often definite where the whole is not.
         while True:
-            space, curvature, pull = on_face(normals[binding])
-            step = space.basis @ curvature.solve(pull)
+            step = best_step(*on_face(normals[binding]))
             blocked = (normals @ step < -1e-12) & ~binding
             if not blocked.any():
                 break
@@ -91,6 +100,7 @@ def maximize(
 
     If the objective `is_costly`, a very short last step is taken without evaluating it again.
     """
+    x = constraints.tilted(x)
     at = objective(x)
     if not _is_finite(at):
         failure = "the objective is not finite at the start values"
@@ -109,7 +119,7 @@ def maximize(
         is_short = gain < _SMALL_GAIN and np.abs(step).max() < _SHORT_STEP
         if is_costly and is_short and here.curved is None and here.reach(x, step) >= 1:
             forecast = at._replace(value=at.value + gain)
-            return Solution(x + step, forecast, np.zeros(len(x)), 0.0, iteration + 1)
+            return Solution(here.tilted(x + step), forecast, np.zeros(len(x)), 0.0, iteration + 1)
         moved = _line_search(objective, solution, here)
         if moved is None:
             if gain >= _STALL:

@@ -13,6 +13,7 @@ from sarmcrm._estimation.likelihood import assembly
 from sarmcrm._estimation.likelihood.assembly import Objective
 from sarmcrm._estimation.optimisation import newton, shrinkage
 from sarmcrm._estimation.optimisation.constraints import CoherentSet, Constraints
+from sarmcrm._estimation.optimisation.monotone import monotone_curves
 from sarmcrm._estimation.optimisation.newton import Solution
 from sarmcrm._estimation.parameters import Point
 from sarmcrm._probability.copulas.copula import LinearSet
@@ -91,6 +92,7 @@ class Search:
         box = LinearSet(np.eye(len(ranges)), lower, upper)
         self.constraints = Constraints.none(len(params)).holding(layout.rows_of(fixed))
         self.constraints = self.constraints.within(bounded, box)
+        self.constraints = replace(self.constraints, curves=tuple(monotone_curves(layout, fixed)))
         self.params = params.copy()
         self.params[bounded] = np.clip(params[bounded], lower, upper)
 
@@ -167,6 +169,15 @@ class Search:
             objective, params[own], constraints, maxiter, tolerance, is_costly
         )
         return replace(solution, x=whole(solution.x))
+
+    def released(self, step: Step, solution: Solution) -> Array:
+        """Where one Newton step would take the solution, if no curve had to be monotone."""
+        params, constraints = solution.x.copy(), self.own_constraints(step)
+        if constraints.curves:
+            own = self.layout.indices(step.estimated)
+            free = replace(constraints, curves=()).at(params[own])
+            params[own] += newton.ascent(solution.objective, params[own], free)[0]
+        return params
 
     def maximise(self, step: Step, tolerance: float = newton.TOLERANCE) -> Solution:
         """Tune the step's priors, and climb from where the search stands."""

@@ -53,6 +53,11 @@ class Round:
     def _scores(self) -> list[ScorePart]:
         return self.search.equations.score_parts(self.search.params, [self.step])
 
+    @cached_property
+    def params(self) -> Array:
+        """A monotone curve is as smooth as the free one would be, and so has the same errors."""
+        return self.search.released(self.step, self.solution)
+
     def variances(self, term: Penalty) -> Array:
         return self._all_variances[self._places(term)]
 

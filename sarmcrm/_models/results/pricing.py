@@ -277,7 +277,8 @@ class PricingResults(EstimateResults):
         DataFrame
             One row per variable and level, with its exposure and claims. The columns count,
             severity and premium hold the relativities, and ci_lower and ci_upper the interval of
-            the last. A number with over 100 distinct values is shown at 25 of them.
+            the last. A number with over 100 distinct values is shown at 25 of them. A smooth with
+            ``by=`` adds each level's curve, as a variable such as ``"age | sex = F"``.
 
             Its ``attrs`` hold ``base_premium``, for one unit of exposure and no offset, and the
             ``base`` profile. ``exact`` says whether the relativities multiply to the model's

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import zip_longest
 
@@ -15,8 +15,8 @@ from sarmcrm._analysis.judging.readings import aliased_terms, meaning_of_the_dep
 from sarmcrm._analysis.judging.tail_checks import what_xi_implies
 from sarmcrm._analysis.natural import natural_params
 from sarmcrm._analysis.segment_balance import imbalance
-from sarmcrm._analysis.terms import tested_terms
-from sarmcrm._estimation.parameters import ParameterLayout
+from sarmcrm._analysis.terms import term_positions, tested_terms
+from sarmcrm._estimation.parameters import PREFIXES, ParameterLayout
 from sarmcrm._estimation.priors import LARGEST_PRECISION, Penalty
 from sarmcrm._exceptions import NoDataError, silenced
 from sarmcrm._models.results.layouts import CRMSummary, Table
@@ -103,18 +103,29 @@ def _estimates(
     return rows
 
 
-def _smooths_table(results: WaldResults, fitted: FittedModel, smooths: list[Penalty]) -> Table:
+def _smooths(layout: ParameterLayout) -> dict[str, list[int]]:
+    """Each curve's name, and the positions of its parameters."""
+    positions = term_positions(layout)
+    return {
+        PREFIXES[side] + block.term: positions[PREFIXES[side] + block.term]
+        for side, formula in layout.formulas.items()
+        for block in formula.blocks
+        if block.is_curve
+    }
+
+
+def _smooths_table(results: WaldResults, fitted: FittedModel, smooths: Iterable[str]) -> Table:
     rows = [["Smooth", "effective df", "p-value"]]
-    tested = tested_terms(fitted.estimates)
-    for term in smooths:
+    tested, shrinkage = tested_terms(fitted.estimates), fitted.estimates.shrinkage
+    for name in smooths:
         pvalue = np.nan
         with suppress(ValueError, KeyError), silenced():  # a smooth that is fixed has no test
-            pvalue = float(results.wald_test(fitted.layout.unit_rows(tested[term.name])).pvalue)
-        held = sum(name.startswith(f"{term.name}[") for name in fitted.estimates.fixed)
-        bends = fitted.estimates.shrinkage[term.name].effective_levels
+            pvalue = float(results.wald_test(fitted.layout.unit_rows(tested[name])).pvalue)
+        held = sum(fixed.startswith(f"{name}[") for fixed in fitted.estimates.fixed)
+        bends = shrinkage[name].effective_levels if name in shrinkage else 0.0
         effective = max(1 + bends - held, 0.0)  # the 1 is its line
         shown = "" if np.isnan(pvalue) else f"{pvalue:.3f}"
-        rows.append([term.name, f"{effective:.1f}", shown])
+        rows.append([name, f"{effective:.1f}", shown])
     return rows
 
 
@@ -168,15 +179,15 @@ def _tail_table(tail: pd.Series) -> Table:
     ]
 
 
-def _hidden(layout: ParameterLayout, smooths: list[Penalty], too_long: list[Penalty]) -> set[int]:
+def _hidden(layout: ParameterLayout, too_long: list[Penalty]) -> set[int]:
     """The parameters that the main table leaves out, as a side table sums them up."""
     blocks = layout.fixed_odds + layout.spec.tail.names
     if isinstance(layout.spec.severity_family, Mixture):
         blocks += layout.severity_shapes
     hidden = set(layout.indices(blocks).tolist())
-    for term in too_long + smooths:
+    for term in too_long:
         hidden.update(term.block_columns.tolist())
-    return hidden
+    return hidden.union(*_smooths(layout).values())
 
 
 def _notes(results: WaldResults, fitted: FittedModel, too_long: list[Penalty]) -> list[str]:
@@ -208,7 +219,7 @@ def build_summary(
     layout = fitted.layout
     if xname is not None and len(xname) != len(layout.names):
         raise ValueError(f"xname must have {len(layout.names)} entries.")
-    smooths = [term for term in layout.penalised_terms if term.block.is_curve]
+    smooths = _smooths(layout)
     shrunk = [term for term in layout.penalised_terms if not term.block.is_curve]
     too_long = [] if all_levels else [t for t in shrunk if len(t.columns) > _MOST_SHRUNK_ROWS]
     notes = _notes(results, fitted, too_long)
@@ -220,7 +231,7 @@ def build_summary(
         side_tables.append(_tail_table(tail))
         notes.insert(0, what_xi_implies(tail))
     labels = layout.names if xname is None else list(xname)
-    estimates = _estimates(results, fitted, labels, alpha, _hidden(layout, smooths, too_long))
+    estimates = _estimates(results, fitted, labels, alpha, _hidden(layout, too_long))
     if not title:
         title = f"{layout.spec.copula.title} collective risk model: {type(results.model).__name__}"
     return CRMSummary(title, _facts(results, fitted, yname), [estimates, *side_tables], notes)

@@ -194,10 +194,10 @@ class WaldResults(EstimateResults):
             if len(at) > 1 or not skip_single:
                 outcomes.append((name, self._test_of_term(name, at)))
         for part in combine_terms or ():
-            combined = []
+            combined: list[int] = []
             for name, at in terms.items():
                 if part in name:
-                    combined += at
+                    combined += sorted(set(at) - set(combined))
             if not combined:
                 raise ValueError(f"No term holds {part!r}. The terms are {list(terms)}.")
             outcomes.append((part, self._test_that_all_are_zero(combined)))

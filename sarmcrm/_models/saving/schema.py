@@ -263,6 +263,7 @@ def _estimates_state(estimates: Estimates) -> State:
         "misfit_z": estimates.misfit_z,
         "contrast_share": estimates.contrast_share,
         "tail_claims": estimates.tail_claims,
+        "opposed": estimates.opposed,
         "shrinkage": {name: list(term) for name, term in estimates.shrinkage.items()},
     }
 
@@ -300,6 +301,7 @@ def _estimates_from(state: State, layout: ParameterLayout) -> Estimates:
         modes=state["modes"],
         misfit_z=state["misfit_z"],
         contrast_share=state["contrast_share"],
+        opposed=state.get("opposed", ()),
         tail_claims=state.get("tail_claims", 0.0),
         shrinkage={name: Shrinkage(*values) for name, values in state["shrinkage"].items()},
     )

@@ -90,6 +90,8 @@ def _block_state(block: Block) -> list[Any]:
     state = [block.term, block.factors, contrasts, block.width, block.is_penalised]
     if isinstance(block, SmoothBlock):
         state.append(list(block.spline))
+        if block.level is not None or block.direction:
+            state.append({"level": block.level, "direction": block.direction})
     return state
 
 
@@ -99,7 +101,8 @@ def _block_from(state: list[Any], factors: dict[str, Factor]) -> Block:
     # Older files end at the width. In those, only shrink() had a prior.
     is_penalised = later[0] if later else any(factors[code].shrunk for code in codes)
     if len(later) > 1:
-        return SmoothBlock(term, codes, contrasts, width, is_penalised, spline=Spline(*later[1]))
+        keywords = {"spline": Spline(*later[1]), **(later[2] if len(later) > 2 else {})}
+        return SmoothBlock(term, codes, contrasts, width, is_penalised, **keywords)
     return Block(term, codes, contrasts, width, is_penalised)
 
 

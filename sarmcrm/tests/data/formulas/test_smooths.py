@@ -165,6 +165,11 @@ def test_the_summary_and_the_tests_show_a_smooth_as_one_term(smooth_fit):
         ("smooth(age, df=4)", "must be the whole term"),
         ("age + smooth(age)", "collinear"),
         ("0 + smooth(age)", "no intercept"),
+        ("smooth(age, monotone='up')", "must be 'increasing' or 'decreasing'"),
+        ("smooth(age, monotone=increasing)", "in quotes"),
+        ("smooth(age, by=policy_id)", "is numeric"),
+        ("smooth(age, by=C(policy_id % 40))", "40 levels, and the limit is 30"),
+        ("smooth(age, by=sex)", "no column 'sex'"),
     ],
 )
 def test_a_misused_smooth_is_refused(wavy_book, term, reason):
@@ -177,3 +182,64 @@ def test_a_callers_own_function_named_smooth_comes_first(wavy_book):
     with ignoring():
         model = plain_model(*wavy_book, formula="n ~ smooth(age)", eval_env={"smooth": np.log})
     assert_allclose(model.exog[:, 1], np.log(wavy_book[0].age))
+
+
+@pytest.fixture(scope="module")
+def grouped():
+    """Two large groups with their own curves, and a thin one."""
+    books = {"a": curved_book(size=2500), "b": curved_book(lambda age: -wave(age), 2500, 1)}
+    books["thin"] = curved_book(size=40, seed=2)
+    policies, claims = (
+        pd.concat([book[j].assign(group=name) for name, book in books.items()], ignore_index=True)
+        for j in (0, 1)
+    )
+    formulas = {"formula": "n ~ smooth(age, by=group)", "on": ["group", "policy_id"]}
+    return books, smooth_model((policies, claims), sev_formula="amount ~ 1", **formulas).fit()
+
+
+def test_each_level_gets_the_curve_that_it_would_get_alone(grouped):
+    books, results = grouped
+    ages = pd.DataFrame({"age": np.linspace(15, 85, 30)})
+    for name, formula in {"a": "smooth(age)", "b": "smooth(age)", "thin": "age"}.items():
+        with ignoring():
+            alone = smooth_model(
+                books[name], formula=f"n ~ {formula}", sev_formula="amount ~ 1"
+            ).fit()
+        inside = ages.clip(books[name][0].age.min(), books[name][0].age.max())
+        ours = reopened(results, remove_data=True).predict(ages.assign(group=name), "count")
+        assert_allclose(ours, alone.predict(inside, "count"), rtol=1e-3)
+
+
+def test_the_curves_reach_the_summary_the_tests_and_the_tariff(grouped):
+    _, results = grouped
+    term = "freq_smooth(age, by=group)"
+    assert re.search(r"by=group\)\[thin\] +1\.0 ", results.summary().as_text())
+    degrees = results.wald_test_terms().table.df_constraint
+    assert degrees[term] == degrees[[f"{term}[{level}]" for level in ("a", "b", "thin")]].sum()
+    tariff = results.relativities()
+    curve = tariff.xs("age | group = b")
+    quotes = pd.DataFrame({"age": curve.index.astype(float), "group": "b"})
+    assert_allclose(curve.premium * tariff.attrs["base_premium"], results.predict(quotes))
+    assert curve.exposure.sum() == 2500
+    assert len(results.plot_relativities().axes[0].get_legend().get_texts()) == 3
+    table = results.rating_table()
+    assert list(table.tables) == [("age", "group")]
+    assert_allclose(table.predict(quotes), results.predict(quotes), rtol=0.03)
+
+
+def test_an_unseen_level_of_a_curve_follows_unseen(grouped):
+    _, results = grouped
+    quotes = pd.DataFrame({"age": 30, "group": ["a", "new"]})
+    with pytest.raises(sarmcrm.DataError, match="never saw"):
+        results.predict(quotes)
+    assert results.predict(quotes, unseen="nan").isna().tolist() == [False, True]
+    assert_allclose(*results.predict(quotes, unseen="base"))
+
+
+@pytest.mark.parametrize("main", ["", "+ C(sex)", "+ C(sex, Sum)", "+ shrink(sex)"])
+def test_the_levels_get_one_main_term(main):
+    policies, claims = curved_book(size=400)
+    policies["sex"] = np.resize(["f", "m"], 400)
+    model = smooth_model((policies, claims), formula=f"n ~ smooth(age, by='sex') {main}")
+    of_sex = [name for name in model.exog_names if "sex" in name and "smooth" not in name]
+    assert len(of_sex) == (2 if "shrink" in main else 1)
