@@ -220,7 +220,7 @@ def _one_variable(ax: Any, part: pd.DataFrame, name: ColumnName, is_curve: bool)
 def _band(ax: Any, part: pd.DataFrame) -> tuple[Array, Array]:
     """Draw a curve's intervals, and give the places and widths of its bars."""
     x = np.array(part.index, dtype=float)
-    is_logarithmic = x[0] > 0 and x[-1] > 100 * x[0]
+    is_logarithmic = x[0] > 0 and x[-1] > max(100 * x[0], 3 * np.median(x))
     ax.set_xscale("log" if is_logarithmic else "linear")
     ax.fill_between(x, part["ci_lower"], part["ci_upper"], color=style.BAND)
     gaps = np.diff(np.log(x) if is_logarithmic else x)

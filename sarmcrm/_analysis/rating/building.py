@@ -302,6 +302,14 @@ def _interacting(profile: BaseProfile, names: list[ColumnName]) -> list[list[Col
     return [sorted(group, key=names.index) for group in groups]
 
 
+def _is_monotone(fitted: FittedModel, name: ColumnName) -> bool:
+    return any(
+        len(block.rising_rows()) and formula.factors[block.factors[0]].reads_any_of([name])
+        for formula in fitted.layout.formulas.values()
+        for block in formula.blocks
+    )
+
+
 def _grid(
     profile: BaseProfile, axes: list[Axis], base_values: Array, totals: Array, exposure: Array
 ) -> tuple[Grid, Array]:
@@ -333,8 +341,15 @@ def _grid(
         codes = groups.ngroup().to_numpy()
         _, first = np.unique(codes, return_index=True)
         own = relativities(policies.frame[names].iloc[first])
+        # With a second banded number, each cell's own mix of it could undo a monotone curve. The
+        # cells along such a curve then share one correction of their typical factors.
+        has_two = sum(axis.edges is not None for axis in axes) > 1
+        is_along = [has_two and _is_monotone(fitted, name) for name in names]
+        shared = np.ravel_multi_index(
+            [at * (not is_so) for at, is_so in zip(by_axis, is_along)], shape
+        )
         for factors, values, own_factors in zip(grid.factors, totals, own[:, codes]):
-            with_factor = np.bincount(cell, values, size)
-            without = np.bincount(cell, values / own_factors, size)
-            np.divide(with_factor, without, out=factors, where=without > 0)
+            wanted = np.bincount(shared[cell], values, size)
+            found = np.bincount(shared[cell], values / own_factors * factors[cell], size)
+            factors *= np.divide(wanted, found, out=np.ones(size), where=found > 0)[shared]
     return grid, cell

@@ -134,6 +134,8 @@ def _parse_term(
 def _group(node: ast.expr | None) -> str:
     if node is None or (isinstance(node, ast.Constant) and node.value is None):
         return ""
+    if isinstance(node, ast.List | ast.Tuple):
+        raise DataError("In smooth(), by= takes one factor. Join several in one column.")
     if isinstance(node, ast.Constant) and isinstance(node.value, str):  # a column's name in quotes
         return node.value if node.value.isidentifier() else f"Q({node.value!r})"
     return ast.unparse(node)

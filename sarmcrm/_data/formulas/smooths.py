@@ -35,7 +35,7 @@ _STEPS = 200
 # that is all but free to a straight line.
 _FIRST_BEND = 3.0
 _MOST_LEVELS = 30
-_THIN = 50  # claims; a level with fewer gets no bends
+_FOR_A_LINE, _FOR_BENDS = 10, 50  # the claims that a level needs
 DIRECTIONS = {None: 0, "increasing": 1, "decreasing": -1}
 
 
@@ -93,7 +93,7 @@ class SmoothBlock(Block):
         weights: Array | None,
         claims: Array,
     ) -> Iterator[SmoothBlock]:
-        """A thin level gets a line. One whose `claims` are all at one value gets nothing."""
+        """A thin level gets a line. One whose `claims` cannot even place that gets nothing."""
         if group.levels is None or group.shrunk:
             raise DataError(
                 f"In {code!r}, by= needs an ordinary factor, and {curve.by!r} is numeric or "
@@ -107,9 +107,9 @@ class SmoothBlock(Block):
         for level, label in enumerate(group.levels):
             rows = np.flatnonzero(values[curve.by] == level)
             x, own = values[code][rows, 0], claims[rows]
-            if len(pd.unique(x[own > 0])) < 2:
+            if own.sum() < _FOR_A_LINE or len(pd.unique(x[own > 0])) < 2:
                 continue
-            has_bends = own.sum() >= _THIN and len(pd.unique(x)) >= _FEWEST_VALUES
+            has_bends = own.sum() >= _FOR_BENDS and len(pd.unique(x)) >= _FEWEST_VALUES
             spline = _spline(x, None if weights is None else weights[rows], has_bends)
             yield cls(
                 term=f"{code}[{label}]",

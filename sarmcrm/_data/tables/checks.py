@@ -55,7 +55,7 @@ def severity_levels_by_policy(
     """
     reason = (
         "but no claims there, so its severity cannot be estimated. Merge it with another level, "
-        "use shrink(), or leave the factor out of sev_formula."
+        "use shrink() without any by= on it, or leave the factor out of sev_formula."
     )
     found = {}
     for code, factor in severity.factors.items():

@@ -104,3 +104,16 @@ def test_data_that_run_the_other_way_give_a_flat_curve_and_a_warning(book, optio
     assert results.converged
     assert np.ptp(np.log(results.predict(AGES, "severity"))) < 1e-4
     assert "other way" in " ".join(str(reopened(results, remove_data=True).summary()).split())
+
+
+def test_a_table_with_a_second_banded_number_is_monotone_too(book):
+    policies = book[0].assign(sex=np.resize(["f", "m"], len(book[0])))
+    policies["value"] = policies.age / 10 + policies.n + np.resize([0, 0.3, 1.7], len(policies))
+    formula = "n ~ smooth(age, by=sex, monotone='increasing') + value * sex"
+    with ignoring():
+        results = smooth_model((policies, book[1]), formula=formula, sev_formula="amount ~ 1").fit()
+        table = results.rating_table(bands={"value": [6]})
+    (factors,) = table.tables.values()
+    for _, own in factors.premium.groupby(["value", "sex"], sort=False, observed=True):
+        assert own.is_monotonic_increasing
+    assert table.predict(policies).sum() == pytest.approx(results.predict().sum())
