@@ -10,6 +10,7 @@ import numpy as np
 
 from sarmcrm._estimation.bordered import Eliminated
 from sarmcrm._estimation.equations import Step
+from sarmcrm._estimation.optimisation.constraints import TOUCH
 from sarmcrm._estimation.optimisation.linear import FreeSpace, flat_directions, natural_scale
 from sarmcrm._estimation.optimisation.newton import Solution
 from sarmcrm._estimation.optimisation.search import Search
@@ -61,11 +62,16 @@ def judge(search: Search, allow_flat: bool = False) -> Ending:
     edges = constraints.rows[on_edge]
     reasons = _reasons_at_edges(search, edges, at_lower[on_edge])
 
+    # Where a monotone curve binds, the objective need not be concave across its constraints.
+    binding = [
+        c.rows[np.flatnonzero(c.room(search.params) < TOUCH)].toarray() for c in constraints.curves
+    ]
+    faces = np.vstack([edges, *binding])
     failures, undetermined = [], []
     for number, (step, solution) in enumerate(search.outcomes, 1):
         failure = solution.failure
         if not failure or allow_flat:
-            for direction, rising in _loose_directions(search, step, solution, edges):
+            for direction, rising in _loose_directions(search, step, solution, faces):
                 reason = _why_loose(search, step, direction, rising)
                 if reason or allow_flat:
                     undetermined.append((direction, reason))

@@ -170,13 +170,14 @@ class Search:
         )
         return replace(solution, x=whole(solution.x))
 
-    def released(self, step: Step, solution: Solution) -> Array:
+    def released(self, step: Step, solution: Solution, most_gain: float = np.inf) -> Array:
         """Where one Newton step would take the solution, if no curve had to be monotone."""
         params, constraints = solution.x.copy(), self.own_constraints(step)
         if constraints.curves:
             own = self.layout.indices(step.estimated)
             free = replace(constraints, curves=()).at(params[own])
-            params[own] += newton.ascent(solution.objective, params[own], free)[0]
+            move, gain = newton.ascent(solution.objective, params[own], free)
+            params[own] += move * np.sqrt(min(most_gain / max(gain, 1e-300), 1))
         return params
 
     def maximise(self, step: Step, tolerance: float = newton.TOLERANCE) -> Solution:

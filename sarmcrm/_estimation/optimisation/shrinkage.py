@@ -28,6 +28,8 @@ _CRAWLING = 0.3
 # A series' sum explodes as its ratio nears 1, and that ratio is only estimated from two moves. So a
 # jump goes at most this far beyond the plain move, which is a factor of e in the precision.
 _LONGEST_JUMP = 1.0
+# Freeing a truly monotone curve gains less than this. One Newton step is no guide much further.
+_BY_CHANCE = 10.0
 
 # The lengths of a likelihood term's design rows, within the columns of a named penalised term.
 _RowLengths = dict[tuple[Term, str], Array]
@@ -56,7 +58,7 @@ class Round:
     @cached_property
     def params(self) -> Array:
         """A monotone curve is as smooth as the free one would be, and so has the same errors."""
-        return self.search.released(self.step, self.solution)
+        return self.search.released(self.step, self.solution, _BY_CHANCE)
 
     def variances(self, term: Penalty) -> Array:
         return self._all_variances[self._places(term)]
