@@ -26,7 +26,7 @@ from sarmcrm._probability.copulas.copula import Dependence
 from sarmcrm._typing import Array
 
 _BOOKS, _MOST_DRAWS = 10, 500_000  # simulated books, and policies and claims in all of them
-_EDGES_PER_DECADE = 20
+_EDGES_PER_DECADE = 15
 _ENOUGH_TOTALS = 10  # a layer that fewer reach is judged by the highest one that has them
 _CHANCE, _MATERIAL = 0.002, 0.1  # a miss must be this unlikely, and this large a share
 
@@ -87,7 +87,8 @@ def evidence(fitted: FittedModel, terms: Mapping[str, Any], payment: bool) -> li
     drawn = policies.take(rows).draw(size, np.random.default_rng(0))
     simulated = np.bincount(drawn.policy, drawn.amounts, size)
 
-    ends = np.log10([totals.max() / 1e5, 2 * totals.max()]) if totals.any() else np.array([0, 9])
+    positive = totals[totals > 0] if totals.any() else np.ones(1)
+    ends = np.log10([np.quantile(positive, 0.1), 2 * positive.max()])
     rungs = np.arange(*np.ceil(_EDGES_PER_DECADE * ends))
     edges = np.append(0, 10 ** (rungs / _EDGES_PER_DECADE))
     actual, _, reaching = _limited_sums(totals, weights, edges)

@@ -13,7 +13,7 @@ from sarmcrm._estimation.equations import Step
 from sarmcrm._estimation.likelihood.scores import ScorePart
 from sarmcrm._estimation.likelihood.terms import Term
 from sarmcrm._estimation.optimisation.linear import Curvature, natural_scale
-from sarmcrm._estimation.optimisation.newton import Solution
+from sarmcrm._estimation.optimisation.newton import TOLERANCE, Solution
 from sarmcrm._estimation.parameters import LARGE_FACTOR
 from sarmcrm._estimation.priors import LARGEST_PRECISION, LEAST_PRECISION, Penalty
 from sarmcrm._typing import Array
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from sarmcrm._estimation.optimisation.search import Search
 
 _ROUNDS = 30  # the most refits that tuning may cost
+# Rough climbs lag behind a small change of the prior, which can keep the update going in circles.
+_ROUGH_ROUNDS = 8
 _SETTLED = 1e-3  # a move in a log precision that is too small to be worth another round
 # Moves that shrink by a smaller ratio than this settle within a few rounds, and need no jump.
 _CRAWLING = 0.3
@@ -85,7 +87,9 @@ def tune(search: Search, step: Step, is_near: bool = False) -> None:
     moves = {term.name: np.inf for term in terms}
     row_lengths: _RowLengths = {}
     for number in range(_ROUNDS):
-        solution = search.climb(step, search.params, tolerance)
+        solution = search.climb(
+            step, search.params, tolerance if number < _ROUGH_ROUNDS else TOLERANCE
+        )
         if solution.failure:
             return
         search.params = solution.x
