@@ -18,4 +18,4 @@ results = sarmcrm.StepwiseCRM.from_formula(
 print(results.relativities())
 print(results.validate(policies[policies.IDpol % 5 == 0], claims[claims.IDpol % 5 == 0], 150_000))
 print(results.risk_measures(policies, levels=[0.995], limit=5e6, parameter_risk=True))
-results.rating_table().to_excel("fremtpl2.xlsx")
+results.rating_table(limit=150_000, balanced=True).to_excel("fremtpl2.xlsx")

@@ -1,5 +1,6 @@
 """Settings, and the books and fits that several files share. No test may change one of them."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -36,6 +37,7 @@ settings.register_profile(
     phases=[Phase.generate],
 )
 settings.load_profile("seeded")
+gc.set_threshold(100_000)  # frequent collections would walk all the loaded modules
 threadpool_limits(1)  # the tests run in parallel already
 os.environ.setdefault("MPLBACKEND", "agg")
 

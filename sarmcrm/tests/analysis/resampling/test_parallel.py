@@ -18,12 +18,12 @@ def test_workers_do_not_change_the_numbers(paper_fit, capsys):
     assert not serial.equals(paper_fit.bootstrap(6, rng=4, progress=False)[2])
 
 
-def test_a_dask_cluster_gives_the_same_numbers(results):
+def test_a_dask_cluster_gives_the_same_numbers(paper_fit):
     distributed = pytest.importorskip("distributed")
 
     def resample():
-        test = results.bootstrap_test({"theta012": 0}, 4, **QUIET)
-        return results.bootstrap(4, **QUIET)[2], test.pvalue
+        test = paper_fit.bootstrap_test({"theta012": 0}, 4, **QUIET)
+        return paper_fit.bootstrap(4, **QUIET)[2], test.pvalue
 
     draws, pvalue = resample()
     local = {
