@@ -65,6 +65,7 @@ class Search:
         self.precisions = {term.name: _FIRST_PRECISION for term in self.layout.penalised_terms}
         self.precisions.update(options.precisions)
         self.is_warm = False  # whether earlier rough fits have brought it near the answer
+        self.has_circled = False  # whether a tuning of the priors has run out of rounds
         self.dispersions = dict.fromkeys(self.precisions, 1.0)
 
         layout, fixed = self.layout, options.fixed

@@ -22,8 +22,6 @@ if TYPE_CHECKING:
     from sarmcrm._estimation.optimisation.search import Search
 
 _ROUNDS = 30  # the most refits that tuning may cost
-# Rough climbs lag behind a small change of the prior, which can keep the update going in circles.
-_ROUGH_ROUNDS = 8
 _SETTLED = 1e-3  # a move in a log precision that is too small to be worth another round
 # Moves that shrink by a smaller ratio than this settle within a few rounds, and need no jump.
 _CRAWLING = 0.3
@@ -77,6 +75,8 @@ def tune(search: Search, step: Step, is_near: bool = False) -> None:
     """Climb the step, and set the precisions of its shrunk terms, until both stand still."""
     # From near the answer a rough climb would stand still, and keep a trace of the path there.
     tolerance = 1e-6 if is_near else 1e-4
+    if search.has_circled:
+        tolerance = TOLERANCE
     layout = search.layout
     own = layout.indices(step.estimated)
     terms = [term for term in layout.penalised_terms if term.columns[0] in own]
@@ -87,9 +87,7 @@ def tune(search: Search, step: Step, is_near: bool = False) -> None:
     moves = {term.name: np.inf for term in terms}
     row_lengths: _RowLengths = {}
     for number in range(_ROUNDS):
-        solution = search.climb(
-            step, search.params, tolerance if number < _ROUGH_ROUNDS else TOLERANCE
-        )
+        solution = search.climb(step, search.params, tolerance)
         if solution.failure:
             return
         search.params = solution.x
@@ -110,6 +108,8 @@ def tune(search: Search, step: Step, is_near: bool = False) -> None:
             change = max(change, abs(move))
         if change < _SETTLED:
             return
+    # Rough climbs lag behind a small change of a prior, which can send the update round in circles.
+    search.has_circled = True
 
 
 def _sum_of_moves(last: float, move: float) -> float | None:
