@@ -26,7 +26,7 @@ def filed(rating_book):
     policies, claims = rating_book
     codes = np.resize(["01", "NA", "1,5", "=1+1", "Zürich", ""], len(policies))
     policies = policies.assign(code=codes, flag=policies.policy_id % 5 == 0)
-    policies["cap"] = 6000 + policies.policy_id.where(policies.policy_id % 3 > 0, np.inf)
+    policies["cap"] = (6000.0 + policies.policy_id).where(policies.policy_id % 3 > 0, np.inf)
     amounts = np.minimum(claims.amount, claims.policy_id.map(policies.set_index("policy_id").cap))
     terms = "code + flag + shrink(make) + region * I(age > 30.5) + np.log(value)"
     results = fit_for_rating((policies, claims.assign(amount=amounts)), terms, limit="cap")

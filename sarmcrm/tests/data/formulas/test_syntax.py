@@ -1,5 +1,7 @@
 """A column's name never changes a result."""
 
+import re
+import sys
 import warnings
 from functools import cache
 
@@ -23,6 +25,11 @@ NAMES = st.lists(st.sampled_from(FRAGMENTS), min_size=1, max_size=3).map("".join
 FORMULA = "n ~ I({0}**3) + I({1} < 40) + I({2} == 'low') + C({3}) + {4}"
 
 
+def can_stand_bare(name):
+    """Before Python 3.12, the tokenizer that patsy uses stops at a combining mark."""
+    return name.isidentifier() and (sys.version_info >= (3, 12) or re.fullmatch(r"\w+", name))
+
+
 def outcome(names):
     """The figures of a fit whose columns have these names, and its warnings' categories."""
     rng = np.random.default_rng(0)
@@ -42,7 +49,7 @@ def outcome(names):
     new = policies[:4].copy()
     new[names[1]] = [np.nan, 10, 50, 90]  # a gap that the comparison would hide
     new[names[2]] = ["low", "unheard of", "high", "low"]
-    written = [name if name.isidentifier() else f"Q({name!r})" for name in names]
+    written = [name if can_stand_bare(name) else f"Q({name!r})" for name in names]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         results = sarmcrm.StepwiseCRM.from_formula(
