@@ -18,7 +18,12 @@ from sarmcrm._analysis.judging.balance import (
     edges_with_claims,
     layer_edges,
 )
-from sarmcrm._analysis.judging.under_terms import obstacle_to, smoothed_totals, under_terms
+from sarmcrm._analysis.judging.under_terms import (
+    obstacle_to,
+    smoothed_totals,
+    terms_in,
+    under_terms,
+)
 from sarmcrm._exceptions import BalanceWarning, DataWarning, silenced, warn
 from sarmcrm._probability.aggregate.annual import AnnualLayer, limited_total
 from sarmcrm._probability.calculus.tails import tail_sums
@@ -110,7 +115,7 @@ def remembered_evidence(fitted: FittedModel, terms: dict[str, Any], payment: boo
 def warn_if_contradicted(
     fitted: FittedModel, layer: AnnualLayer, inputs: Mapping[str, Any], payment: bool
 ) -> None:
-    terms = {key: inputs[key] for key in ("deductible", "limit") if inputs.get(key) is not None}
+    terms = terms_in(inputs, ("deductible", "limit"))
     if not (found := remembered_evidence(fitted, terms, payment)):
         return
     edges, actual, reaching, expected, squares, weight = found

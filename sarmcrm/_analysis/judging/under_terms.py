@@ -26,6 +26,11 @@ _MANY_UNKNOWN = 0.02  # of the claims
 _VAGUE = 0.25  # a sampling error at which a layer's balance is mostly chance
 
 
+def terms_in(inputs: Mapping[str, Any], keywords: tuple[str, ...] = TERMS) -> dict[str, Any]:
+    """Those of a call's keywords that set a term."""
+    return {key: inputs[key] for key in keywords if inputs.get(key) is not None}
+
+
 def under_terms(
     fitted: FittedModel, terms: Mapping[str, Any], payment: bool
 ) -> tuple[PricedRows, Array]:
@@ -112,7 +117,7 @@ def divisor(
     fitted: FittedModel, inputs: Mapping[str, Any], payment: bool, is_fitted: bool
 ) -> float:
     """What ``balanced=True`` divides by. `is_fitted` says that the rows are the fitted policies."""
-    terms = {key: inputs[key] for key in TERMS if inputs.get(key) is not None}
+    terms = terms_in(inputs)
     obstacle = ""
     if fitted.kept_tables is None:
         if terms or (payment and "deductible" in fitted.reader.inputs.columns):

@@ -105,10 +105,11 @@ class HoldOut:
         actual = self._actual()
         if layer:
             self._price_the_annual_layer()
-            if not layer.paid(actual).any():
+            actual = layer.paid(actual)
+            if not actual.any():
                 self.notes.append("No total reaches the annual layer, so it cannot be judged.")
         self.outcomes = Outcomes(
-            actual=layer.paid(actual) if layer else actual,
+            actual=actual,
             exposure=exposure * ones,
             weights=self.data.weights * ones,
             clustering=self._clustering(groups),

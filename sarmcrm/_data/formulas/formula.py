@@ -122,17 +122,16 @@ class Formula:
     def design_from(self, values: Mapping[str, Array], size: int) -> Design:
         coded: list[Coded] = []
         dense: dict[int, Array] = {}
-        bends: dict[tuple[str, ...], Coded] = {}
+        last_curve = None
         for block, columns in self.placed_blocks():
             if not block.width:
                 continue
             for part in block.parts(values, columns, size):
                 if block.is_curve and part.scale is None:
-                    # The levels of one smooth share no row, so their bends make one part.
-                    earlier = bends.get(block.factors)
-                    bends[block.factors] = earlier.beside(part) if earlier else part
-                    coded = [own for own in coded if own is not earlier] + [bends[block.factors]]
-                    continue
+                    # A smooth's levels follow each other and share no row, so they make one part.
+                    if block.factors == last_curve:
+                        part = coded.pop().beside(part)
+                    last_curve = block.factors
                 if part.scale is None or (part.levels > 1 and block.width > _WIDEST_DENSE):
                     coded.append(part)
                     continue

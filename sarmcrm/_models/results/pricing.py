@@ -12,7 +12,7 @@ import pandas as pd
 from sarmcrm._analysis.contrasts import critical_value
 from sarmcrm._analysis.judging.annual_layers import annual_layer_costs, warn_if_contradicted
 from sarmcrm._analysis.judging.balance import balance, edges_with_claims, layer_costs
-from sarmcrm._analysis.judging.under_terms import TERMS, divisor, obstacle_to
+from sarmcrm._analysis.judging.under_terms import divisor, obstacle_to, terms_in
 from sarmcrm._analysis.plotting import fit_plots, tariff_plots
 from sarmcrm._analysis.pricing import capital
 from sarmcrm._analysis.pricing.doubts import warn_of_doubtful_rows
@@ -98,7 +98,7 @@ class PricingResults(EstimateResults):
     ) -> float:
         """Premiums that are not balanced to their own layer are checked against it instead."""
         fitted, question = self._fitted, priced.question
-        terms = {key: inputs[key] for key in TERMS if inputs.get(key) is not None}
+        terms = terms_in(inputs)
         has_claims = balanced and fitted.kept_tables is not None
         if priced.annual and not (has_claims and (exog is None or not obstacle_to(fitted, terms))):
             warn_if_contradicted(fitted, priced.annual, inputs, question.payment)
